@@ -1,0 +1,108 @@
+"""Argument checks: an error for a concrete value, NaN for a traced one."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics.tree import default_float, is_traced
+
+Real = Any
+"""A Python number, a nested list of them, or a NumPy or JAX array."""
+
+
+def real(name: str, value: Real) -> Real:
+    """Return ``value`` as floating point, without rounding host data to float32."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if isinstance(value, jax.Array):
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        if jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool:
+            return value.astype(default_float())
+    elif isinstance(value, numbers.Real) and not isinstance(value, np.floating):
+        return float(value)
+    else:
+        array = np.asarray(value)
+        if jnp.issubdtype(array.dtype, jnp.floating):
+            return array[()]
+        if array.dtype.kind in "biu":
+            return array.astype(np.float64)
+    raise TypeError(f"{name} must be a real number or an array of them, got {describe(value)}.")
+
+
+def describe(value: Any) -> str:
+    """Name a value's type without showing the value, which may be confidential."""
+    dtype = getattr(value, "dtype", None)
+    return type(value).__name__ if dtype is None else f"an array of {dtype}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """The values that an argument may take."""
+
+    requirement: str
+    contains: Callable[[Any], Any]
+
+    def check(self, name: str, value: Real, hint: str = "", *, nan_ok: bool = False) -> Real:
+        """Return ``value`` as floating point, refusing concrete elements outside the domain."""
+        value = real(name, value)
+        if not is_traced(value):
+            array = np.asarray(value, dtype=np.float64)
+            bad = ~(self.contains(array) | (nan_ok & np.isnan(array)))
+            if bad.any():
+                raise ValueError(
+                    f"{name} must {self.requirement}, got {array[bad].flat[0]}. {hint}".strip()
+                )
+        return value
+
+
+NON_NEGATIVE = Domain("be at least 0", lambda x: x >= 0)
+POSITIVE = Domain("be positive and finite", lambda x: (x > 0) & (x < np.inf))
+PROBABILITY = Domain("lie in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+LEVEL = Domain("lie strictly between 0 and 1", lambda x: (x > 0) & (x < 1))
+COUNT = Domain("be a positive whole number", lambda x: (x >= 1) & (x < np.inf) & (x == x.round()))
+
+
+def poison(value: Array, ok: Any) -> Array:
+    """Return NaN, with NaN derivatives, wherever ``ok`` is false."""
+    return value * jnp.where(ok, 1.0, jnp.nan).astype(value.dtype)
+
+
+def static_count(name: str, value: Any, most: int | None = None) -> int:
+    """Return a positive whole number that has to be known before tracing."""
+    if is_traced(value) or np.ndim(value):
+        raise TypeError(f"{name} must be a single concrete number, since it fixes a shape.")
+    COUNT.check(name, value)
+    if most is not None and value > most:
+        raise ValueError(f"{name} must be at most {most:,}, got {value}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be a {kind.__name__}, such as {example}, got {describe(value)}."
+        )
+
+
+def prng_key(key: Any) -> Array:
+    """Return a single typed key, from a typed key or an old-style uint32 one."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.ndim:
+            key = jax.random.wrap_key_data(key)
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.ndim:
+                raise ValueError(f"key must be one key, got shape {key.shape}. Use jax.vmap.")
+            return jnp.asarray(key)
+    raise TypeError(f"key must be a JAX key, such as jax.random.key(0), got {describe(key)}.")

@@ -1,0 +1,119 @@
+"""Bounded while loops that can be differentiated in any mode, to any order."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = TypeVar("State")
+Step = Callable[[Any, State], State]
+Unfinished = Callable[[Any, State], Array]
+
+_FAN_OUT, _DEPTH = 32, 4
+MAX_STEPS = _FAN_OUT**_DEPTH
+_BLOCK, _CACHE_BLOCK = 1 << 14, 1 << 18
+_SHRINK, _STAGES = 3, 3
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Return whether any element is true, across the axes of enclosing vmaps too.
+
+    A loop that stops on this keeps its counter, and all that depends on it, unbatched.
+    """
+    return jnp.any(flag)
+
+
+@anywhere.def_vmap
+def _anywhere_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return anywhere(flag), False
+
+
+def _run(
+    step: Step, go_on: Unfinished, params: Any, state: State, start: Any = 0
+) -> tuple[Array, State]:
+    return lax.while_loop(
+        lambda carry: anywhere(go_on(params, carry[1])) & (carry[0] < MAX_STEPS),
+        lambda carry: (carry[0] + 1, step(params, carry[1])),
+        (jnp.int32(start), state),
+    )
+
+
+def _replay(step: Step, params: Any, state: State, steps: Array, depth: int = _DEPTH) -> State:
+    """Take ``steps`` steps as nested checkpointed scans, which JAX can transpose."""
+    if depth == 0:
+        return step(params, state)
+    span = _FAN_OUT ** (depth - 1)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def advance(state: State, left: Array) -> tuple[State, None]:
+        deeper = functools.partial(_replay, step, params, steps=left, depth=depth - 1)
+        return lax.cond(left > 0, deeper, lambda same: same, state), None
+
+    return lax.scan(advance, state, steps - span * jnp.arange(_FAN_OUT, dtype=jnp.int32))[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def iterate(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
+    """Apply ``step(params, state)`` while any of ``unfinished(params, state)`` holds.
+
+    Stops after ``MAX_STEPS``. Extra steps on a finished state must be harmless, and whatever is
+    traced must be passed in ``params`` or ``state``, not closed over.
+    """
+    return _run(step, unfinished, params, state)[1]
+
+
+@iterate.defjvp
+def _iterate_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any) -> Any:
+    steps, _ = _run(step, unfinished, *lax.stop_gradient(primals))
+    return jax.jvp(functools.partial(_replay, step, steps=steps), primals, tangents)
+
+
+def iterate_lanes(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
+    """Like ``iterate``, for independent lanes that share ``params`` and finish at different times."""
+    lanes = jax.tree.leaves(state)[0]
+    # Packing lanes would gather an array that is sharded over devices.
+    if lanes.size <= _BLOCK or jax.device_count() > 1:
+        return iterate(step, unfinished, params, state)
+    flat = _packed(step, unfinished, params, jax.tree.map(jnp.ravel, state))
+    return jax.tree.map(lambda x: x.reshape(lanes.shape), flat)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _packed(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
+    """Run in stages, each on the lanes that the one before left unfinished."""
+
+    def stage(state: State, taken: Any, stages_left: int) -> State:
+        if not stages_left:
+            return _run(step, unfinished, params, state, taken)[1]
+        size = jax.tree.leaves(state)[0].size
+        room = size // _SHRINK
+        taken, state = _run(step, lambda *a: jnp.sum(unfinished(*a)) > room, params, state, taken)
+        (index,) = jnp.nonzero(unfinished(params, state), size=room, fill_value=size)
+        rest = jax.tree.map(lambda x: x.at[index].get(mode="clip"), state)
+        rest = stage(rest, taken, stages_left - 1)
+        return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), state, rest)
+
+    return _in_blocks(lambda block: stage(block, 0, _STAGES), state, _CACHE_BLOCK)
+
+
+@_packed.defjvp
+def _packed_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any) -> Any:
+    def blockwise(params: Any, state: State) -> State:
+        # Reverse mode keeps _FAN_OUT * _DEPTH copies of the state, so keep the state small.
+        run = jax.checkpoint(functools.partial(iterate, step, unfinished, params))
+        return _in_blocks(run, state, _BLOCK)
+
+    return jax.jvp(blockwise, primals, tangents)
+
+
+def _in_blocks(fn: Callable[[State], State], lanes: State, most: int) -> State:
+    size = jax.tree.leaves(lanes)[0].size
+    blocks = -(-size // most)
+    padded = jax.tree.map(
+        lambda x: jnp.pad(x, (0, -size % blocks), mode="edge").reshape(blocks, -1), lanes
+    )
+    return jax.tree.map(lambda x: x.ravel()[:size], lax.map(fn, padded))

@@ -1,0 +1,122 @@
+"""Special functions that keep their relative accuracy, and finite gradients, at the extremes."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy import special
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def tiny(x: Array) -> float:
+    """Return the smallest normal number of ``x``'s type. XLA flushes smaller ones to zero."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def eps(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def by_precision(x: Array, single: Any, double: Any) -> Any:
+    return double if jnp.finfo(x.dtype).bits == 64 else single
+
+
+def horner(coefficients: Any, x: Array) -> Array:
+    """Evaluate a polynomial, constant term first."""
+    total = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def at_least(x: Array, floor: Any) -> Array:
+    """Like ``maximum``, but a tie keeps the whole gradient of ``x``."""
+    return jnp.where(x < floor, floor, x)
+
+
+def at_most(x: Array, ceiling: Any) -> Array:
+    """Like ``minimum``, but a tie keeps the whole gradient of ``x``."""
+    return jnp.where(x > ceiling, ceiling, x)
+
+
+def safe_log(x: Array) -> Array:
+    """Return ``log(x)``, and minus infinity with a zero gradient where ``x <= 0``."""
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+
+
+def safe_exp(x: Array) -> Array:
+    """Return ``exp(x)``, held just below overflow so that a product with zero is zero."""
+    return jnp.exp(at_most(x, by_precision(x, 88.0, 709.0)))
+
+
+def exprel(x: Array) -> Array:
+    """Return ``(exp(x) - 1) / x``."""
+    small = jnp.abs(x) < 0.03
+    away = jnp.where(small, 1.0, x)
+    series = [1 / math.factorial(k) for k in range(1, by_precision(x, 6, 10))]
+    return jnp.where(small, horner(series, jnp.where(small, x, 0.0)), jnp.expm1(away) / away)
+
+
+@jax.custom_jvp
+def log1p_ratio(excess: Array, base: Array) -> Array:
+    """Return ``log(1 + excess / base)``, with a derivative that never squares ``base``."""
+    return jnp.log1p(excess / base)
+
+
+@log1p_ratio.defjvp
+def _log1p_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (excess, base), (d_excess, d_base) = primals, tangents
+    total = excess + base
+    return log1p_ratio(excess, base), d_excess / total - d_base / base * (excess / total)
+
+
+def sinc(x: Array) -> Array:
+    """Return ``sin(x) / x``."""
+    small = jnp.abs(x) < 0.1
+    away = jnp.where(small, 1.0, x)
+    series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
+    return jnp.where(small, horner(series, jnp.where(small, x, 0.0) ** 2), jnp.sin(away) / away)
+
+
+def sin_turns(turns: Array) -> Array:
+    """Return ``sin(2 pi turns)``, as a polynomial that vectorises where ``jnp.sin`` may not."""
+    x = turns - jnp.round(turns)
+    x = jnp.where(jnp.abs(x) > 0.25, jnp.sign(x) / 2 - x, x) * (2 * math.pi)
+    terms = range(by_precision(x, 7, 11))
+    return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms], x * x)
+
+
+def ndtr(z: Array) -> Array:
+    return 0.5 * lax.erfc(-z * math.sqrt(0.5))
+
+
+@jax.custom_jvp
+@jax.jit
+def ndtri(p: Array) -> Array:
+    return special.ndtri(p)
+
+
+@ndtri.defjvp
+def _ndtri_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    z = ndtri(*primals)
+    return z, tangents[0] * jnp.exp(z * z / 2 + LOG_SQRT_2PI)
+
+
+def mills_cutoff(z: Array) -> float:
+    """Return the point past which ``far_mills_ratio`` is exact and ``ndtr(-z)`` nears underflow."""
+    return by_precision(z, 10.0, 30.0)
+
+
+def far_mills_ratio(z: Array) -> Array:
+    """Return the normal tail mass beyond ``z`` over the density at ``z``, for large ``z``."""
+    return horner([1, -1, 3, -15, 105, -945, 10395, -135135], (1 / z) ** 2) / z
+
+
+def log_ndtr(z: Array) -> Array:
+    cutoff = mills_cutoff(z)
+    far = at_least(-z, cutoff)
+    asymptotic = safe_log(far_mills_ratio(far)) - far * far / 2 - LOG_SQRT_2PI
+    return jnp.where(z < -cutoff, asymptotic, jnp.log(ndtr(at_least(z, -cutoff))))

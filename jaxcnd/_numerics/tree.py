@@ -1,0 +1,179 @@
+"""The immutable pytree base of guarantees and noises, and precision handling for pytrees."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from types import FunctionType
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+Shape = tuple[int, ...]
+_registered: set[type] = set()
+
+
+class Node:
+    """An immutable pytree whose attributes are its children.
+
+    Rebuilding one from leaves skips ``__init__``, so a gradient may hold any values.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+    """Attributes that are part of the tree's structure."""
+    _vectors: ClassVar[tuple[str, ...]] = ()
+    """Attributes whose last axis is not a batch axis."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Registering on first use leaves a subclass free to register itself.
+        if cls not in _registered:
+            _registered.add(cls)
+            with contextlib.suppress(ValueError):
+                jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        return super().__new__(cls)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            raise AttributeError(f"{type(self).__name__} is immutable. Build a new one instead.")
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable. Build a new one instead.")
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        static = set(self._static)
+        if dataclasses.is_dataclass(self):
+            static |= {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}
+        children, fixed = {}, {}
+        for name, value in vars(self).items():
+            is_static = name in static or isinstance(value, str | FunctionType)
+            (fixed if is_static else children)[name] = value
+        keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
+        return keyed, (tuple(children), tuple(fixed.items()))
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        names, fixed = structure
+        node = cls.__new__(cls)
+        vars(node).update(zip(names, children, strict=True))
+        vars(node).update(fixed)
+        return node
+
+    @property
+    def _shape(self) -> Shape:
+        """The shape that the parameters broadcast to."""
+        keyed, _ = self._flatten()
+        shapes = []
+        for key, child in keyed:
+            for leaf in jax.tree.leaves(child, is_leaf=_is_node):
+                shape = leaf._shape if _is_node(leaf) else np.shape(leaf)
+                shapes.append(shape[:-1] if key.name in self._vectors else shape)
+        return np.broadcast_shapes(*shapes)
+
+    def _member(self, shape: Shape, index: Array) -> Any:
+        """Return one element, by flat index, of this node broadcast to ``shape``."""
+        if not self._shape:
+            return self
+
+        def pick(leaf: Any, trailing: int) -> Any:
+            if _is_node(leaf):
+                return leaf._member(shape, index)
+            tail = np.shape(leaf)[np.ndim(leaf) - trailing :]
+            return jnp.broadcast_to(leaf, shape + tail).reshape((-1, *tail))[index]
+
+        keyed, structure = self._flatten()
+        children = [
+            jax.tree.map(lambda x, k=key: pick(x, k.name in self._vectors), child, is_leaf=_is_node)
+            for key, child in keyed
+        ]
+        return self._unflatten(structure, children)
+
+
+def _is_node(value: Any) -> bool:
+    return isinstance(value, Node)
+
+
+def batch_shape(*args: Any) -> Shape:
+    """Return the shape that nodes and arrays broadcast to."""
+    return np.broadcast_shapes(*(a._shape if _is_node(a) else np.shape(a) for a in args))
+
+
+def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = None) -> Any:
+    """Broadcast nodes and arrays together, and call ``fn`` on one element at a time."""
+    shape = batch_shape(*args)
+    if not shape:
+        return fn(*args)
+    flat = [
+        a if _is_node(a) or not np.ndim(a) else jnp.broadcast_to(a, shape).ravel() for a in args
+    ]
+
+    def call(index: Array) -> Any:
+        return fn(
+            *(
+                a._member(shape, index) if _is_node(a) else a[index] if np.ndim(a) else a
+                for a in flat
+            )
+        )
+
+    size = math.prod(shape)
+    if not size:
+        like = jax.eval_shape(fn, *(_first(a) for a in args))
+        return jax.tree.map(lambda x: jnp.zeros(shape + x.shape, x.dtype), like)
+    # Repeating the last element fills the final batch, which would otherwise compile twice.
+    count = (
+        size if batch_size is None or size <= batch_size else -(-size // batch_size) * batch_size
+    )
+    results = lax.map(call, jnp.minimum(jnp.arange(count), size - 1), batch_size=batch_size)
+    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)
+
+
+def _first(arg: Any) -> Any:
+    """Return a stand-in for one element of an argument that may be empty."""
+    if not _is_node(arg):
+        return jnp.zeros((), jnp.result_type(arg))
+    filled = jax.tree.map(
+        lambda x: jnp.zeros([n or 1 for n in np.shape(x)], jnp.result_type(x)), arg
+    )
+    return filled._member(filled._shape, jnp.array(0))
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Give every floating-point leaf the type ``dtype``."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_float(x) else x, tree)
+
+
+def promote(*trees: Any) -> Any:
+    """Bring all floating-point leaves to their common precision, float32 at least."""
+    floats = [x for x in jax.tree.leaves(trees) if _is_float(x)]
+    strong = [jax.typeof(x).dtype for x in floats if not jax.typeof(x).weak_type]
+    if not strong:
+        return cast(trees, default_float())
+    return cast(trees, np.float64 if np.dtype(np.float64) in strong else np.float32)
+
+
+@contextlib.contextmanager
+def host_float64() -> Iterator[None]:
+    """Compute on concrete values, now and in float64, whatever the caller's settings."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        yield

@@ -1,0 +1,176 @@
+"""The methods that every noise has, built from its lower tail by symmetry."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxcnd._numerics.bits import random_bits, sign_and_mass
+from jaxcnd._numerics.checks import PROBABILITY, Real, instance, poison, prng_key, real
+from jaxcnd._numerics.tree import Node, Shape, cast, promote
+from jaxcnd.noise import _moments
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._tail import Tail, fold
+
+
+class Noise(Node):
+    """A canonical noise distribution: adding it to a statistic of sensitivity 1 is exactly f-DP.
+
+    Attributes:
+        tradeoff: The guarantee ``f``.
+    """
+
+    tradeoff: Tradeoff
+
+    def cdf(self, x: Real) -> Array:
+        """Return ``P(N <= x)``."""
+        return self._at(_cdf, real("x", x))
+
+    def sf(self, x: Real) -> Array:
+        """Return ``P(N > x)``, accurately however small it is."""
+        return self._at(_sf, real("x", x))
+
+    def logcdf(self, x: Real) -> Array:
+        """Return the log of ``cdf``, also where that underflows."""
+        return self._at(_logcdf, real("x", x))
+
+    def logsf(self, x: Real) -> Array:
+        """Return the log of ``sf``, also where that underflows."""
+        return self._at(_logsf, real("x", x))
+
+    def pdf(self, x: Real) -> Array:
+        """Return the density. At a jump it takes the value on the side nearer zero."""
+        return self._at(_pdf, real("x", x))
+
+    def logpdf(self, x: Real) -> Array:
+        """Return the log of the density."""
+        return self._at(_logpdf, real("x", x))
+
+    def quantile(self, u: Real) -> Array:
+        """Return the ``x`` with ``cdf(x) = u``. At 0 and 1 these are the ends of the support."""
+        return self._at(_quantile, PROBABILITY.check("u", u, nan_ok=True))
+
+    def cf(self, t: Real) -> Array:
+        """Return the characteristic function ``E exp(itN)``, which symmetry makes real."""
+        return self._at(_moments.cf, real("t", t))
+
+    def variance(self) -> Array:
+        """Return ``E N^2``. The mean is zero."""
+        return self._at(_moments.variance, 0.0)
+
+    def support(self) -> tuple[Array, Array]:
+        """Return the lowest and highest possible values, which may be infinite."""
+        low = self.quantile(0.0)
+        return low, -low
+
+    def sample(
+        self,
+        key: Array,
+        shape: int | Sequence[int] = (),
+        dtype: DTypeLike | None = None,
+        *,
+        out_sharding: jax.sharding.Sharding | None = None,
+    ) -> Array:
+        """Draw independent values, differentiably in the guarantee's parameters.
+
+        ``shape`` is the whole output shape, and the default gives one draw for each parameter.
+        With ``out_sharding``, each device draws its own part of the same values.
+
+        JAX keys and floating-point noise suit simulation and training. To publish a value, use
+        ``jaxcnd.release``.
+        """
+        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+        if not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(f"dtype must be a floating-point type, got {dtype}.")
+        draws = _sampler(out_sharding)(self, prng_key(key), _as_shape(shape), dtype)
+        return self._checked(draws, 0.0)
+
+    def _tail(self, like: Array) -> Tail:
+        """Build the lower tail, from leaves that have the precision of ``like``."""
+        raise NotImplementedError
+
+    def _checked(self, result: Array, argument: Real) -> Array:
+        """Raise if a concrete result is NaN because a limit was reached."""
+        return result
+
+    def _at(self, method: Callable[[Tail, Array], Array], x: Real) -> Array:
+        return self._checked(_evaluate(method, self, x), x)
+
+
+def require_noise(noise: Any) -> None:
+    instance("noise", noise, Noise, "Tulap(1.0) or CND(f)")
+
+
+def _as_shape(shape: Any) -> Shape:
+    try:
+        sizes = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
+    except TypeError:
+        raise TypeError(f"shape must be a tuple of whole numbers, got {shape!r}.") from None
+    if any(size < 0 for size in sizes):
+        raise ValueError(f"shape must have no negative sizes, got {sizes}.")
+    return sizes
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(method: Callable[[Tail, Array], Array], noise: Noise, x: Array) -> Array:
+    noise, x = promote(noise, x)
+    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, noise._shape))
+    tail = noise._tail(x)
+    return poison(method(tail, x), tail.valid() & ~jnp.isnan(x))
+
+
+def _cdf(tail: Tail, x: Array) -> Array:
+    return tail.cdf(x)
+
+
+def _sf(tail: Tail, x: Array) -> Array:
+    return tail.cdf(-x)
+
+
+def _logcdf(tail: Tail, x: Array) -> Array:
+    log_mass = jnp.where(jnp.isinf(x), -jnp.inf, tail.log_mass(fold(x)))
+    return jnp.where(x > 0, jnp.log1p(-jnp.exp(log_mass)), log_mass)
+
+
+def _logsf(tail: Tail, x: Array) -> Array:
+    return _logcdf(tail, -x)
+
+
+def _logpdf(tail: Tail, x: Array) -> Array:
+    return jnp.where(jnp.isinf(x), -jnp.inf, tail.log_density(fold(x)))
+
+
+def _pdf(tail: Tail, x: Array) -> Array:
+    return jnp.exp(_logpdf(tail, x))
+
+
+def _quantile(tail: Tail, u: Array) -> Array:
+    ok = PROBABILITY.contains(u)
+    x = tail.quantile(jnp.where(ok, jnp.where(u > 0.5, 1 - u, u), 0.5))
+    return poison(jnp.where(u > 0.5, -x, x), ok)
+
+
+def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
+    """The traced body of ``Noise.sample``."""
+    shape, own = shape or noise._shape, noise._shape
+    if len(own) > len(shape) or any(
+        n not in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"shape must be one that the parameters' shape {own} broadcasts to, got {shape}."
+        )
+    positive, mass = sign_and_mass(random_bits(key, shape, 64 if dtype == np.float64 else 32))
+    tail = cast(noise, mass.dtype)._tail(mass)
+    x = tail.draw(mass)
+    return poison(jnp.where(positive, -x, x), tail.valid()).astype(dtype)
+
+
+@functools.lru_cache(maxsize=64)
+def _sampler(sharding: jax.sharding.Sharding | None) -> Callable[..., Array]:
+    return jax.jit(draw, static_argnums=(2, 3), out_shardings=sharding)

@@ -1,0 +1,93 @@
+"""The canonical noise that Awan and Vadhan construct for any guarantee."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics.checks import Real
+from jaxcnd._numerics.loops import MAX_STEPS
+from jaxcnd._numerics.tree import is_traced, promote
+from jaxcnd.noise._base import Noise
+from jaxcnd.noise._recursion import Recursion
+from jaxcnd.noise._table import TabulatedNoise
+from jaxcnd.noise._tabulate import tabulate
+from jaxcnd.tradeoffs import ApproxDP, Tradeoff
+from jaxcnd.tradeoffs._check import TRIVIAL, require, require_tradeoff
+from jaxcnd.tradeoffs._tail import Tail
+
+
+class CND(Noise):
+    """The canonical noise for a symmetric, nontrivial guarantee ``f``.
+
+    With ``c`` the fixed point of ``f``, the cdf is linear from ``c`` to ``1 - c`` on [-1/2, 1/2],
+    and ``F(x) = f(1 - F(x + 1))`` below that. Named families use a closed form. Other curves run
+    the recursion, at about ``1 / epsilon`` steps a draw; ``tabulate`` removes that cost.
+
+    >>> print(f"{jaxcnd.CND(jaxcnd.GaussianDP(0.5)).cdf(-2.3):.5f}")
+    0.12528
+    """
+
+    def __init__(self, f: Tradeoff) -> None:
+        require_noise_exists(f)
+        self.tradeoff = f
+
+    def tabulate(self, tolerance: float | None = None) -> TabulatedNoise:
+        """Return the same noise as a table, whose cost does not depend on ``f``.
+
+        ``tolerance`` bounds ``|cdf(table.quantile(u)) - u|``. The default is 1e-9 in float64 and
+        1e-6 in float32. The result's ``error`` is what was reached, with a warning if that is more.
+        """
+        return tabulate(self, tolerance)
+
+    def _tail(self, like: Array) -> Tail:
+        return self.tradeoff._closed_form() or Recursion(self.tradeoff, like)
+
+    def _checked(self, result: Array, argument: Real) -> Array:
+        return result if self.tradeoff._has_closed_form else _within_limit(result, argument)
+
+
+class Looped(CND):
+    """``CND(f)`` by the recursion, even where a closed form exists."""
+
+    def _tail(self, like: Array) -> Tail:
+        return Recursion(self.tradeoff, like)
+
+    def _checked(self, result: Array, argument: Real) -> Array:
+        return _within_limit(result, argument)
+
+
+class Tulap(CND):
+    """The truncated-uniform-Laplace distribution, ``CND(ApproxDP(epsilon, delta))``.
+
+    >>> print(f"{jaxcnd.Tulap(0.5, 1e-3).cdf(-4.7):.5f}")
+    0.04568
+    """
+
+    def __init__(self, epsilon: Real, delta: Real = 0.0) -> None:
+        super().__init__(ApproxDP(epsilon, delta))
+
+
+def require_noise_exists(f: Tradeoff) -> None:
+    require_tradeoff("f", f)
+    if not f._has_closed_form:
+        require(f, "build canonical noise")
+    elif not is_traced(f):
+        with jax.core.eval_context():
+            if not np.all(_closed_form_is_valid(f)):
+                raise ValueError(f"Cannot build canonical noise: {f} is trivial. {TRIVIAL}")
+
+
+@jax.jit
+def _closed_form_is_valid(f: Tradeoff) -> Array:
+    return promote(f)[0]._closed_form().valid()
+
+
+def _within_limit(result: Array, argument: Real) -> Array:
+    if not is_traced(result) and jnp.any(jnp.isnan(result) & ~jnp.isnan(argument)):
+        raise ValueError(
+            f"The recursion needs more than {MAX_STEPS:,} steps here, or f is too close to "
+            "1 - alpha for this precision. Use a named family such as ApproxDP, which needs no "
+            "recursion, or enable float64, or give CustomTradeoff a power function."
+        )
+    return result

@@ -1,0 +1,95 @@
+"""The variance and characteristic function of any noise, by quadrature over its unit cells."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.checks import poison
+from jaxcnd._numerics.loops import MAX_STEPS, iterate
+from jaxcnd._numerics.tree import map_members
+from jaxcnd.tradeoffs._tail import Tail
+
+_BINS = 1024
+_OFFSETS = np.linspace(-0.5, 0.5, _BINS + 1)
+_SIMPSON = np.r_[1, np.tile([4, 2], _BINS // 2)[:-1], 1] / (3 * _BINS)
+
+
+def _sum_cells(tail: Tail, term: Callable[..., Array], extra: Any, like: Array) -> Array:
+    """Sum ``term(extra, k, mass)`` over the cells k = 1, 2, ..., given the cdf across each."""
+    offsets = jnp.asarray(_OFFSETS, like.dtype)
+    negligible = special.eps(like) / 1024
+
+    def step(params: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        (tail, extra), (k, mass, total, lost) = params, state
+        mass = tail.next_mass(mass, _OFFSETS.astype(k.dtype) - (k + 1))
+        # Compensated, since a small epsilon means many terms.
+        addend = term(extra, k + 1, mass) - lost
+        return (
+            k + 1,
+            mass,
+            total + addend,
+            lax.optimization_barrier(total + addend) - total - addend,
+        )
+
+    def unfinished(params: Any, state: tuple[Array, ...]) -> Array:
+        return state[1][0] > negligible
+
+    feasible = tail.valid() & (jnp.exp(tail.log_density(jnp.zeros_like(like))) * MAX_STEPS > 16)
+    centre = jnp.where(feasible, tail.cdf(offsets), 0.0)
+    zero = jnp.zeros_like(like)
+    state = iterate(
+        step, unfinished, (tail, extra), (jnp.zeros((), like.dtype), centre, zero, zero)
+    )
+    return poison(state[2], feasible & ~unfinished(None, state))
+
+
+def variance(tail: Tail, like: Array) -> Array:
+    closed = tail.variance()
+    return map_members(_variance, tail, like) if closed is None else closed
+
+
+def _variance(tail: Tail, like: Array) -> Array:
+    """Integrate ``4 |x| cdf(x)`` over the lower half-line."""
+
+    def term(_: None, k: Array, mass: Array) -> Array:
+        return jnp.sum((k - _OFFSETS.astype(k.dtype)) * mass * _SIMPSON.astype(k.dtype))
+
+    c = tail.mass(jnp.full_like(like, -0.5))
+    return (1 + 4 * c) / 12 + 4 * _sum_cells(tail, term, None, like)
+
+
+def cf(tail: Tail, t: Array) -> Array:
+    finite = jnp.where(jnp.isinf(t), 0.0, t)
+    if tail.has_mgf:
+        value = tail.mgf(jnp.zeros((), t.dtype), finite)[1].real
+    else:
+        value = map_members(_cf, tail, finite, batch_size=256)
+    return jnp.where(jnp.isinf(t), 0.0, value)
+
+
+def _cf(tail: Tail, t: Array) -> Array:
+    """Transform histograms of two bin widths exactly, and extrapolate to width zero."""
+    middles = (_OFFSETS[1:] + _OFFSETS[:-1]) / 2
+    pair_middles = np.repeat(_OFFSETS[1::2], 2)
+    fine, coarse = special.sinc(t / (2 * _BINS)), special.sinc(t / _BINS)
+    waves = tuple(
+        (
+            4 * fine * wave(t * middles.astype(t.dtype))
+            - coarse * wave(t * pair_middles.astype(t.dtype))
+        )
+        / 3
+        for wave in (jnp.cos, jnp.sin)
+    )
+
+    def term(extra: Any, k: Array, mass: Array) -> Array:
+        t, (cosines, sines) = extra
+        bins = jnp.diff(mass)
+        dot = lambda wave: jnp.dot(wave, bins, precision="highest")  # noqa: E731
+        return jnp.cos(t * k) * dot(cosines) + jnp.sin(t * k) * dot(sines)
+
+    c = tail.mass(jnp.full((), -0.5, t.dtype))
+    return (1 - 2 * c) * special.sinc(t / 2) + 2 * _sum_cells(tail, term, (t, waves), t)

@@ -1,0 +1,184 @@
+"""The recursion that defines canonical noise, for any guarantee.
+
+It runs in the lower tail only. A step outward is ``u -> f(1 - u)`` and a step inward is
+``u -> 1 - f(u)``, each in a form that does not cancel.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.checks import poison
+from jaxcnd._numerics.loops import MAX_STEPS, iterate, iterate_lanes
+from jaxcnd._numerics.roots import value_and_slope
+from jaxcnd._numerics.special import at_least, at_most, safe_log
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._base import Derived
+from jaxcnd.tradeoffs._check import holds
+from jaxcnd.tradeoffs._tail import Tail, centre_mass, split_cell
+from jaxcnd.tradeoffs._tangents import resolution
+
+
+class _Chorded(Derived):
+    """``f`` with a chord where rounding hides ``1 - f``. A chord lies above a convex curve."""
+
+    def __init__(self, f: Tradeoff, c: Array) -> None:
+        self.f = f
+        # The chord must also be long enough for its slope to stand clear of 1.
+        lengths = resolution(c) * 2.0 ** jnp.arange(special.by_precision(c, 16, 42), dtype=c.dtype)
+        lengths = jnp.minimum(lengths.reshape((-1,) + (1,) * c.ndim), lax.stop_gradient(c))
+        powers = lax.stop_gradient(f)._power(jnp.concatenate([0 * lengths[:1], lengths]))
+        start, clear = powers[0], powers[1:] - lengths >= 8 * special.eps(c)
+        self.end = jnp.where(clear, lengths, lengths[-1]).min(axis=0)
+        # Derivatives at alpha = 0 itself are often NaN, so they are taken just beside it.
+        beside, top = f._power(jnp.stack([jnp.full_like(c, special.eps(c)), self.end]))
+        self.start = start + jnp.where(start > 0, beside - lax.stop_gradient(beside), 0.0)
+        self.top = top - special.eps(c) / 2
+        self.straight = (self.end > 0) & (self.top > self.start)
+        self.slope = jnp.where(self.straight, self.top - self.start, 1.0) / jnp.where(
+            self.straight, self.end, 1.0
+        )
+
+    def _power(self, alpha: Array) -> Array:
+        chord = alpha < self.end
+        curve = self.f._power(jnp.where(chord, 0.25, alpha))
+        return jnp.where(chord, self.start + self.slope * alpha, curve)
+
+    def _level(self, power: Array) -> Array:
+        chord = (power < self.top) & self.straight
+        curve = self.f._level(jnp.where(chord, 0.5, power))
+        return at_least(jnp.where(chord, (power - self.start) / self.slope, curve), 0.0)
+
+
+class _Walk(NamedTuple):
+    mass: Array
+    left: Array
+    log_slope: Any
+
+
+class Recursion(Tail):
+    def __init__(self, f: Tradeoff, like: Array) -> None:
+        self.ok = holds(f, like)
+        self.c = f._fixed(like.dtype)
+        self.height = 1 - 2 * self.c
+        self.curve = f if f._precise else _Chorded(f, self.c)
+
+    def valid(self) -> Array:
+        return self.ok
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.c.shape
+
+    def _loop(self, step: Any, unfinished: Any, params: Any, state: Any) -> Any:
+        return (iterate if self._shape else iterate_lanes)(step, unfinished, params, state)
+
+    def _geometric_tail(self, floor: float) -> tuple[Array, Array]:
+        """Return a mass below which the steps need no loop, and the log of their common ratio."""
+        lowest = jnp.full_like(self.c, floor)
+        if isinstance(self.curve, _Chorded):
+            start, log_ratio = self.curve.start, -jnp.log(self.curve.slope)
+            lowest = jnp.where(
+                start > 0, lowest, at_least(lax.stop_gradient(self.curve.top), floor)
+            )
+        else:
+            start = lax.stop_gradient(self.curve)._power(0 * lowest)
+            log_ratio = math.log(floor) - jnp.log(self.curve._power(lowest))
+        return lowest, jnp.where((start > 0) | (self.c <= 0), -jnp.inf, log_ratio)
+
+    def _walk_out(self, x: Array, floor: float, slopes: bool) -> tuple[_Walk, Array]:
+        """Step outward to ``x`` or to the mass ``floor``. Also return the log of the steps left."""
+        k, offset = split_cell(x)
+        start = at_most(centre_mass(offset, self.c, self.height), 1 - special.eps(x) / 2)
+        floor_, log_ratio = self._geometric_tail(floor)
+        # No step shrinks the mass by more than the last, so some walks are known to be too long.
+        too_far = (k > MAX_STEPS) & (MAX_STEPS * log_ratio > jnp.log(floor_))
+        left = jnp.where(self.ok & ~too_far, k, 0.0)
+        walk = _Walk(start, left, jnp.zeros_like(start) if slopes else None)
+        walk = self._loop(_step_out, _above_floor, (self.curve, floor_), walk)
+        stuck = too_far | _above_floor((self.curve, floor_), walk)
+        rest = jnp.where(walk.left > 0, walk.left * jnp.where(walk.left > 0, log_ratio, 0.0), 0.0)
+        return walk, jnp.where(stuck, jnp.nan, rest)
+
+    def mass(self, x: Array) -> Array:
+        # Each step shrinks the mass by at least the factor of the one from 1 - c to c.
+        first = lax.stop_gradient(safe_log(self.c / (1 - self.c)))
+        gone = (x < -2) & ((-x - 2) * first < math.log(special.tiny(x)))
+        walk, rest = self._walk_out(jnp.where(gone, 0.0, x), special.tiny(x) * 4, slopes=False)
+        return jnp.where(gone, 0.0, walk.mass * jnp.exp(rest))
+
+    def log_mass(self, x: Array) -> Array:
+        walk, rest = self._walk_out(x, _log_floor(x), slopes=False)
+        return safe_log(walk.mass) + rest
+
+    def log_density(self, x: Array) -> Array:
+        walk, rest = self._walk_out(x, _log_floor(x), slopes=True)
+        outside = (walk.mass <= 0) & (x < -0.5)
+        return jnp.where(outside, -jnp.inf, jnp.log(self.height) + walk.log_slope + rest)
+
+    def next_mass(self, mass: Array, x: Array) -> Array:
+        live = mass > 4 * special.tiny(x)
+        inner = jnp.where(live, at_most(mass, 1 - special.eps(x) / 2), 0.5)
+        return jnp.where(live, self.curve._level(inner), 0.0)
+
+    def quantile(self, u: Array) -> Array:
+        first = lax.stop_gradient(self.curve._power(u))
+        endless = (first <= 0) & (self.c > 0)
+        # No step is longer than the centre is high, or grows the mass by more than the first.
+        fewest = jnp.maximum(
+            (self.c - u) / self.height, jnp.log(self.c / first) / jnp.log(first / u)
+        )
+        hopeless = (u < self.c) & ~endless & ((first <= u) | (fewest > MAX_STEPS))
+        return jnp.where(
+            endless,
+            -jnp.inf,
+            poison(self._walk_in(jnp.where(endless | hopeless, 0.5, u)), ~hopeless),
+        )
+
+    def draw(self, u: Array) -> Array:
+        # A typical draw takes 1 / height steps, and the deepest some tens of times that.
+        feasible = self.height * MAX_STEPS > 16
+        return poison(self._walk_in(jnp.where(feasible, u, 0.5)), feasible)
+
+    def _walk_in(self, u: Array) -> Array:
+        start = jnp.where(self.ok, u, 0.5), jnp.zeros_like(u)
+        mass, steps = self._loop(_step_in, _below_centre, (self.curve, self.c), start)
+        return poison((mass - 0.5) / self.height - steps, mass >= self.c)
+
+
+def _log_floor(like: Array) -> float:
+    """The mass at which a logarithm continues along the chord, leaving room for one more step."""
+    return special.tiny(like) * special.by_precision(like, 2.0**26, 2.0**80)
+
+
+def _above_floor(params: tuple[Tradeoff, Array], walk: _Walk) -> Array:
+    return (walk.left > 0) & (walk.mass >= params[1])
+
+
+def _step_out(params: tuple[Tradeoff, Array], walk: _Walk) -> _Walk:
+    moving = _above_floor(params, walk)
+    # Lanes at rest are fed a harmless value, so that they cannot leak NaN into gradients.
+    mass, log_slope = jnp.where(moving, walk.mass, 0.5), None
+    if walk.log_slope is None:
+        mass = params[0]._level(mass)
+    else:
+        mass, slope = value_and_slope(params[0]._level, mass)
+        log_slope = walk.log_slope + jnp.where(moving, safe_log(slope), 0.0)
+    return _Walk(
+        jnp.where(moving, mass, walk.mass), jnp.where(moving, walk.left - 1, walk.left), log_slope
+    )
+
+
+def _below_centre(params: tuple[Tradeoff, Array], state: tuple[Array, Array]) -> Array:
+    return state[0] < params[1]
+
+
+def _step_in(params: tuple[Tradeoff, Array], state: tuple[Array, Array]) -> tuple[Array, Array]:
+    moving = _below_centre(params, state)
+    mass = params[0]._power(jnp.where(moving, state[0], 0.25))
+    # A lane that rounding has stalled would otherwise hold up the rest until the limit.
+    mass = jnp.where(mass > state[0], mass, jnp.nan)
+    return jnp.where(moving, mass, state[0]), jnp.where(moving, state[1] + 1, state[1])

@@ -1,0 +1,43 @@
+"""Gaussian and Laplace noise: the log-concave canonical noises of their own guarantees."""
+
+from jax import Array
+
+from jaxcnd._numerics.checks import Domain, Real
+from jaxcnd.noise._base import Noise
+from jaxcnd.tradeoffs import GaussianDP, LaplaceDP
+from jaxcnd.tradeoffs._shift import ScaledTail
+from jaxcnd.tradeoffs._tail import Tail
+
+_ABOVE_ZERO = Domain("be above 0", lambda x: x > 0)
+
+
+class GaussianNoise(Noise):
+    """N(0, 1 / mu^2), the smooth canonical noise for ``GaussianDP(mu)``.
+
+    >>> print(f"{jaxcnd.GaussianNoise(1).sf(10):.3g}")
+    7.62e-24
+    """
+
+    tradeoff: GaussianDP
+
+    def __init__(self, mu: Real) -> None:
+        self.tradeoff = GaussianDP(_ABOVE_ZERO.check("mu", mu))
+
+    def _tail(self, like: Array) -> Tail:
+        return ScaledTail(self.tradeoff)
+
+
+class LaplaceNoise(Noise):
+    """Laplace(0, 1 / epsilon), the smooth canonical noise for ``LaplaceDP(epsilon)``.
+
+    >>> print(jaxcnd.LaplaceNoise(0.5).variance())
+    8.0
+    """
+
+    tradeoff: LaplaceDP
+
+    def __init__(self, epsilon: Real) -> None:
+        self.tradeoff = LaplaceDP(_ABOVE_ZERO.check("epsilon", epsilon))
+
+    def _tail(self, like: Array) -> Tail:
+        return ScaledTail(self.tradeoff)

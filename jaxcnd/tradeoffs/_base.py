@@ -1,0 +1,272 @@
+"""What a guarantee is, and the numerical defaults that any curve inherits."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.checks import COUNT, NON_NEGATIVE, PROBABILITY, Domain, Real, poison
+from jaxcnd._numerics.loops import MAX_STEPS, iterate
+from jaxcnd._numerics.roots import newton
+from jaxcnd._numerics.tree import Node, Shape, promote
+from jaxcnd.tradeoffs import _tangents
+from jaxcnd.tradeoffs._tail import Tail
+
+DELTA_HINT = "It is a probability, such as 1e-5."
+_GROUP_SIZE = Domain(
+    f"be a whole number from 1 to {MAX_STEPS:,}", lambda k: COUNT.contains(k) & (k <= MAX_STEPS)
+)
+
+
+class Tradeoff(Node):
+    """A guarantee: ``f(alpha)`` is the least type II error of any attack at type I error ``alpha``.
+
+    To add a family, subclass this and define ``__call__`` elementwise. Attributes become pytree
+    leaves. Also define ``power`` if ``1 - f(alpha)`` has a form that does not cancel.
+
+    >>> class Logistic(jaxcnd.Tradeoff):
+    ...     def __init__(self, shift):
+    ...         self.shift = shift
+    ...     def __call__(self, alpha):
+    ...         return (1 - alpha) / (1 + alpha * jnp.expm1(self.shift))
+    >>> print(f"{Logistic(1.0).fixed_point():.4f}")
+    0.3775
+    """
+
+    def __call__(self, alpha: Real) -> Array:
+        """Return the least type II error at type I error ``alpha``."""
+        alpha = PROBABILITY.check("alpha", alpha, nan_ok=True)
+        return _evaluate("_beta", PROBABILITY, self, alpha)
+
+    def power(self, alpha: Real) -> Array:
+        """Return ``1 - f(alpha)``, the best power any attack has at level ``alpha``."""
+        alpha = PROBABILITY.check("alpha", alpha, nan_ok=True)
+        return _evaluate("_power", PROBABILITY, self, alpha)
+
+    def fixed_point(self) -> Array:
+        """Return the ``c`` with ``f(c) = c``."""
+        return _fixed_point(self)
+
+    def delta_at(self, epsilon: Real) -> Array:
+        """Return the least delta for which this guarantee implies (epsilon, delta)-DP."""
+        epsilon = NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
+        return _evaluate("_delta_at", NON_NEGATIVE, self, epsilon)
+
+    def epsilon_at(self, delta: Real) -> Array:
+        """Return the least epsilon for which it implies (epsilon, delta)-DP, which may be inf."""
+        delta = PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True)
+        return _evaluate("_epsilon_at", PROBABILITY, self, delta)
+
+    def group(self, k: Real) -> "Tradeoff":
+        """Return the guarantee for datasets that differ in ``k`` records."""
+        k = _GROUP_SIZE.check("k", k)
+        if isinstance(k, jax.Array):
+            k = poison(k, _GROUP_SIZE.contains(k))
+        return self._group(k)
+
+    def symmetrize(self) -> "Tradeoff":
+        """Return the larger of ``f`` and its inverse at each point.
+
+        Since either of two neighbours can come first, a mechanism is f-DP exactly when it
+        satisfies this symmetric curve.
+        """
+        return _Symmetrized(self)
+
+    # The methods below take arrays of one precision, inside jit, and check nothing.
+
+    def _beta(self, alpha: Array) -> Array:
+        if type(self).__call__ is Tradeoff.__call__:
+            raise TypeError(f"{type(self).__name__} must define __call__(self, alpha).")
+        return jnp.asarray(self(alpha), alpha.dtype)
+
+    def _power(self, alpha: Array) -> Array:
+        if type(self).power is Tradeoff.power:
+            return 1 - self._beta(alpha)
+        return jnp.asarray(self.power(alpha), alpha.dtype)
+
+    @property
+    def _precise(self) -> bool:
+        """Whether ``_power`` keeps its relative accuracy near zero."""
+        return type(self).power is not Tradeoff.power or type(self)._power is not Tradeoff._power
+
+    def _level(self, power: Array) -> Array:
+        """Return ``f(1 - power)``, which for a symmetric curve is the inverse of ``_power``."""
+        if not self._precise:
+            return self._beta(1 - power)
+        floor, small = jnp.full(self._shape, special.tiny(power), power.dtype), power < 0.25
+        lowest = jax.lax.stop_gradient(self)._power(floor)
+        solvable = small & (power > lowest)
+        target = jnp.where(solvable, power, (1 + lowest) / 2)
+        high = jnp.log(target)
+        root = newton(_power_residual, (self, target), jnp.log(floor), high, high - 0.1)
+        direct = self._beta(jnp.where(small, 0.5, 1 - power))
+        return jnp.where(small, jnp.where(solvable, jnp.exp(root), 0.0), direct)
+
+    def _fixed(self, dtype: Any) -> Array:
+        floor = jnp.full(self._shape, jnp.finfo(dtype).tiny, dtype)
+        half = jnp.full_like(floor, math.log(0.5))
+        root = newton(_fixed_point_residual, self, jnp.log(floor), half, half - 0.5)
+        return jnp.where(root < jnp.log(floor) + 1, 0.0, jnp.exp(root))
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        """Return delta at ``epsilon >= 0`` for ``f`` and for its inverse."""
+        return _tangents.both_ways(_tangents.delta_at, self, epsilon)
+
+    def _delta_at(self, epsilon: Array) -> Array:
+        return jnp.maximum(*self._profile(epsilon))
+
+    def _epsilon_at(self, delta: Array) -> Array:
+        return jnp.maximum(*_tangents.both_ways(_tangents.epsilon_at, self, delta))
+
+    def _group(self, k: Real) -> "Tradeoff":
+        return _Group(self, k)
+
+    def _valid(self) -> Array:
+        """Whether the parameters are in range. Traced ones cannot be refused, so they give NaN."""
+        return jnp.array(True)
+
+    def _kinks(self) -> Array | None:
+        """The values of alpha, on a last axis, at which the slope is known to jump."""
+        return None
+
+    def _closed_form(self) -> Tail | None:
+        """The lower tail of this curve's canonical noise, if it needs no recursion."""
+        return None
+
+    @property
+    def _has_closed_form(self) -> bool:
+        return type(self)._closed_form is not Tradeoff._closed_form
+
+    @property
+    def _shape(self) -> Shape:
+        if type(self).__call__ is Tradeoff.__call__:
+            return super()._shape
+        # A user's parameters need not all broadcast against alpha.
+        return jax.eval_shape(lambda: self._beta(jnp.zeros(()))).shape
+
+    def _member(self, shape: Shape, index: Array) -> Any:
+        if type(self).__call__ is not Tradeoff.__call__ and self._shape:
+            return Member(self, shape, index)
+        return super()._member(shape, index)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(method: str, domain: Domain, f: Tradeoff, x: Array) -> Array:
+    f, x = promote(f, x)
+    x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, f._shape))
+    return poison(getattr(f, method)(x), f._valid() & domain.contains(x))
+
+
+@jax.jit
+def _fixed_point(f: Tradeoff) -> Array:
+    f, like = promote(f, 0.0)
+    return poison(f._fixed(like.dtype), f._valid())
+
+
+# Both roots are sought on a log scale, where they may be as small as the format allows.
+def _fixed_point_residual(f: Tradeoff, log_alpha: Array) -> Array:
+    return log_alpha - special.safe_log(f._beta(jnp.exp(log_alpha)))
+
+
+def _power_residual(params: tuple[Tradeoff, Array], log_alpha: Array) -> Array:
+    f, target = params
+    return special.safe_log(f._power(jnp.exp(log_alpha))) - jnp.log(target)
+
+
+class Derived(Tradeoff):
+    """A curve built on another, whose precision and validity it shares."""
+
+    f: Tradeoff
+
+    @property
+    def _precise(self) -> bool:
+        return self.f._precise
+
+    def _valid(self) -> Array:
+        return self.f._valid()
+
+
+class Member(Derived):
+    """One curve out of a batch whose parameters cannot be taken apart."""
+
+    def __init__(self, f: Tradeoff, shape: Shape, index: Array) -> None:
+        self.f = f
+        self.index = jnp.broadcast_to(
+            jnp.arange(math.prod(f._shape)).reshape(f._shape), shape
+        ).ravel()[index]
+
+    def _pick(self, curve: Any, alpha: Array) -> Array:
+        shape = self.f._shape
+        values = curve(
+            jnp.broadcast_to(alpha.reshape(alpha.shape + (1,) * len(shape)), alpha.shape + shape)
+        )
+        return values.reshape((*alpha.shape, -1))[..., self.index]
+
+    def _beta(self, alpha: Array) -> Array:
+        return self._pick(self.f._beta, alpha)
+
+    def _power(self, alpha: Array) -> Array:
+        return self._pick(self.f._power, alpha)
+
+    @property
+    def _shape(self) -> Shape:
+        return ()
+
+
+class _Group(Derived):
+    """The curve whose power is that of ``f`` applied ``k`` times."""
+
+    def __init__(self, f: Tradeoff, k: Real) -> None:
+        self.f, self.k = f, k
+
+    def _repeat(self, method: str, x: Array, times: Array) -> Array:
+        def step(f: Tradeoff, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, left = state
+            return jnp.where(left > 0, getattr(f, method)(x), x), left - 1
+
+        start = tuple(
+            jnp.broadcast_arrays(x, jax.lax.stop_gradient(times) + jnp.zeros(self._shape, x.dtype))
+        )
+        return iterate(step, lambda _, state: state[1] > 0, self.f, start)[0]
+
+    def _beta(self, alpha: Array) -> Array:
+        return self.f._beta(self._repeat("_power", alpha, self.k - 1))
+
+    def _power(self, alpha: Array) -> Array:
+        return self._repeat("_power", alpha, self.k)
+
+    def _level(self, power: Array) -> Array:
+        return self._repeat("_level", power, self.k)
+
+    def _valid(self) -> Array:
+        return self.f._valid() & _GROUP_SIZE.contains(jnp.asarray(self.k))
+
+
+class _Symmetrized(Derived):
+    """The pointwise maximum of ``f`` and its inverse."""
+
+    def __init__(self, f: Tradeoff) -> None:
+        self.f = f
+
+    def _beta(self, alpha: Array) -> Array:
+        direct = self.f._beta(alpha)
+        zero = jnp.zeros_like(direct)
+        reached = alpha < self.f._beta(zero)
+        target = jnp.where(reached, alpha, self.f._beta(zero + 0.5))
+        # Raising the target by a hair finds the left end of a stretch where f is zero.
+        target = target + special.tiny(target)
+        inverse = newton(_inverse_residual, (self.f, target), zero, zero + 1, zero + 0.5)
+        return special.at_least(direct, jnp.where(reached, inverse, 0.0))
+
+    @property
+    def _precise(self) -> bool:
+        return False
+
+
+def _inverse_residual(params: tuple[Tradeoff, Array], alpha: Array) -> Array:
+    f, target = params
+    return target - f._beta(alpha)

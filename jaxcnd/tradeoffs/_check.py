@@ -1,0 +1,104 @@
+"""Check that a curve is a symmetric, nontrivial tradeoff function."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcnd._numerics.checks import instance
+from jaxcnd._numerics.tree import Node, is_traced, promote
+from jaxcnd.tradeoffs._base import Tradeoff
+from jaxcnd.tradeoffs._properties import Finding, measure
+
+_FAILURES = {
+    "bounded": "f(alpha) is not between 0 and 1 - alpha",
+    "decreasing": "f is not decreasing",
+    "convex": "f is not convex",
+    "power": "power(alpha) is not 1 - f(alpha)",
+    "symmetric": "f is not symmetric",
+    "nontrivial": "f is trivial",
+}
+TRIVIAL = "It equals 1 - alpha, to this precision, which no finite noise achieves."
+_ADVICE = {"symmetric": "Use f.symmetrize().", "nontrivial": TRIVIAL}
+
+
+class TradeoffReport(Node):
+    """The outcome of ``check_tradeoff``: ``findings`` maps each property to a ``Finding``."""
+
+    def __init__(self, findings: dict[str, Finding]) -> None:
+        self.findings = findings
+
+    @property
+    def ok(self) -> Any:
+        """Whether every property holds: a bool, or an array for a batched or traced curve."""
+        ok = functools.reduce(lambda a, b: a & b, (x.ok for x in self.findings.values()))
+        return ok if is_traced(ok) or np.ndim(ok) else bool(ok)
+
+    def __bool__(self) -> bool:
+        return bool(np.all(self.ok))
+
+    def _failures(self) -> dict[str, str]:
+        failures = {}
+        for name, text in _FAILURES.items():
+            finding = self.findings.get(name)
+            if finding is not None and not np.all(finding.ok):
+                worst = np.argmax(finding.violation)
+                violation, alpha = (np.ravel(x)[worst] for x in finding[1:])
+                size = "not a number" if np.isinf(violation) else f"off by {violation:.3g}"
+                where = "" if name == "nontrivial" else f" ({size} at alpha = {alpha:.6g})"
+                failures[name] = f"{text}{where}. {_ADVICE.get(name, '')}".strip()
+        return failures
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        return (
+            "\n".join(self._failures().values())
+            or "f is a symmetric, nontrivial tradeoff function."
+        )
+
+
+def check_tradeoff(f: Tradeoff) -> TradeoffReport:
+    """Check ``f`` on a grid of about 1,300 points and its knots, using values and gradients.
+
+    The properties are "bounded" (``0 <= f <= 1 - alpha``), "decreasing", "convex", "symmetric",
+    "nontrivial" and, where ``f`` has its own formula for it, "power". Violations of up to 1e-10
+    in float64 and 4e-6 in float32 count as rounding.
+
+    >>> print(jaxcnd.check_tradeoff(jaxcnd.PiecewiseLinear([0, 0.2, 1], [1, 0.4, 0])))
+    f is not symmetric (off by 0.222 at alpha = 0.2). Use f.symmetrize().
+    """
+    require_tradeoff("f", f)
+    return TradeoffReport(_measure(f))
+
+
+@jax.jit
+def _measure(f: Tradeoff) -> dict[str, Finding]:
+    f, like = promote(f, 0.0)
+    return measure(f, like)
+
+
+def require_tradeoff(name: str, f: Any) -> None:
+    instance(name, f, Tradeoff, "GaussianDP(1.0) or CustomTradeoff(fn)")
+
+
+def require(f: Tradeoff, purpose: str, *, waive: tuple[str, ...] = ()) -> None:
+    """Refuse a concrete curve that lacks any property but those waived."""
+    require_tradeoff("f", f)
+    if is_traced(f):
+        return
+    with jax.core.eval_context():
+        failures = check_tradeoff(f)._failures()
+    for name, text in failures.items():
+        if name not in waive:
+            raise ValueError(f"Cannot {purpose}: {text}")
+
+
+def holds(
+    f: Tradeoff, like: jax.Array, *, waive: tuple[str, ...] = (), tolerance: float | None = None
+) -> jax.Array:
+    """The traced counterpart of ``require``."""
+    findings = measure(f, like, tolerance)
+    return jnp.all(jnp.stack([x.ok for name, x in findings.items() if name not in waive]), axis=0)

@@ -1,0 +1,106 @@
+"""A guarantee given as a JAX function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._numerics.checks import Real, describe, real
+from jaxcnd._numerics.tree import Shape
+from jaxcnd.tradeoffs._base import Member, Tradeoff
+
+Curve = Callable[..., Real]
+
+
+class CustomTradeoff(Tradeoff):
+    """The curve ``fn(alpha, *params)``, for any JAX function.
+
+    ``params`` are pytree leaves, so changing them does not recompile. ``power(alpha, *params)``
+    may give ``1 - fn`` in a form that does not cancel. Without it, noise follows the chord where
+    ``1 - fn`` is lost to rounding, which is the private side.
+
+    >>> f = jaxcnd.CustomTradeoff(lambda alpha, k: (1 - alpha**k) ** (1 / k), 0.5)
+    >>> print(f"{f.fixed_point():.4f}")
+    0.2500
+    """
+
+    _static = ("_fn", "_power_fn")
+
+    def __init__(self, fn: Curve, *params: Any, power: Curve | None = None) -> None:
+        for name, curve in [("fn", fn)] + [("power", power)] * (power is not None):
+            if not callable(curve):
+                raise TypeError(f"{name} must be a function of alpha, got {describe(curve)}.")
+        self.params = tuple(real("params", p) if isinstance(p, list) else p for p in params)
+        self._fn, fn_captured = _expose_tracers(fn, self.params)
+        self._power_fn, power_captured = _expose_tracers(power, self.params)
+        self._captured = (fn_captured, power_captured)
+
+    def __repr__(self) -> str:
+        parts = [getattr(self._fn, "__name__", "fn"), *map(repr, self.params)]
+        return f"CustomTradeoff({', '.join(parts)})"
+
+    def _apply(self, curve: Curve, captured: tuple[Array, ...], alpha: Array) -> Array:
+        return _call(curve, not self._shape, alpha, (*self.params, *captured))
+
+    def _beta(self, alpha: Array) -> Array:
+        return self._apply(self._fn, self._captured[0], alpha)
+
+    def _power(self, alpha: Array) -> Array:
+        if self._power_fn is None:
+            return 1 - self._beta(alpha)
+        return self._apply(self._power_fn, self._captured[1], alpha)
+
+    @property
+    def _precise(self) -> bool:
+        return self._power_fn is not None
+
+    @property
+    def _shape(self) -> Shape:
+        return _call.eval_shape(self._fn, False, 0.5, (*self.params, *self._captured[0])).shape
+
+    def _member(self, shape: Shape, index: Array) -> Tradeoff:
+        return Member(self, shape, index) if self._shape else self
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call(curve: Curve, one_at_a_time: bool, alpha: Array, params: tuple[Any, ...]) -> Array:
+    def at(alpha: Array) -> Array:
+        return jnp.asarray(curve(alpha, *params), alpha.dtype)
+
+    # Mapping over alpha lets the curve reduce over its parameters, as a maximum of lines does.
+    return jax.vmap(at)(alpha.ravel()).reshape(alpha.shape) if one_at_a_time else at(alpha)
+
+
+def _expose_tracers(curve: Any, params: tuple[Any, ...]) -> tuple[Any, tuple[Array, ...]]:
+    """Turn traced values that ``curve`` closes over into arguments, which derivatives can reach."""
+    if curve is None:
+        return None, ()
+    try:
+        traced = jax.make_jaxpr(curve)(0.5, *params)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "A CustomTradeoff needs a function that JAX can trace. Use jax.numpy in place of math, "
+            "NumPy or SciPy, and jnp.where in place of if."
+        ) from error
+    slots = [i for i, const in enumerate(traced.consts) if isinstance(const, jax.core.Tracer)]
+    if not slots:
+        return curve, ()
+    if traced.out_avals[0].shape:
+        raise TypeError(
+            "Pass a traced batch of parameters to CustomTradeoff as params, not by closure."
+        )
+    constants = [None if i in slots else const for i, const in enumerate(traced.consts)]
+    jaxpr = traced.jaxpr
+
+    def explicit(alpha: Array, *rest: Any) -> Array:
+        filled = list(constants)
+        for slot, value in zip(slots, rest[len(params) :], strict=True):
+            filled[slot] = jnp.asarray(value, jaxpr.constvars[slot].aval.dtype)
+        leaves = jax.tree.leaves((alpha, rest[: len(params)]))
+        args = [jnp.asarray(x, var.aval.dtype) for x, var in zip(leaves, jaxpr.invars, strict=True)]
+        return jax.core.eval_jaxpr(jaxpr, filled, *args)[0]
+
+    return explicit, tuple(traced.consts[i] for i in slots)

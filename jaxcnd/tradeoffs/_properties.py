@@ -1,0 +1,106 @@
+"""Measure how far a curve is from each property of a symmetric tradeoff function."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.roots import value_and_slope
+
+if TYPE_CHECKING:
+    from jaxcnd.tradeoffs._base import Tradeoff
+
+_STRIDES = (1, 8, 64, 256)
+
+
+class Finding(NamedTuple):
+    """Whether a property holds, its worst violation, and the alpha at which that occurs."""
+
+    ok: Array
+    violation: Array
+    alpha: Array
+
+
+def default_tolerance(like: Array) -> float:
+    return special.by_precision(like, 4e-6, 1e-10)
+
+
+def _grid(f: "Tradeoff", like: Array) -> Array:
+    """Return increasing values of alpha on a first axis, dense towards both ends."""
+    near_zero = 2.0 ** -np.arange(special.by_precision(like, 20, 48), 10, -0.25)
+    # Whole multiples of eps survive the 1 - alpha that many curves start with.
+    near_zero = np.round(near_zero / special.eps(like)) * special.eps(like)
+    points = np.concatenate([[0], near_zero, np.arange(1, 1024) / 1024, 1 - near_zero[::-1], [1]])
+    alpha = jnp.broadcast_to(jnp.asarray(points, like.dtype), (*f._shape, points.size))
+    kinks = f._kinks()
+    if kinks is not None:
+        kinks = jnp.broadcast_to(kinks, (*f._shape, kinks.shape[-1]))
+        alpha = jnp.sort(jnp.concatenate([alpha, kinks], axis=-1), axis=-1)
+    return jnp.moveaxis(alpha, -1, 0)
+
+
+def _worst(violation: Array, alpha: Array, tolerance: float) -> Finding:
+    violation = jnp.where(jnp.isnan(violation), jnp.inf, violation)
+    worst = jnp.maximum(violation.max(axis=0), 0.0)
+    where = jnp.where(violation >= violation.max(axis=0), alpha, 1.0).min(axis=0)
+    return Finding(worst <= tolerance, worst, where)
+
+
+def _asymmetry(f: "Tradeoff", alpha: Array, beta: Array, tolerance: float) -> Array:
+    """Return how far the mirror image of each point is from the graph.
+
+    A sideways allowance keeps a steep stretch from magnifying rounding.
+    """
+    lowest, highest = f._beta(jnp.clip(jnp.stack([beta + tolerance, beta - tolerance]), 0, 1))
+    return jnp.maximum(lowest - alpha, alpha - jnp.where(beta > tolerance, highest, 1.0))
+
+
+def _concavity(alpha: Array, beta: Array, slope: Array) -> Array:
+    """Return how far each point lies above a chord, or its tangent above a neighbour."""
+
+    def neighbours(x: Array, stride: int) -> tuple[Array, Array]:
+        padded = jnp.pad(x, [(stride, stride)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return padded[: -2 * stride], padded[2 * stride :]
+
+    excess = jnp.zeros_like(beta)
+    for a, b in zip(neighbours(alpha, 1), neighbours(beta, 1), strict=True):
+        excess = jnp.fmax(excess, beta + slope * (a - alpha) - b)
+    for stride in _STRIDES:
+        (a0, a1), (b0, b1) = neighbours(alpha, stride), neighbours(beta, stride)
+        excess = jnp.fmax(excess, beta - b0 - (b1 - b0) * (alpha - a0) / (a1 - a0))
+    return excess
+
+
+def is_symmetric(f: "Tradeoff", like: Array) -> Array:
+    f, tolerance = lax.stop_gradient(f), default_tolerance(like)
+    alpha = _grid(f, like)
+    return _worst(_asymmetry(f, alpha, f._beta(alpha), tolerance), alpha, tolerance).ok
+
+
+def measure(f: "Tradeoff", like: Array, tolerance: float | None = None) -> dict[str, Finding]:
+    """Return a finding for each property, in the precision of ``like``."""
+    f = lax.stop_gradient(f)
+    tolerance = default_tolerance(like) if tolerance is None else tolerance
+    alpha = _grid(f, like)
+    beta, slope = value_and_slope(f._beta, alpha)
+    beta = jnp.where(f._valid(), beta, jnp.nan)
+    # At the ends, and where it overflows, the slope from autodiff means nothing.
+    slope = jnp.where((alpha > 0) & (alpha < 1) & jnp.isfinite(slope), slope, jnp.nan)
+    step = jnp.diff(alpha, axis=0, append=alpha[-1:])
+    rise = jnp.fmax(jnp.diff(beta, axis=0, append=beta[-1:]), slope * step)
+    power = f._power(alpha)
+
+    violations = {
+        "bounded": jnp.maximum(-beta, beta - (1 - alpha)),
+        "decreasing": rise,
+        "convex": _concavity(alpha, beta, slope),
+        "symmetric": _asymmetry(f, alpha, beta, tolerance),
+    }
+    if f._precise:
+        violations["power"] = jnp.abs(1 - beta - power)
+    findings = {name: _worst(v, alpha, tolerance) for name, v in violations.items()}
+    advantage = _worst(power - alpha, alpha, 2 * special.eps(like))
+    shortfall = jnp.where(advantage.ok, 2 * special.eps(like) - advantage.violation, 0.0)
+    return findings | {"nontrivial": Finding(~advantage.ok, shortfall, advantage.alpha)}

@@ -1,0 +1,74 @@
+"""The lower half of a symmetric distribution, from which every noise method is built."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcnd._numerics.tree import Node
+
+
+class Tail(Node):
+    """A distribution for finite ``x <= 0`` and ``0 <= u <= 1/2``, where nothing rounds to 1."""
+
+    def valid(self) -> Array:
+        """Whether the parameters describe a distribution."""
+        raise NotImplementedError
+
+    def mass(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def log_mass(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def log_density(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def quantile(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def draw(self, u: Array) -> Array:
+        """The quantile for the ``u >= 2^-65`` that sampling produces."""
+        return self.quantile(u)
+
+    def next_mass(self, mass: Array, x: Array) -> Array:
+        """The mass at ``x``, given the mass at ``x + 1``."""
+        return self.mass(x)
+
+    def variance(self) -> Any:
+        """The variance, or None if it has no closed form."""
+        return None
+
+    def mgf(self, tilt: Array, t: Array) -> Any:
+        """``E exp((tilt + it) N)`` for ``tilt >= 0``, or None if it has no closed form.
+
+        It is a pair ``(scale, value)`` that stands for ``exp(scale) * value``, so that it does not
+        overflow. The scale depends on ``tilt`` alone.
+        """
+        return None
+
+    @property
+    def has_mgf(self) -> bool:
+        return type(self).mgf is not Tail.mgf
+
+    def cdf(self, x: Array) -> Array:
+        """The cdf on the whole line."""
+        mass = jnp.where(jnp.isinf(x), 0.0, self.mass(fold(x)))
+        return jnp.where(x > 0, 1 - mass, mass)
+
+
+def fold(x: Array) -> Array:
+    """Reflect onto the finite lower half-line. Unlike ``-abs``, this has a slope at zero."""
+    return jnp.where(jnp.isfinite(x), jnp.where(x > 0, -x, x), 0.0)
+
+
+def split_cell(x: Array) -> tuple[Array, Array]:
+    """Write ``x`` as ``offset - k``, with ``k`` whole and ``offset`` in [-1/2, 1/2)."""
+    k = lax.stop_gradient(jnp.round(-x))
+    k = jnp.where(x + k >= 0.5, k - 1, k)
+    return k, x + k
+
+
+def centre_mass(offset: Array, c: Array, height: Array) -> Array:
+    """The cdf on [-1/2, 1/2], which rises from ``c`` with slope ``height = 1 - 2c``."""
+    return jnp.where(offset < -0.25, c + height * (offset + 0.5), 0.5 + height * offset)

@@ -1,0 +1,120 @@
+"""Read (epsilon, delta) off any curve, through the tangents of its power function.
+
+The power is concave, so it lies below each tangent ``delta + exp(epsilon) * alpha`` and below any
+mixture of two. Mixing the tangents on either side of the wanted one is therefore safe, exact at a
+kink, and has the right derivative there too.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.roots import value_and_slope
+from jaxcnd.tradeoffs._properties import is_symmetric
+
+if TYPE_CHECKING:
+    from jaxcnd.tradeoffs._base import Tradeoff
+
+
+class Line(NamedTuple):
+    slope: Array
+    intercept: Array
+
+
+def resolution(like: Array) -> float:
+    """Return the smallest alpha at which ``1 - f(alpha)`` still has a few good digits."""
+    return special.by_precision(like, 2.0**-16, 2.0**-42)
+
+
+def _tangent(f: "Tradeoff", inverse: bool, x: Array) -> Line:
+    """Return the tangent that touches ``x`` from the start of the curve, or of its inverse."""
+    if inverse:
+        beta, slope = value_and_slope(f._beta, 1 - x)
+        slope = 1 / special.at_least(-slope, special.tiny(x) ** 0.25)
+        return Line(slope, x - jnp.maximum(beta, 0.0) * slope)
+    power, slope = value_and_slope(f._power, x)
+    return Line(slope, power - x * slope)
+
+
+class _Tangents:
+    """The tangents of one curve, as far towards zero as it can be trusted."""
+
+    def __init__(self, f: "Tradeoff", inverse: bool, like: Array) -> None:
+        self.f, self.inverse = f, inverse
+        precise = f._precise and not inverse
+        self.start = special.tiny(like) ** 0.75 if precise else resolution(like)
+        self.rounding = 0.0 if precise else 2 * special.eps(like)
+
+        # A curve that starts on a straight line is known all the way to zero.
+        zero = jnp.zeros(f._shape, like.dtype)
+        slopes = _tangent(lax.stop_gradient(f), inverse, jnp.stack([zero, zero + self.start])).slope
+        self.straight = jnp.abs(slopes[0] - slopes[1]) <= 8 * special.eps(like) * slopes[1]
+        first = _tangent(f, inverse, jnp.where(self.straight, zero, self.start))
+        self.first = Line(
+            first.slope,
+            first.intercept + jnp.where(self.straight, 0.0, self.rounding + special.tiny(like)),
+        )
+
+    def around(self, before: Callable[[Line], Array], like: Array) -> tuple[Line, Line]:
+        """Return the tangents on either side of the point where ``before`` turns false."""
+        frozen = functools.partial(_tangent, lax.stop_gradient(self.f), self.inverse)
+        width = special.by_precision(like, 1e-3, 1e-7)
+        ends = math.log(self.start), -math.log(resolution(like))
+
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            rightward = before(frozen(jax.nn.sigmoid(middle)))
+            return jnp.where(rightward, middle, bracket[0]), jnp.where(
+                rightward, bracket[1], middle
+            )
+
+        steps = math.ceil(math.log2((ends[1] - ends[0]) / width))
+        low, high = lax.fori_loop(0, steps, halve, tuple(jnp.full_like(like, end) for end in ends))
+        both = _tangent(
+            self.f, self.inverse, jax.nn.sigmoid(jnp.stack([low - width, high + width]))
+        )
+        return Line(both.slope[0], both.intercept[0]), Line(both.slope[1], both.intercept[1])
+
+
+def _interpolate(x: Array, x0: Array, x1: Array, y0: Array, y1: Array) -> Array:
+    apart = jnp.abs(x1 - x0) > 4 * special.eps(x) * jnp.abs(x0)
+    share = jnp.clip((x - x0) / jnp.where(apart, x1 - x0, 1.0), 0.0, 1.0)
+    return jnp.where(apart, (1 - share) * y0 + share * y1, jnp.maximum(y0, y1))
+
+
+def delta_at(f: "Tradeoff", inverse: bool, epsilon: Array) -> Array:
+    tangents, slope = _Tangents(f, inverse, epsilon), special.safe_exp(epsilon)
+    steep = slope >= tangents.first.slope
+    slope = jnp.where(steep, 1.0, slope)
+    left, right = tangents.around(lambda line: line.slope > lax.stop_gradient(slope), epsilon)
+    delta = _interpolate(slope, left.slope, right.slope, left.intercept, right.intercept)
+    delta = special.at_least(delta + tangents.rounding, tangents.first.intercept)
+    return jnp.clip(jnp.where(steep, tangents.first.intercept, delta), 0.0, 1.0)
+
+
+def epsilon_at(f: "Tradeoff", inverse: bool, delta: Array) -> Array:
+    tangents = _Tangents(f, inverse, delta)
+    target = delta - tangents.rounding
+    left, right = tangents.around(lambda line: line.intercept <= lax.stop_gradient(target), delta)
+    slope = _interpolate(target, left.intercept, right.intercept, left.slope, right.slope)
+    slack = jnp.where(tangents.straight, tangents.rounding, 0.0)
+    epsilon = jnp.log(special.at_least(slope, 1.0))
+    return jnp.where(delta + slack < tangents.first.intercept, jnp.inf, epsilon)
+
+
+def both_ways(
+    reading: Callable[["Tradeoff", bool, Array], Array], f: "Tradeoff", x: Array
+) -> tuple[Array, Array]:
+    """Take a reading of ``f`` and of its inverse, which is the coarser and so is avoided."""
+    forward, symmetric = reading(f, False, x), is_symmetric(f, x)
+    return forward, lax.cond(
+        jnp.all(symmetric),
+        lambda: forward,
+        lambda: jnp.where(symmetric, forward, reading(f, True, x)),
+    )

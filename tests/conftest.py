@@ -1,0 +1,40 @@
+"""Tests run in float64 unless they ask for ``float32`` or for each ``precision``."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=15,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def float32(float64):
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=[32, 64], ids=["float32", "float64"])
+def precision(request, float64):
+    with jax.enable_x64(request.param == 64):
+        yield request.param
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    # Each executable holds memory maps, of which a process gets a limited number.
+    yield
+    jax.clear_caches()
