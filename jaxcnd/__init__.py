@@ -1,6 +1,6 @@
 """Canonical noise, private tests and differentiable accounting for f-differential privacy."""
 
-from jaxcnd import kernels
+from jaxcnd import kernels, stats
 from jaxcnd.noise import CND, GaussianNoise, LaplaceNoise, Noise, Tulap, privatize
 from jaxcnd.tradeoffs import (
     ApproxDP,
@@ -29,4 +29,5 @@ __all__ = [
     "check_tradeoff",
     "kernels",
     "privatize",
+    "stats",
 ]

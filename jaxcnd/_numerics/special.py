@@ -52,12 +52,31 @@ def safe_exp(x: Array) -> Array:
     return jnp.exp(at_most(x, by_precision(x, 88.0, 709.0)))
 
 
-def exprel(x: Array) -> Array:
-    """Return ``(exp(x) - 1) / x``."""
-    small = jnp.abs(x) < 0.03
-    away = jnp.where(small, 1.0, x)
+def exp(z: Array) -> Array:
+    """Like ``jnp.exp``, but several times faster for complex ``z`` on CPU."""
+    if not jnp.iscomplexobj(z):
+        return jnp.exp(z)
+    size, turns = jnp.exp(z.real), z.imag / (2 * math.pi)
+    parts = lax.optimization_barrier((size * sin_turns(turns + 0.25), size * sin_turns(turns)))
+    return lax.complex(*parts)
+
+
+def exprel(z: Array) -> Array:
+    """Return ``(exp(z) - 1) / z``, for real or complex ``z``."""
+    x, y = z.real, z.imag
+    small = jnp.abs(x) + jnp.abs(y) < 0.03
     series = [1 / math.factorial(k) for k in range(1, by_precision(x, 6, 10))]
-    return jnp.where(small, horner(series, jnp.where(small, x, 0.0)), jnp.expm1(away) / away)
+    near = horner(series, jnp.where(small, z, 0.0))
+    x = jnp.where(small, 1.0, x)
+    if not jnp.iscomplexobj(z):
+        return jnp.where(small, near, jnp.expm1(x) / x)
+    size, turns, norm = jnp.exp(x), y / (2 * math.pi), jnp.abs(x) + jnp.abs(y)
+    real, imag = jnp.expm1(x) - 2 * size * sin_turns(turns / 2) ** 2, size * sin_turns(turns)
+    u, v = x / norm, y / norm
+    parts = lax.optimization_barrier(
+        tuple(w / (x * u + y * v) for w in (real * u + imag * v, imag * u - real * v))
+    )
+    return jnp.where(small, near, lax.complex(*parts))
 
 
 @jax.custom_jvp

@@ -64,8 +64,8 @@ def _variance(tail: Tail, like: Array) -> Array:
 
 def cf(tail: Tail, t: Array) -> Array:
     finite = jnp.where(jnp.isinf(t), 0.0, t)
-    if tail.has_mgf:
-        value = tail.mgf(jnp.zeros((), t.dtype), finite)[1].real
+    if (mgf := tail.mgf()) is not None:
+        value = mgf(jnp.zeros_like(finite), finite)[1].real
     else:
         value = map_members(_cf, tail, finite, batch_size=256)
     return jnp.where(jnp.isinf(t), 0.0, value)

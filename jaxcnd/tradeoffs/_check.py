@@ -68,7 +68,7 @@ def check_tradeoff(f: Tradeoff) -> TradeoffReport:
     in float64 and 4e-6 in float32 count as rounding.
 
     >>> print(jaxcnd.check_tradeoff(jaxcnd.PiecewiseLinear([0, 0.2, 1], [1, 0.4, 0])))
-    f is not symmetric (off by 0.222 at alpha = 0.2). Use f.symmetrize().
+    f is not symmetric (off by 0.2 at alpha = 0.599609). Use f.symmetrize().
     """
     require_tradeoff("f", f)
     return TradeoffReport(_measure(f))

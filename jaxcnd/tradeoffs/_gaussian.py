@@ -31,8 +31,8 @@ class _Normal(Standard):
     def variance(self) -> float:
         return 1.0
 
-    def mgf(self, tilt: Array, t: Array) -> tuple[Array, Array]:
-        return tilt * tilt / 2, jnp.exp(-t * t / 2 + 1j * (tilt * t))
+    def transform(self, tilt: Array, s: Array) -> tuple[Array, Array]:
+        return tilt * tilt / 2, jnp.exp((s - tilt) * (s + tilt) / 2)
 
 
 class GaussianDP(ShiftFamily):

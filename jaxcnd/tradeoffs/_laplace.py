@@ -32,10 +32,10 @@ class _Laplace(Standard):
     def variance(self) -> float:
         return 2.0
 
-    def mgf(self, tilt: Array, t: Array) -> tuple[Array, Array]:
+    def transform(self, tilt: Array, s: Array) -> tuple[Array, Array]:
         exists = tilt < 1
-        s = jnp.where(exists, tilt, 0.0) + 1j * t
-        return jnp.where(exists, 0.0, jnp.inf).astype(t.dtype), 1 / ((1 - s) * (1 + s))
+        s = jnp.where(exists, s, 0.0)
+        return jnp.where(exists, 0.0, jnp.inf).astype(tilt.dtype), 1 / ((1 - s) * (1 + s))
 
 
 class LaplaceDP(ShiftFamily):

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import NON_NEGATIVE, Real
 from jaxcnd.tradeoffs._base import Tradeoff
-from jaxcnd.tradeoffs._tail import Tail, centre_mass, split_cell
+from jaxcnd.tradeoffs._tail import Mgf, Tail, centre_mass, split_cell
 
 
 class Standard(Tail):
@@ -19,6 +19,10 @@ class Standard(Tail):
 
     def central(self, z: Array) -> Array:
         """Return ``2 cdf(z) - 1`` without cancelling near zero."""
+        raise NotImplementedError
+
+    def transform(self, tilt: Array, s: Array) -> tuple[Array, Array]:
+        """Return the mgf at ``s``, whose real part is ``tilt``, as ``Mgf`` does."""
         raise NotImplementedError
 
 
@@ -140,5 +144,16 @@ class ScaledTail(Tail):
     def variance(self) -> Array:
         return self.f._standard.variance() / self.f._shift**2
 
-    def mgf(self, tilt: Array, t: Array) -> tuple[Array, Array]:
-        return self.f._standard.mgf(tilt / self.f._shift, t / self.f._shift)
+    def mgf(self) -> Mgf:
+        return _ScaledMgf(self.f)
+
+
+class _ScaledMgf(Mgf):
+    def __init__(self, f: ShiftFamily) -> None:
+        self.f = f
+
+    def __call__(self, tilt: Array, t: Array | None = None) -> tuple[Array, Array]:
+        tilt = tilt / self.f._shift
+        return self.f._standard.transform(
+            tilt, tilt if t is None else tilt + 1j * (t / self.f._shift)
+        )

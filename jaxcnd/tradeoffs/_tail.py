@@ -39,22 +39,24 @@ class Tail(Node):
         """The variance, or None if it has no closed form."""
         return None
 
-    def mgf(self, tilt: Array, t: Array) -> Any:
-        """``E exp((tilt + it) N)`` for ``tilt >= 0``, or None if it has no closed form.
-
-        It is a pair ``(scale, value)`` that stands for ``exp(scale) * value``, so that it does not
-        overflow. The scale depends on ``tilt`` alone.
-        """
+    def mgf(self) -> "Mgf | None":
+        """The moment generating function, or None if it has no closed form."""
         return None
-
-    @property
-    def has_mgf(self) -> bool:
-        return type(self).mgf is not Tail.mgf
 
     def cdf(self, x: Array) -> Array:
         """The cdf on the whole line."""
         mass = jnp.where(jnp.isinf(x), 0.0, self.mass(fold(x)))
         return jnp.where(x > 0, 1 - mass, mass)
+
+
+class Mgf(Node):
+    def __call__(self, tilt: Array, t: Array | None = None) -> tuple[Array, Array]:
+        """Return ``E exp((tilt + it) N)`` for ``tilt >= 0``. Without ``t`` it is real.
+
+        The pair ``(scale, value)`` stands for ``exp(scale) * value``, so that nothing overflows.
+        The scale depends on ``tilt`` alone, and is zero when that is.
+        """
+        raise NotImplementedError
 
 
 def fold(x: Array) -> Array:

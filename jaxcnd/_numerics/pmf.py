@@ -1,0 +1,142 @@
+"""The binomial distribution at any size, and sums over the window where its mass lies.
+
+The pmf is Loader's saddle-point form, which does not cancel as a difference of log-gammas does.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.checks import poison
+from jaxcnd._numerics.loops import iterate
+
+_BLOCK = 64
+_STIRLING_ERRORS = np.array(
+    [0.0]
+    + [
+        math.lgamma(k + 1) - (k + 0.5) * math.log(k) + k - special.LOG_SQRT_2PI
+        for k in range(1, 16)
+    ]
+)
+
+
+def _stirling_error(k: Array) -> Array:
+    inverse = 1 / k
+    series = special.horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse**2) * inverse
+    table = jnp.asarray(_STIRLING_ERRORS, k.dtype)[jnp.minimum(k, 15).astype(np.int32)]
+    return jnp.where(k < 16, table, series)
+
+
+def _deviance(count: Array, mean: Array, excess: Array) -> Array:
+    """Return ``count * log(count / mean) - excess``, where ``excess = count - mean``."""
+    v = excess / (count + mean)
+    series = excess * v + 2 * count * v**3 * special.horner([1 / j for j in range(3, 19, 2)], v * v)
+    return jnp.where(jnp.abs(v) < 0.1, series, count * jnp.log(count / mean) - excess)
+
+
+def deviation(count: Array, n: Array, p: Array) -> Array:
+    """Return ``count - n p``, measured from whichever end keeps the product small."""
+    return jnp.where(p > 0.5, n * (1 - p) - (n - count), count - n * p)
+
+
+def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
+    """Return ``P(X = count)``, which is zero outside 0..n."""
+    inner = (count > 0) & (count < n) & (p > 0) & (p < 1)
+    x, size, rate = jnp.where(inner, count, 1.0), jnp.where(inner, n, 2.0), jnp.where(inner, p, 0.5)
+    excess = deviation(x, size, rate)
+    exponent = _stirling_error(jnp.maximum(n, 1)) - _stirling_error(x) - _stirling_error(size - x)
+    exponent -= _deviance(x, size * rate, excess) + _deviance(size - x, size * (1 - rate), -excess)
+    interior = jnp.exp(exponent) * lax.rsqrt(2 * math.pi * x * (1 - x / size))
+
+    none = jnp.where(p < 1, jnp.exp(n * jnp.log1p(-jnp.where(p < 1, p, 0.0))), n == 0)
+    every = jnp.where(p > 0, jnp.exp(n * jnp.log(jnp.where(p > 0, p, 1.0))), n == 0)
+    return jnp.where(
+        inner, interior, jnp.where(count == 0, none, jnp.where(count == n, every, 0.0))
+    )
+
+
+def hypergeometric_pmf(count: Array, m: Array, n: Array, total: Array) -> Array:
+    """Return the chance that ``count`` of ``total`` successes fall among the ``m`` of ``m + n``."""
+    p = total / (m + n)
+    return (
+        binomial_pmf(count, m, p)
+        * binomial_pmf(total - count, n, p)
+        / binomial_pmf(total, m + n, p)
+    )
+
+
+def spread(n: Array, p: Array, log_odds: Any) -> Array:
+    """Return a distance that the count exceeds, each way, with chance under ``exp(-log_odds)``."""
+    # Bernstein's inequality, which also holds for draws without replacement.
+    return log_odds / 3 + jnp.sqrt(log_odds**2 / 9 + 2 * n * p * (1 - p) * log_odds)
+
+
+def plausible_rates(count: Array, n: Array, margin: Array, log_odds: Any) -> tuple[Array, Array]:
+    """Return bounds on the rates whose mean is within ``margin + spread`` of ``count``."""
+
+    def score_bound(side: int) -> Array:
+        x = jnp.clip(count + side * (margin + 2 * log_odds / 3), 0, n)
+        root = jnp.sqrt(2 * log_odds * x * (1 - x / n) + log_odds**2)
+        bound = jnp.clip((x + log_odds + side * root) / (n + 2 * log_odds), 0, 1)
+        return jnp.where(x == n * (side > 0), float(side > 0), bound)
+
+    return score_bound(-1), score_bound(1)
+
+
+def window(n: Array, p: Array, below: Array, above: Array) -> tuple[Array, Array]:
+    """Return the first and last counts that matter to a tail probability.
+
+    The weights summed against the pmf level off at the deviations ``below`` and ``above``.
+    """
+    n, p, below, above = lax.stop_gradient((n, p, below, above))
+    bulk = spread(n, p, special.by_precision(p, 14.0, 23.0))
+    underflow = spread(n, p, -math.log(special.tiny(p)))
+    first = n * p - jnp.minimum(bulk + jnp.maximum(-below, 0), underflow)
+    last = n * p + jnp.minimum(bulk + jnp.maximum(above, 0), underflow)
+    return jnp.maximum(jnp.floor(first), 0), jnp.minimum(jnp.ceil(last), n)
+
+
+def sum_over(term: Callable[[Any, Array], Array], params: Any, first: Array, last: Array) -> Array:
+    """Sum ``term(params, counts)`` over the whole numbers from scalar ``first`` to ``last``."""
+
+    def step(fixed: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (params, last), (start, total) = fixed, state
+        counts = lax.stop_gradient(start) + jnp.arange(_BLOCK, dtype=start.dtype)
+        terms = term(params, jnp.minimum(counts, lax.stop_gradient(last)))
+        return start + _BLOCK, total + jnp.where(counts <= last, terms, 0.0)
+
+    def unfinished(fixed: Any, state: tuple[Array, Array]) -> Array:
+        return state[0] <= fixed[1]
+
+    start, total = iterate(
+        step, unfinished, (params, last), (first, jnp.zeros(_BLOCK, first.dtype))
+    )
+    return poison(total.sum(), start > last)
+
+
+def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
+    """Return the least count whose cdf reaches ``u``, in about ``12 sqrt(n p (1 - p))`` steps."""
+    mirrored = p > 0.5
+    p, u = jnp.where(mirrored, 1 - p, p), jnp.where(mirrored, 1 - u, u)
+    first, last = window(n, p, jnp.zeros_like(p), jnp.zeros_like(p))
+    odds = p / (1 - p)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, pmf, left, count = state
+        for _ in range(4):
+            left = left - pmf
+            count = count + ((left > 0) & (k < last))
+            pmf, k = pmf * odds * (n - k) / (k + 1), k + 1
+        return k, pmf, left, count
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return jnp.any((state[2] > 0) & (state[0] < last))
+
+    left, count = jnp.broadcast_arrays(u, first)
+    count = lax.while_loop(unfinished, step, (first, binomial_pmf(first, n, p), left, count))[3]
+    return jnp.where(mirrored, n - count, count)

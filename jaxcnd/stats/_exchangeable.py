@@ -1,0 +1,108 @@
+"""Most powerful tests for exchangeable binary data, under any null distribution of the sum."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics.checks import LEVEL, Real, poison, real
+from jaxcnd._numerics.tree import Node, map_members, promote
+from jaxcnd.noise import Noise
+from jaxcnd.stats._common import (
+    BATCH,
+    TestResult,
+    check_pmf,
+    check_test,
+    critical_distance,
+    cuts,
+    jit_static,
+    rejection,
+    summed,
+    tail_of,
+    valid_pmf,
+)
+from jaxcnd.tradeoffs._tail import Tail
+
+
+def exchangeable_test(
+    noisy_count: Real, null_pmf: Real, noise: Noise, alternative: str = "two-sided"
+) -> TestResult:
+    """Test whether the count behind ``noisy_count`` follows ``null_pmf``, given over 0..n.
+
+    The p-value is exact. A one-sided test is the most powerful f-DP test against every
+    alternative whose likelihood ratio is monotone in that direction. The two-sided test uses the
+    distance from the null mean.
+
+    >>> result = jaxcnd.stats.exchangeable_test(1.0, [0.25, 0.5, 0.25], jaxcnd.Tulap(1), "greater")
+    >>> print(f"{result.pvalue:.2f}")
+    0.50
+    """
+    check_test(noise, alternative)
+    null = _Null(check_pmf("null_pmf", null_pmf))
+    return _test(real("noisy_count", noisy_count), null, noise, alternative=alternative)
+
+
+def exchangeable_rule(
+    null_pmf: Real, noise: Noise, alpha: Real = 0.05, alternative: str = "two-sided"
+) -> Array:
+    """Return the chance that ``exchangeable_test`` rejects at each true count, on a last axis."""
+    check_test(noise, alternative)
+    null = _Null(check_pmf("null_pmf", null_pmf))
+    return _rule(null, noise, LEVEL.check("alpha", alpha), alternative=alternative)
+
+
+def exchangeable_power(
+    null_pmf: Real, true_pmf: Real, noise: Noise, alpha: Real = 0.05, alternative: str = "two-sided"
+) -> Array:
+    """Return the exact chance that ``exchangeable_test`` rejects when ``true_pmf`` holds."""
+    rule, true_pmf = (
+        exchangeable_rule(null_pmf, noise, alpha, alternative),
+        check_pmf("true_pmf", true_pmf),
+    )
+    if np.shape(true_pmf)[-1] != rule.shape[-1]:
+        raise ValueError(
+            f"true_pmf must have {rule.shape[-1]} entries, like null_pmf, got {np.shape(true_pmf)[-1]}."
+        )
+    return poison(jnp.sum(rule * true_pmf, axis=-1), valid_pmf(jnp.asarray(true_pmf)))
+
+
+class _Null(Node):
+    _vectors = ("pmf",)
+
+    def __init__(self, pmf: Real) -> None:
+        self.pmf = pmf
+
+    def deviations(self) -> Array:
+        counts = jnp.arange(self.pmf.size, dtype=self.pmf.dtype)
+        return counts - jnp.sum(counts * self.pmf)
+
+
+def _size(params: tuple[Tail, _Null], distance: Array, alternative: str) -> Array:
+    tail, null = params
+    chance = jnp.sum(null.pmf * rejection(tail, null.deviations(), *cuts(distance, alternative)))
+    return poison(chance, valid_pmf(null.pmf) & tail.valid() & ~jnp.isnan(distance))
+
+
+@jit_static("alternative")
+def _test(z: Array, null: _Null, noise: Noise, alternative: str) -> TestResult:
+    def one(tail: Tail, null: _Null, z: Array) -> Array:
+        return _size((tail, null), z + null.deviations()[0], alternative)
+
+    z, null, noise = promote(z, null, noise)
+    together = max(1, 64 * BATCH // null.pmf.shape[-1])
+    return summed(z, map_members(one, tail_of(noise, z), null, z, batch_size=together))
+
+
+@jit_static("alternative")
+def _rule(null: _Null, noise: Noise, alpha: Array, alternative: str) -> Array:
+    def one(tail: Tail, null: _Null, alpha: Array) -> Any:
+        size = functools.partial(_size, alternative=alternative)
+        reach = jnp.full_like(alpha, null.pmf.size)
+        distance = critical_distance(size, (tail, null), tail, alpha, reach, alternative)
+        rule = rejection(tail, null.deviations(), *cuts(distance, alternative))
+        return poison(rule, LEVEL.contains(alpha) & ~jnp.isnan(distance))
+
+    null, noise, alpha = promote(null, noise, alpha)
+    return map_members(one, tail_of(noise, alpha), null, alpha)

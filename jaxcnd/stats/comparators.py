@@ -1,0 +1,222 @@
+"""The tests that Awan and Vadhan compare theirs with. None is recommended for private data.
+
+Each compares the rate behind ``x`` of ``n`` with that behind ``y`` of ``m``, and "less" says that
+the first is lower. Those that take raw counts say whether they are private.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import pmf, special
+from jaxcnd._numerics.checks import Real, one_of, poison, prng_key, static_count
+from jaxcnd._numerics.tree import batch_shape, is_traced, map_members, promote
+from jaxcnd.noise import Noise, Tulap
+from jaxcnd.noise._base import draw
+from jaxcnd.stats._common import (
+    ALTERNATIVES,
+    BATCH,
+    TestResult,
+    check_test,
+    from_tails,
+    jit_static,
+    summed,
+    tail_of,
+    valid_size,
+)
+from jaxcnd.stats._two_proportions import check_groups
+from jaxcnd.tradeoffs._tail import Tail
+
+__all__ = [
+    "bootstrap_test",
+    "nonprivate_umpu_test",
+    "normal_test",
+    "plugin_test",
+    "semiprivate_test",
+    "z_test",
+]
+
+
+def z_test(x: Real, n: Real, y: Real, m: Real, alternative: str = "two-sided") -> TestResult:
+    """The classic pooled z-test on raw counts. It is not private."""
+    one_of("alternative", alternative, ALTERNATIVES)
+    return _normal(*_check_raw(x, n, y, m), None, alternative=alternative)
+
+
+def normal_test(
+    noisy_x: Real, n: Real, noisy_y: Real, m: Real, noise: Noise, alternative: str = "two-sided"
+) -> TestResult:
+    """The z-test on noisy counts, with the noise's variance added. The paper uses Laplace noise."""
+    check_test(noise, alternative)
+    return _normal(*check_groups(noisy_x, n, noisy_y, m), noise, alternative=alternative)
+
+
+def nonprivate_umpu_test(
+    key: Array, x: Real, n: Real, y: Real, m: Real, alternative: str = "two-sided"
+) -> TestResult:
+    """Fisher's exact test with ties broken at random, which is UMP unbiased. It is not private."""
+    one_of("alternative", alternative, ALTERNATIVES)
+    data = _check_raw(x, n, y, m)
+    return _conditional(
+        prng_key(key), *data, Tulap(np.inf), alternative=alternative, kind="nonprivate"
+    )
+
+
+def semiprivate_test(
+    key: Array, x: Real, n: Real, y: Real, m: Real, noise: Noise, alternative: str = "two-sided"
+) -> TestResult:
+    """The semi-private UMP unbiased test. **It is not differentially private.**
+
+    It adds noise to ``y - x`` but uses ``x + y`` exactly. Its one-sided power bounds that of every
+    unbiased f-DP test from above, which is its only purpose.
+    """
+    check_test(noise, alternative)
+    return _conditional(
+        prng_key(key), *_check_raw(x, n, y, m), noise, alternative=alternative, kind="semiprivate"
+    )
+
+
+def plugin_test(
+    key: Array, x: Real, n: Real, y: Real, m: Real, noise: Noise, alternative: str = "two-sided"
+) -> TestResult:
+    """The semi-private test with a noisy ``x + y``, rounded and clamped, in place of the exact one.
+
+    Guarantee:
+        Two releases with ``noise``, so ``Tulap(epsilon / 2)`` makes it epsilon-DP.
+    """
+    check_test(noise, alternative)
+    return _conditional(
+        prng_key(key), *_check_raw(x, n, y, m), noise, alternative=alternative, kind="plugin"
+    )
+
+
+def bootstrap_test(
+    key: Array,
+    noisy_x: Real,
+    n: Real,
+    noisy_y: Real,
+    m: Real,
+    noise: Noise,
+    alternative: str = "two-sided",
+    *,
+    replicates: int = 999,
+) -> TestResult:
+    """A reconstruction of the one-step bootstrap, which the paper cites but does not spell out.
+
+    It simulates the noisy counts at the pooled estimate ``t``, and again with the same random
+    numbers at ``2 t`` minus the first simulation's estimate, clamped to [0, 1]. The p-value is the
+    rank of ``noisy_y`` among the second simulations.
+    """
+    check_test(noise, alternative)
+    replicates = static_count("replicates", replicates, most=10**7)
+    data = check_groups(noisy_x, n, noisy_y, m)
+    return _bootstrap(prng_key(key), *data, noise, alternative=alternative, replicates=replicates)
+
+
+def _is_count(count: Any, size: Any) -> Any:
+    return (count >= 0) & (count <= size) & (count == count.round())
+
+
+def _check_raw(x: Real, n: Real, y: Real, m: Real) -> tuple[Real, Real, Real, Real]:
+    x, n, y, m = check_groups(x, n, y, m)
+    for name, count, size in ("x", x, n), ("y", y, m):
+        if not is_traced(count, size) and not _is_count(np.asarray(count), np.asarray(size)).all():
+            raise ValueError(f"{name} must be a whole number between 0 and the size of its group.")
+    return x, n, y, m
+
+
+def _pooled(x: Array, n: Array, y: Array, m: Array) -> Array:
+    return jnp.clip((x + y) / (n + m), 0, 1)
+
+
+@jit_static("alternative")
+def _normal(
+    x: Array, n: Array, y: Array, m: Array, noise: Noise | None, alternative: str
+) -> TestResult:
+    x, n, y, m, noise = promote(x, n, y, m, noise)
+    rate, difference, ok = _pooled(x, n, y, m), x / n - y / m, valid_size(n) & valid_size(m)
+    variance = rate * (1 - rate) * (1 / n + 1 / m)
+    if noise is None:
+        ok &= _is_count(x, n) & _is_count(y, m)
+    else:
+        variance += noise.variance() * (1 / n**2 + 1 / m**2)
+    z = difference / jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
+    return summed(
+        difference, poison(from_tails(special.ndtr(z), special.ndtr(-z), alternative), ok)
+    )
+
+
+def _hypergeometric_tail(
+    tail: Tail, n: Array, m: Array, total: Array, cut: Array, stretch: int, side: int
+) -> Array:
+    """Return ``E F(side * stretch * (H - cut))``, where ``H`` is the second group's share of ``total``."""
+
+    def term(params: Any, count: Array) -> Array:
+        tail, n, m, total, cut = params
+        return pmf.hypergeometric_pmf(count, m, n, total) * tail.cdf(side * stretch * (count - cut))
+
+    rate = total / (n + m)
+    span = pmf.window(m, rate, cut - m * rate, cut - m * rate)
+    return pmf.sum_over(term, (tail, n, m, total, cut), *span)
+
+
+@jit_static("alternative", "kind")
+def _conditional(
+    key: Array, x: Array, n: Array, y: Array, m: Array, noise: Noise, alternative: str, kind: str
+) -> TestResult:
+    x, n, y, m, noise = promote(x, n, y, m, noise)
+    first, second = draw(noise, key, (2, *batch_shape(x, n, y, m, noise)), x.dtype)
+    total = jnp.clip(jnp.round(x + y + second), 0, n + m) if kind == "plugin" else x + y
+    stretch = 1 if kind == "nonprivate" else 2
+    cut = y + first if kind == "nonprivate" else (y - x + first + total) / 2
+    ok = valid_size(n) & valid_size(m) & _is_count(x, n) & _is_count(y, m)
+
+    def chance(side: int) -> Array:
+        one = functools.partial(_hypergeometric_tail, stretch=stretch, side=side)
+        return map_members(one, tail_of(noise, x), n, m, poison(total, ok), cut, batch_size=BATCH)
+
+    return summed((total - cut) / n - cut / m, from_tails(chance(1), chance(-1), alternative))
+
+
+@jit_static("alternative", "replicates")
+def _bootstrap(
+    key: Array,
+    x: Array,
+    n: Array,
+    y: Array,
+    m: Array,
+    noise: Noise,
+    alternative: str,
+    replicates: int,
+) -> TestResult:
+    def one(noise: Noise, index: Array, x: Array, n: Array, y: Array, m: Array) -> Array:
+        counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        u = draw(Tulap(np.inf), counts_key, (2, replicates), x.dtype) + 0.5
+        added = draw(noise, noise_key, (2, replicates), x.dtype)
+        estimate = _pooled(x, n, y, m)
+
+        def simulate(group: int, rate: Array) -> Array:
+            return pmf.binomial_quantile(u[group], (n, m)[group], rate) + added[group]
+
+        corrected = jnp.clip(
+            2 * estimate - _pooled(simulate(0, estimate), n, simulate(1, estimate), m), 0, 1
+        )
+        simulated = simulate(1, corrected)
+        less, greater = (
+            (1 + jnp.sum(side, dtype=x.dtype)) / (1 + replicates)
+            for side in (simulated >= y, simulated <= y)
+        )
+        return poison(from_tails(less, greater, alternative), ~jnp.isnan(simulated).any())
+
+    x, n, y, m, noise = promote(x, n, y, m, noise)
+    shape = batch_shape(x, n, y, m, noise)
+    index, ok = jnp.arange(np.prod(shape, dtype=int)).reshape(shape), valid_size(n) & valid_size(m)
+    sizes = poison(n, ok), poison(m, ok)
+    pvalue = map_members(
+        one, noise, index, x, sizes[0], y, sizes[1], batch_size=max(1, 16 * BATCH // replicates)
+    )
+    return summed(x / n - y / m, pvalue)
