@@ -1,6 +1,6 @@
 """Canonical noise, private tests and differentiable accounting for f-differential privacy."""
 
-from jaxcnd import kernels, stats
+from jaxcnd import accounting, kernels, stats
 from jaxcnd.noise import CND, GaussianNoise, LaplaceNoise, Noise, Tulap, privatize
 from jaxcnd.tradeoffs import (
     ApproxDP,
@@ -26,6 +26,7 @@ __all__ = [
     "PiecewiseLinear",
     "Tradeoff",
     "Tulap",
+    "accounting",
     "check_tradeoff",
     "kernels",
     "privatize",

@@ -15,17 +15,17 @@ from jaxcnd._numerics.checks import poison
 from jaxcnd._numerics.loops import MAX_STEPS, iterate, iterate_lanes
 from jaxcnd._numerics.roots import value_and_slope
 from jaxcnd._numerics.special import at_least, at_most, safe_log
+from jaxcnd._numerics.tree import Node
 from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._base import Derived
 from jaxcnd.tradeoffs._check import holds
 from jaxcnd.tradeoffs._tail import Tail, centre_mass, split_cell
 from jaxcnd.tradeoffs._tangents import resolution
 
 
-class _Chorded(Derived):
+class _Chorded(Node):
     """``f`` with a chord where rounding hides ``1 - f``. A chord lies above a convex curve."""
 
-    def __init__(self, f: Tradeoff, c: Array) -> None:
+    def __init__(self, f: Any, c: Array) -> None:
         self.f = f
         # The chord must also be long enough for its slope to stand clear of 1.
         lengths = resolution(c) * 2.0 ** jnp.arange(special.by_precision(c, 16, 42), dtype=c.dtype)
@@ -61,10 +61,12 @@ class _Walk(NamedTuple):
 
 class Recursion(Tail):
     def __init__(self, f: Tradeoff, like: Array) -> None:
+        f = f._prepared(like)
         self.ok = holds(f, like)
         self.c = f._fixed(like.dtype)
         self.height = 1 - 2 * self.c
-        self.curve = f if f._precise else _Chorded(f, self.c)
+        half = f._lower_half(like)
+        self.curve = half if f._precise else _Chorded(half, self.c)
 
     def valid(self) -> Array:
         return self.ok
@@ -154,11 +156,11 @@ def _log_floor(like: Array) -> float:
     return special.tiny(like) * special.by_precision(like, 2.0**26, 2.0**80)
 
 
-def _above_floor(params: tuple[Tradeoff, Array], walk: _Walk) -> Array:
+def _above_floor(params: tuple[Any, Array], walk: _Walk) -> Array:
     return (walk.left > 0) & (walk.mass >= params[1])
 
 
-def _step_out(params: tuple[Tradeoff, Array], walk: _Walk) -> _Walk:
+def _step_out(params: tuple[Any, Array], walk: _Walk) -> _Walk:
     moving = _above_floor(params, walk)
     # Lanes at rest are fed a harmless value, so that they cannot leak NaN into gradients.
     mass, log_slope = jnp.where(moving, walk.mass, 0.5), None
@@ -172,11 +174,11 @@ def _step_out(params: tuple[Tradeoff, Array], walk: _Walk) -> _Walk:
     )
 
 
-def _below_centre(params: tuple[Tradeoff, Array], state: tuple[Array, Array]) -> Array:
+def _below_centre(params: tuple[Any, Array], state: tuple[Array, Array]) -> Array:
     return state[0] < params[1]
 
 
-def _step_in(params: tuple[Tradeoff, Array], state: tuple[Array, Array]) -> tuple[Array, Array]:
+def _step_in(params: tuple[Any, Array], state: tuple[Array, Array]) -> tuple[Array, Array]:
     moving = _below_centre(params, state)
     mass = params[0]._power(jnp.where(moving, state[0], 0.25))
     # A lane that rounding has stalled would otherwise hold up the rest until the limit.

@@ -97,14 +97,17 @@ class Tradeoff(Node):
         """Return ``f(1 - power)``, which for a symmetric curve is the inverse of ``_power``."""
         if not self._precise:
             return self._beta(1 - power)
-        floor, small = jnp.full(self._shape, special.tiny(power), power.dtype), power < 0.25
-        lowest = jax.lax.stop_gradient(self)._power(floor)
-        solvable = small & (power > lowest)
-        target = jnp.where(solvable, power, (1 + lowest) / 2)
-        high = jnp.log(target)
-        root = newton(_power_residual, (self, target), jnp.log(floor), high, high - 0.1)
+        small = power < 0.25
         direct = self._beta(jnp.where(small, 0.5, 1 - power))
-        return jnp.where(small, jnp.where(solvable, jnp.exp(root), 0.0), direct)
+        return jnp.where(small, invert_power(self, power, small), direct)
+
+    def _prepared(self, like: Array) -> "Tradeoff":
+        """Return an equal curve, with any work that its evaluations would repeat done once."""
+        return self
+
+    def _lower_half(self, like: Array) -> Any:
+        """Return an object whose ``_power`` holds up to the fixed point, with its ``_level``."""
+        return self
 
     def _fixed(self, dtype: Any) -> Array:
         floor = jnp.full(self._shape, jnp.finfo(dtype).tiny, dtype)
@@ -115,6 +118,10 @@ class Tradeoff(Node):
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         """Return delta at ``epsilon >= 0`` for ``f`` and for its inverse."""
         return _tangents.both_ways(_tangents.delta_at, self, epsilon)
+
+    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
+        forward, backward = self._profile(epsilon)
+        return special.safe_log(forward), special.safe_log(backward)
 
     def _delta_at(self, epsilon: Array) -> Array:
         return jnp.maximum(*self._profile(epsilon))
@@ -148,11 +155,6 @@ class Tradeoff(Node):
         # A user's parameters need not all broadcast against alpha.
         return jax.eval_shape(lambda: self._beta(jnp.zeros(()))).shape
 
-    def _member(self, shape: Shape, index: Array) -> Any:
-        if type(self).__call__ is not Tradeoff.__call__ and self._shape:
-            return Member(self, shape, index)
-        return super()._member(shape, index)
-
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _evaluate(method: str, domain: Domain, f: Tradeoff, x: Array) -> Array:
@@ -172,7 +174,18 @@ def _fixed_point_residual(f: Tradeoff, log_alpha: Array) -> Array:
     return log_alpha - special.safe_log(f._beta(jnp.exp(log_alpha)))
 
 
-def _power_residual(params: tuple[Tradeoff, Array], log_alpha: Array) -> Array:
+def invert_power(curve: Any, power: Array, wanted: Array) -> Array:
+    """Solve ``curve._power(alpha) = power`` where ``wanted``, or give zero if it starts higher."""
+    floor = jnp.full(curve._shape, special.tiny(power), power.dtype)
+    lowest = jax.lax.stop_gradient(curve)._power(floor)
+    solvable = wanted & (power > lowest)
+    target = jnp.where(solvable, power, (1 + lowest) / 2)
+    high = jnp.log(target)
+    root = newton(_power_residual, (curve, target), jnp.log(floor), high, high - 0.1)
+    return jnp.where(solvable, jnp.exp(root), 0.0)
+
+
+def _power_residual(params: tuple[Any, Array], log_alpha: Array) -> Array:
     f, target = params
     return special.safe_log(f._power(jnp.exp(log_alpha))) - jnp.log(target)
 
@@ -188,33 +201,6 @@ class Derived(Tradeoff):
 
     def _valid(self) -> Array:
         return self.f._valid()
-
-
-class Member(Derived):
-    """One curve out of a batch whose parameters cannot be taken apart."""
-
-    def __init__(self, f: Tradeoff, shape: Shape, index: Array) -> None:
-        self.f = f
-        self.index = jnp.broadcast_to(
-            jnp.arange(math.prod(f._shape)).reshape(f._shape), shape
-        ).ravel()[index]
-
-    def _pick(self, curve: Any, alpha: Array) -> Array:
-        shape = self.f._shape
-        values = curve(
-            jnp.broadcast_to(alpha.reshape(alpha.shape + (1,) * len(shape)), alpha.shape + shape)
-        )
-        return values.reshape((*alpha.shape, -1))[..., self.index]
-
-    def _beta(self, alpha: Array) -> Array:
-        return self._pick(self.f._beta, alpha)
-
-    def _power(self, alpha: Array) -> Array:
-        return self._pick(self.f._power, alpha)
-
-    @property
-    def _shape(self) -> Shape:
-        return ()
 
 
 class _Group(Derived):

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcnd._numerics.checks import Real, describe, real
 from jaxcnd._numerics.tree import Shape
-from jaxcnd.tradeoffs._base import Member, Tradeoff
+from jaxcnd.tradeoffs._base import Tradeoff
 
 Curve = Callable[..., Real]
 
@@ -18,7 +18,9 @@ Curve = Callable[..., Real]
 class CustomTradeoff(Tradeoff):
     """The curve ``fn(alpha, *params)``, for any JAX function.
 
-    ``params`` are pytree leaves, so changing them does not recompile. ``power(alpha, *params)``
+    ``params`` are pytree leaves, so changing them does not recompile. If ``fn`` maps one alpha to
+    an array, it is a batch of curves, and every parameter must broadcast elementwise.
+    ``power(alpha, *params)``
     may give ``1 - fn`` in a form that does not cancel. Without it, noise follows the chord where
     ``1 - fn`` is lost to rounding, which is the private side.
 
@@ -60,9 +62,6 @@ class CustomTradeoff(Tradeoff):
     @property
     def _shape(self) -> Shape:
         return _call.eval_shape(self._fn, False, 0.5, (*self.params, *self._captured[0])).shape
-
-    def _member(self, shape: Shape, index: Array) -> Tradeoff:
-        return Member(self, shape, index) if self._shape else self
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -60,6 +60,16 @@ class GaussianDP(ShiftFamily):
         delta = jnp.where(regular, delta, jnp.isinf(self.mu).astype(delta.dtype))
         return delta, delta
 
+    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
+        regular = (self.mu > 0) & jnp.isfinite(self.mu)
+        mu = jnp.where(regular, self.mu, 1.0)
+        cutoff, a = special.mills_cutoff(epsilon), epsilon / mu - mu / 2
+        far, a = regular & (a > cutoff), at_least(a, cutoff)
+        ratio = special.far_mills_ratio(a) - special.far_mills_ratio(a + mu)
+        asymptotic = special.safe_log(ratio) - a * a / 2 - special.LOG_SQRT_2PI
+        direct = special.safe_log(self._profile(jnp.where(far, 0.0, epsilon))[0])
+        return (jnp.where(far, asymptotic, direct),) * 2
+
     def _epsilon_at(self, delta: Array) -> Array:
         free = delta >= self._standard.central(self.mu / 2)
         regular = ~free & (delta > 0) & jnp.isfinite(self.mu)

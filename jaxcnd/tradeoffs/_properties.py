@@ -81,7 +81,7 @@ def is_symmetric(f: "Tradeoff", like: Array) -> Array:
 
 def measure(f: "Tradeoff", like: Array, tolerance: float | None = None) -> dict[str, Finding]:
     """Return a finding for each property, in the precision of ``like``."""
-    f = lax.stop_gradient(f)
+    f = lax.stop_gradient(f)._prepared(like)
     tolerance = default_tolerance(like) if tolerance is None else tolerance
     alpha = _grid(f, like)
     beta, slope = value_and_slope(f._beta, alpha)

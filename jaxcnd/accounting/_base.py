@@ -1,0 +1,96 @@
+"""What accounting's results share: readings in float64, and symmetry by construction."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics.checks import Real
+from jaxcnd._numerics.tree import cast, host_float64, is_traced
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._check import holds, require, require_tradeoff
+
+_WAIVED = ("symmetric", "nontrivial")
+
+
+def require_float64() -> None:
+    if not jax.config.jax_enable_x64:
+        raise ValueError(
+            "Accounting needs float64, which this traced program does not have. Call "
+            'jax.config.update("jax_enable_x64", True) at start-up, or do the accounting outside '
+            "jit, grad and vmap."
+        )
+
+
+def in_float64(fn: Callable[..., Any], *args: Any) -> Any:
+    """Call ``fn`` in float64. A float32 program gets NumPy arrays, which JAX will not truncate."""
+    if is_traced(args):
+        require_float64()
+        return fn(*jax.tree.map(_widen, args))
+    with host_float64():
+        result = fn(*jax.tree.map(_widen, args))
+    return (
+        result if jax.config.jax_enable_x64 else jax.tree.map(lambda x: np.asarray(x)[()], result)
+    )
+
+
+def _widen(leaf: Any) -> Any:
+    narrow = hasattr(leaf, "dtype") and leaf.dtype != np.float64
+    return cast(leaf, np.float64) if narrow else leaf
+
+
+class Accounted(Tradeoff):
+    """A result of accounting, whose epsilon and delta are always computed in float64."""
+
+    def delta_at(self, epsilon: Real) -> Array:
+        return in_float64(Tradeoff.delta_at, self, epsilon)
+
+    def epsilon_at(self, delta: Real) -> Array:
+        return in_float64(Tradeoff.epsilon_at, self, delta)
+
+
+def is_trusted(f: Tradeoff) -> bool:
+    """Whether ``f`` is a symmetric tradeoff function whenever its parameters are in range."""
+    return f._has_closed_form or isinstance(f, Accounted)
+
+
+def require_guarantee(f: Tradeoff) -> None:
+    require_tradeoff("f", f)
+    if not is_trusted(f):
+        require(f, "account for this curve", waive=_WAIVED)
+
+
+def is_guarantee(f: Tradeoff, like: Array, waive: tuple[str, ...] = _WAIVED) -> Array:
+    # The curve may have been built in float32, so it is held to that standard.
+    return f._valid() if is_trusted(f) else holds(f, like, waive=waive, tolerance=4e-6)
+
+
+class Mirrored(Accounted):
+    """A symmetric curve, defined by the half of it that ``_lower_half`` gives."""
+
+    def _lower_half(self, like: Array) -> Any:
+        """Return an object with ``c``, ``_power`` up to ``c``, and its inverse ``_level``."""
+        raise NotImplementedError
+
+    def _both(self, alpha: Array, complement: Array) -> tuple[Array, Array]:
+        """Return the power and ``f``, each from the side on which it does not cancel."""
+        half = self._lower_half(alpha)
+        lower = alpha <= half.c
+        power = half._power(jnp.where(lower, alpha, half.c))
+        beta = half._level(jnp.where(lower, 0.5, complement))
+        return jnp.where(lower, power, 1 - beta), jnp.where(lower, 1 - power, beta)
+
+    def _beta(self, alpha: Array) -> Array:
+        return self._both(alpha, 1 - alpha)[1]
+
+    def _power(self, alpha: Array) -> Array:
+        return self._both(alpha, 1 - alpha)[0]
+
+    def _level(self, power: Array) -> Array:
+        return self._both(1 - power, power)[1]
+
+    def _fixed(self, dtype: Any) -> Array:
+        return self._lower_half(jnp.zeros((), dtype)).c

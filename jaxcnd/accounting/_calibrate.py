@@ -1,0 +1,113 @@
+"""Solve for the parameter that meets a privacy target."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics.checks import Domain, Real, describe, poison
+from jaxcnd._numerics.roots import chandrupatla, solve
+from jaxcnd._numerics.tree import is_traced
+from jaxcnd.accounting._base import in_float64, require_float64
+
+_FINITE = Domain("be finite", lambda x: abs(x) < np.inf)
+_TOLERANCE = 1e-10
+
+
+def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Real]) -> Array:
+    """Return the ``x`` within ``bounds`` at which ``fn(x) = target``, on the side ``fn(x) <= target``.
+
+    ``fn`` is elementwise, and rises or falls throughout. The result is differentiable in
+    ``target`` and in whatever ``fn`` closes over. Bounds that do not bracket the target are
+    refused, or give NaN under a trace.
+
+    >>> variance = lambda mu: jaxcnd.GaussianNoise(mu).variance()
+    >>> print(f"{jaxcnd.accounting.calibrate(variance, 4.0, (0.01, 100)):.4f}")
+    0.5000
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of one number, got {describe(fn)}.")
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
+    target, low, high = (
+        _FINITE.check("target", target),
+        *(_FINITE.check("bounds", b) for b in bounds),
+    )
+    if not is_traced(target, low, high):
+        with jax.enable_x64(True):
+            at_low = fn(jnp.asarray(low, np.float64))
+        if not is_traced(at_low):
+            return in_float64(lambda *args: _search(fn, *args), at_low, target, low, high)
+    require_float64()
+    return _traced(fn, *(jnp.asarray(x, np.float64) for x in (target, low, high)))
+
+
+@jax.jit
+def _from_search_scale(u: Array, low: Array, high: Array) -> Array:
+    """Undo the log scale, used between positive bounds since privacy curves are near power laws."""
+    positive = (low > 0) & (high > 0)
+    x = jnp.where(positive, jnp.exp(jnp.where(positive, u, 0.0)), u)
+    # Rounding must not carry a trial outside the bounds, where fn may be undefined.
+    return x + jax.lax.stop_gradient(
+        jnp.clip(x, jnp.minimum(low, high), jnp.maximum(low, high)) - x
+    )
+
+
+@jax.jit
+def _excess(value: Array, target: Array) -> Array:
+    """Return a number with exactly the sign of ``value - target``."""
+    relative = (value - target) / jnp.where(target > 0, target, 1.0)
+    logarithmic = (target > 0) & (relative > -1)
+    return jnp.where(
+        logarithmic,
+        jnp.log1p(jnp.where(logarithmic, relative, 0.0)),
+        jnp.where(target > 0, -jnp.inf, relative),
+    )
+
+
+def _ends(shape: tuple[int, ...], low: Array, high: Array) -> tuple[Array, Array, Array]:
+    positive = (low > 0) & (high > 0)
+    a, b = (jnp.broadcast_to(jnp.where(positive, jnp.log(x), x), shape) for x in (low, high))
+    return a, b, _TOLERANCE * jnp.where(positive, 1.0, 1e-3 * jnp.abs(b - a))
+
+
+def _search(
+    fn: Callable[[Array], Real], at_low: Real, target: Real, low: Real, high: Real
+) -> Array:
+    """Call ``fn`` on concrete values, so that a new closure reuses what is already compiled."""
+    low, high = jnp.asarray(low), jnp.asarray(high)
+    shape = np.broadcast_shapes(*map(np.shape, (at_low, target, low, high)))
+
+    def residual(_: None, u: Array) -> Array:
+        return _excess(jnp.asarray(fn(_from_search_scale(u, low, high))), target)
+
+    root, bracketed = chandrupatla(residual, None, *_ends(shape, low, high), eager=True)
+    if not (bracketed & ~jnp.isnan(root)).all():
+        raise ValueError(
+            f"bounds must bracket the target {target}, but fn is {at_low} at {low} and {fn(high)} at {high}, "
+            "or NaN between. Widen the bounds."
+        )
+    return _from_search_scale(root, low, high)
+
+
+def _traced(fn: Callable[[Array], Real], target: Array, low: Array, high: Array) -> Array:
+    shape = np.broadcast_shapes(
+        target.shape, low.shape, high.shape, jax.eval_shape(lambda x: jnp.asarray(fn(x)), low).shape
+    )
+    closed = jax.make_jaxpr(lambda x: jnp.asarray(fn(x)))(jax.ShapeDtypeStruct(shape, np.float64))
+    jaxpr = closed.jaxpr
+
+    def residual(params: Any, u: Array) -> Array:
+        captured, target, low, high = params
+        return _excess(
+            jax.core.eval_jaxpr(jaxpr, captured, _from_search_scale(u, low, high))[0], target
+        )
+
+    low, high = jax.lax.stop_gradient((low, high))
+    root, bracketed = solve(
+        residual, (list(closed.consts), target, low, high), *_ends(shape, low, high)
+    )
+    return poison(_from_search_scale(root, low, high), bracketed)

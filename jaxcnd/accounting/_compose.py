@@ -1,0 +1,163 @@
+"""Composition of any guarantees."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics.checks import COUNT, NON_NEGATIVE, PROBABILITY, Domain, Real, poison
+from jaxcnd._numerics.tree import Node, Shape, cast, is_traced, map_members
+from jaxcnd.accounting import _numerical
+from jaxcnd.accounting._base import Accounted, in_float64, require_guarantee
+from jaxcnd.accounting._envelope import Envelope, Lines
+from jaxcnd.accounting._rounds import Rounds, group_alike, spread_out
+from jaxcnd.tradeoffs import GaussianDP, Tradeoff
+from jaxcnd.tradeoffs._base import DELTA_HINT
+from jaxcnd.tradeoffs._check import require_tradeoff
+
+_TIMES = Domain(
+    "be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= _numerical.MAX_TIMES)
+)
+
+
+def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> Tradeoff:
+    """Return the guarantee of running mechanisms with these guarantees, all of them ``times`` over.
+
+    A guarantee with array parameters is a batch, and gives a batch. With ``schedule=True`` its
+    elements are instead the steps of one run, and ``times`` may give a count for each.
+
+    Guarantee:
+        Each mechanism may depend on earlier outputs, but its guarantee is fixed in advance.
+        Gaussian guarantees compose exactly. Otherwise the result is never stronger than the truth.
+
+    >>> f = jaxcnd.accounting.compose(jaxcnd.GaussianDP(0.3), jaxcnd.GaussianDP(0.4))
+    >>> print(f"{f.mu:.2f}")
+    0.50
+    """
+    if not guarantees:
+        raise ValueError("compose needs at least one guarantee.")
+    times = _TIMES.check("times", times)
+    for f in guarantees:
+        require_guarantee(f)
+    gaussians = [f for f in guarantees if isinstance(f, GaussianDP)]
+    others = [f for f in guarantees if not isinstance(f, GaussianDP)]
+    rounds: list[Rounds] = []
+    if gaussians:
+        merged = _Gaussian(_root_sum_square([f.mu for f in gaussians], times, schedule))
+        if not others:
+            return merged
+        rounds += group_alike([merged], 1.0)
+    if schedule:
+        return Composed(Recipe(*rounds, *(spread_out(f, times) for f in others)))
+    for f in others:
+        rounds += [r.repeated(times) for r in f.recipe.rounds] if isinstance(f, Composed) else []
+    return Composed(
+        Recipe(*rounds, *group_alike([f for f in others if not isinstance(f, Composed)], times))
+    )
+
+
+def _root_sum_square(mus: list[Real], times: Real, schedule: bool) -> Real:
+    xp: Any = jnp if is_traced(mus, times) else np
+    # A negative traced mu must not square into a valid one.
+    squares = [times * xp.where(mu >= 0, xp.asarray(mu, float) ** 2, np.nan) for mu in mus]
+    total = sum(xp.sum(s) if schedule else s for s in squares)
+    root = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
+    return poison(root, _TIMES.contains(jnp.asarray(times)).all()) if xp is jnp else root[()]
+
+
+class _Gaussian(Accounted, GaussianDP):
+    def __repr__(self) -> str:
+        return f"GaussianDP(mu={self.mu})"
+
+
+class Recipe(Node):
+    """The rounds of a composition, kept so that each question gets a grid that suits it."""
+
+    def __init__(self, *rounds: Rounds) -> None:
+        self.rounds = rounds
+
+
+class Composed(Envelope):
+    """A composition. Epsilon and delta come from its recipe, and the curve from ``lines``.
+
+    Finding ``lines`` is a composition of its own, so it waits until the curve is used. For
+    concrete parameters that includes being handed to JAX, which may then be in float32.
+    """
+
+    def __init__(self, recipe: Recipe, lines: Lines | None = None) -> None:
+        self.recipe = recipe
+        if lines is not None or is_traced(recipe):
+            self.lines = lines
+
+    def __repr__(self) -> str:
+        steps = sum(r.times.sum(axis=0) for r in self.recipe.rounds)
+        return f"compose(<{steps} rounds>)"
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        if "lines" not in vars(self):
+            self.lines = in_float64(_lines, self.recipe)
+        return super()._flatten()
+
+    @property
+    def _shape(self) -> Shape:
+        return self.recipe._shape
+
+    def _lower_half(self, like: Array) -> Lines:
+        return self.lines or cast(in_float64(_lines, self.recipe), like.dtype)
+
+    def _prepared(self, like: Array) -> Tradeoff:
+        return Composed(self.recipe, self._lower_half(like))
+
+    def delta_at(self, epsilon: Real) -> Array:
+        return in_float64(
+            _delta_at, self.recipe, NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
+        )
+
+    def epsilon_at(self, delta: Real) -> Array:
+        return in_float64(
+            _epsilon_at,
+            self.recipe,
+            PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True),
+            1.0,
+        )
+
+
+def epsilon_error(f: Tradeoff, delta: Real) -> Array:
+    """Estimate how far discretisation puts ``f.epsilon_at(delta)`` above the true epsilon.
+
+    This is the rise in epsilon when the grid's step is doubled, which is typically three times
+    the error. It is zero for a guarantee that has no grid.
+    """
+    require_tradeoff("f", f)
+    epsilon = f.epsilon_at(delta)
+    coarse = (
+        in_float64(_epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0)
+        if isinstance(f, Composed)
+        else epsilon
+    )
+    return in_float64(lambda a, b: jnp.where(a == b, 0.0, jnp.abs(a - b)), coarse, epsilon)
+
+
+@jax.jit
+def _lines(recipe: Recipe) -> Lines:
+    return map_members(lambda one: _numerical.lines(one.rounds), cast(recipe, np.float64))
+
+
+@jax.jit
+def _epsilon_at(recipe: Recipe, delta: Array, stretch: Array) -> Array:
+    recipe, delta, stretch = cast((recipe, delta, stretch), np.float64)
+    epsilon = map_members(
+        lambda one, d: _numerical.epsilon_at(one.rounds, d, stretch), recipe, delta
+    )
+    return poison(epsilon, PROBABILITY.contains(delta))
+
+
+@jax.jit
+def _delta_at(recipe: Recipe, epsilon: Array) -> Array:
+    recipe, epsilon = cast((recipe, epsilon), np.float64)
+    return poison(
+        map_members(lambda one, e: _numerical.delta_at(one.rounds, e), recipe, epsilon),
+        epsilon >= 0,
+    )

@@ -1,0 +1,135 @@
+"""Convolve privacy-loss distributions by FFT, and read epsilon and delta off the result."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.roots import solve
+from jaxcnd.accounting._plan import Plan, connect_the_dots, rounding
+from jaxcnd.accounting._rounds import Rounds
+from jaxcnd.tradeoffs import Tradeoff
+
+
+class _Totals(NamedTuple):
+    """Logarithms that add up over rounds, for each direction."""
+
+    spectrum_size: Array
+    spectrum_angle: Array
+    mgf: Array
+    tail_mgfs: Array
+    finite: Array
+
+
+def _one_round(f: Tradeoff, top: Array, plan: Plan, step: Array, points: int) -> _Totals:
+    losses = jnp.arange(points) * step
+    top = jnp.minimum(top + step, losses[-1])
+    positive, negative, infinite = connect_the_dots(
+        jnp.stack(f._profile(losses)), losses, step, top
+    )
+
+    def tilted(positive: Array, negative: Array, tilt: Array) -> tuple[Array, Array, Array]:
+        """Weight by ``exp(tilt * loss)``, scaled so that the largest term is near 1."""
+        exponent = tilt[..., None] * losses
+        rising = jnp.where(tilt[..., None] < 0, negative, positive)
+        sizes = jnp.abs(exponent) + jnp.log(2.0) * jnp.frexp(lax.stop_gradient(rising))[1]
+        shift = jnp.max(jnp.where(rising > 0, sizes, 0.0), axis=-1, keepdims=True).clip(min=0.0)
+        return (
+            positive * special.safe_exp(exponent - shift),
+            negative * special.safe_exp(-exponent - shift),
+            shift[..., 0],
+        )
+
+    def log_total(up: Array, down: Array, shift: Array) -> Array:
+        return jnp.log(special.at_least(jnp.sum(up + down, axis=-1), 1e-300)) + shift
+
+    up, down, shift = tilted(positive, negative, plan.tilt)
+    cyclic = up + jnp.roll(down[:, ::-1], 1, axis=1)
+    spectrum = jnp.fft.rfft(cyclic / special.at_least(cyclic.sum(axis=1, keepdims=True), 1e-300))
+    faint = jnp.abs(spectrum.real) + jnp.abs(spectrum.imag) < 1e-100
+    real, imag = jnp.where(faint, 1e-100, spectrum.real), jnp.where(faint, 0.0, spectrum.imag)
+    tails = tilted(
+        *lax.stop_gradient((positive, negative)), plan.tail_tilts * jnp.array([[-1], [1]])
+    )
+    return _Totals(
+        jnp.log(real**2 + imag**2) / 2,
+        jnp.arctan2(imag, real),
+        log_total(up, down, shift),
+        log_total(*tails),
+        jnp.log1p(-special.at_most(infinite, 1 - 1e-16)),
+    )
+
+
+class Composition(NamedTuple):
+    """The composed distribution on a window, with bounds on all that the window lacks."""
+
+    losses: Array
+    masses: Array
+    outside: Array
+    """Mass at infinity or beyond either end of the window, which counts in full."""
+    log_rounding: Array
+    tilt: Array
+
+    def delta_at(self, epsilon: Array) -> Array:
+        """Return delta in each direction, at an epsilon for each."""
+        excess = self.losses - epsilon[:, None]
+        gain = jnp.where(excess > 0, -jnp.expm1(-jnp.where(excess > 0, excess, 0.0)), 0.0)
+        noise = special.safe_exp(self.log_rounding - self.tilt * epsilon)
+        return jnp.sum(self.masses * gain, axis=1) + self.outside + noise
+
+    def epsilon_at(self, delta: Array) -> Array:
+        """Return epsilon in each direction."""
+        end = jnp.maximum(self.losses[:, -1], 0.0)
+        epsilon, _ = solve(_log_excess, (self, delta), end, jnp.zeros(2), 1e-11 * end)
+        return jnp.where(self.delta_at(end) <= delta, epsilon, jnp.inf)
+
+
+def _log_excess(params: tuple[Composition, Array], epsilon: Array) -> Array:
+    return special.safe_log(params[0].delta_at(epsilon)) - jnp.log(params[1])
+
+
+def convolve(rounds: tuple[Rounds, ...], plan: Plan, points: int) -> Composition:
+    step = plan.width / points
+    parts = []
+    for alike, tops in zip(rounds, plan.tops, strict=True):
+
+        def weighted(one: tuple[Any, Array, Array]) -> _Totals:
+            f, times, top = one
+            return jax.tree.map(
+                lambda x: lax.stop_gradient(times) * x, _one_round(f, top, plan, step, points)
+            )
+
+        each = alike.members, alike.times, tops
+        first = jax.tree.map(lambda x: x[0], each)
+        if tops.size == 1:
+            parts.append(weighted(first))
+        else:
+            # The running sum is linear, so reverse mode stores nothing for each round.
+            zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(weighted, first))
+            add = jax.checkpoint(weighted)
+            parts.append(
+                lax.scan(
+                    lambda total, one, add=add: (jax.tree.map(jnp.add, total, add(one)), None),
+                    zero,
+                    each,
+                )[0]
+            )
+    total = jax.tree.map(lambda *terms: sum(terms), *parts)
+
+    first_index = jnp.floor(plan.low / step)
+    cyclic = jnp.fft.irfft(
+        special.exp(lax.complex(total.spectrum_size, total.spectrum_angle)), points
+    )
+    tilted = jax.vmap(jnp.roll)(cyclic, -(first_index % points).astype(int))
+    losses = (first_index[:, None] + jnp.arange(points)) * step
+    # Far to the left, undoing the tilt magnifies rounding. There it can only overstate delta.
+    untilt = special.safe_exp(total.mgf[:, None] - plan.tilt[:, None] * losses)
+    masses = special.at_most(special.at_least(tilted, 0.0) * untilt, 1.0)
+    beyond = jnp.stack([losses[:, 0], -losses[:, -1]]) * plan.tail_tilts + total.tail_mgfs
+    outside = -jnp.expm1(total.finite) + special.safe_exp(beyond).sum(axis=0)
+    steps = sum(r.times.sum() for r in rounds)
+    return Composition(
+        losses, masses, outside, lax.stop_gradient(jnp.log(rounding(steps)) + total.mgf), plan.tilt
+    )

@@ -1,0 +1,150 @@
+"""Summaries of any guarantee, beside its own ``epsilon_at`` and ``delta_at``."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.checks import PROBABILITY, Domain, Real, poison
+from jaxcnd._numerics.roots import value_and_slope
+from jaxcnd._numerics.tree import cast, map_members
+from jaxcnd.accounting._base import in_float64, is_guarantee, require_guarantee
+from jaxcnd.accounting._compose import Composed, Recipe
+from jaxcnd.accounting._numerical import all_valid
+from jaxcnd.accounting._rounds import group_alike
+from jaxcnd.tradeoffs import GaussianDP, Tradeoff
+
+_NODES = 1 << 17
+_ORDER = Domain("be finite and at least 1", lambda order: (order >= 1) & (order < np.inf))
+
+
+def advantage(f: Tradeoff) -> Array:
+    """Return the most by which any attack's true-positive rate can exceed its false-positive rate.
+
+    >>> print(f"{jaxcnd.accounting.advantage(jaxcnd.ApproxDP(1.0)):.4f}")
+    0.4621
+    """
+    require_guarantee(f)
+    return f.delta_at(0.0) if isinstance(f, Composed) else in_float64(Tradeoff.delta_at, f, 0.0)
+
+
+class GaussianFit(NamedTuple):
+    """A Gaussian curve below a guarantee, and the largest vertical distance between the two."""
+
+    mu: Array
+    gap: Array
+
+
+def gaussian_mu(f: Tradeoff, slack: Real = 1e-8) -> GaussianFit:
+    """Return the least ``mu`` with ``GaussianDP(mu) <= f + slack`` everywhere, and the gap.
+
+    Without some slack, events of vanishing probability decide the answer: DP-SGD would get no
+    credit for subsampling, and any ``f(0) < 1`` gives infinity. A ``GaussianDP`` is its own fit.
+    """
+    require_guarantee(f)
+    slack = PROBABILITY.check("slack", slack)
+    if isinstance(f, GaussianDP):
+        return in_float64(
+            lambda mu, s: GaussianFit(
+                *jnp.broadcast_arrays(poison(jnp.asarray(mu), mu >= 0), 0.0 * s)
+            ),
+            f.mu,
+            slack,
+        )
+    return in_float64(_gaussian_mu, f, slack)
+
+
+@jax.jit
+def _gaussian_mu(f: Tradeoff, slack: Array) -> GaussianFit:
+    def one(f: Tradeoff, slack: Array) -> GaussianFit:
+        def shift(f: Tradeoff, z: Array) -> Array:
+            power = f._power(special.ndtr(z)) - slack
+            inner = (power > 0) & (power < 1)
+            return jnp.where(
+                inner,
+                special.ndtri(jnp.where(inner, power, 0.5)) - z,
+                jnp.where(power > 0, jnp.inf, 0.0),
+            )
+
+        def gap(params: tuple[Tradeoff, Array], z: Array) -> Array:
+            return special.ndtr(z + special.at_most(params[1], 1e4)) - params[0]._power(
+                special.ndtr(z)
+            )
+
+        f = f._prepared(slack)
+        mu = special.at_least(_maximum(shift, f), 0.0)
+        mu = jnp.where(lax.stop_gradient(f)._power(0 * slack) > slack, jnp.inf, mu)
+        ok = is_guarantee(f, slack) & PROBABILITY.contains(slack)
+        return GaussianFit(
+            poison(mu, ok), poison(special.at_least(_maximum(gap, (f, mu)), 0.0), ok)
+        )
+
+    return map_members(one, *cast((f, slack), np.float64))
+
+
+def _maximum(fn: Callable[[Any, Array], Array], params: Any) -> Array:
+    """Maximise ``fn(params, z)`` over the normal scores of alpha, on ever finer grids."""
+
+    def zoom(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = jnp.clip(state[0] + state[1] * jnp.linspace(-1, 1, 2049), -37.0, 5.0)
+        return z[jnp.argmax(fn(lax.stop_gradient(params), z))], state[1] / 1024
+
+    best, spacing = lax.fori_loop(0, 3, zoom, (jnp.array(-16.0), jnp.array(21.0)))
+    # The maximum may sit on a kink that moves with the parameters, so mix its two sides.
+    sides = best + 2 * spacing * jnp.array([-1, 1])
+    slopes = value_and_slope(functools.partial(fn, lax.stop_gradient(params)), sides)[1]
+    peaked = (slopes[0] > 0) & (slopes[1] < 0)
+    share = jnp.where(peaked, slopes[0] / jnp.where(peaked, slopes[0] - slopes[1], 1.0), 0.5)
+    values = fn(params, sides) + jnp.where(peaked, slopes * (best - sides), 0.0)
+    return (1 - share) * values[0] + share * values[1]
+
+
+def renyi(f: Tradeoff, order: Real) -> Array:
+    """Return the Renyi divergence of this ``order`` that the guarantee implies; 1 gives the KL.
+
+    It is infinite if ``f(0) < 1``, or if a bare callable's rounding cannot rule that out.
+
+    >>> print(f"{jaxcnd.accounting.renyi(jaxcnd.GaussianDP(2.0), 3):.3f}")
+    6.000
+    """
+    require_guarantee(f)
+    recipe = f.recipe if isinstance(f, Composed) else Recipe(*group_alike([f], 1.0))
+    return in_float64(_renyi, recipe, _ORDER.check("order", order))
+
+
+@jax.jit
+def _renyi(recipe: Recipe, order: Array) -> Array:
+    def one(recipe: Recipe, order: Array) -> Array:
+        total = sum(
+            r.times @ r.map(jax.checkpoint(lambda f: _divergences(f, order))) for r in recipe.rounds
+        )
+        return poison(jnp.max(total), all_valid(recipe.rounds) & _ORDER.contains(order))
+
+    return map_members(one, *cast((recipe, order), np.float64))
+
+
+def _divergences(f: Tradeoff, order: Array) -> Array:
+    """Return the divergence in each direction, from an integral of the profiles.
+
+    ``E (P/Q)^a = 1 + a (a - 1) * integral of exp((a - 1) e) delta(e) + exp(-a e) delta'(e)`` over
+    ``e > 0``, where ``delta'`` is the other direction's profile.
+    """
+    ends = math.log(1e-16), math.log(1e8)
+    epsilon = jnp.exp(jnp.linspace(*ends, _NODES))
+    log_delta = jnp.stack(f._log_profile(epsilon))
+    terms = jnp.concatenate(
+        [log_delta + (order - 1) * epsilon, log_delta[::-1] - order * epsilon], axis=1
+    )
+    terms = special.at_least(terms + jnp.tile(jnp.log(epsilon), 2), -1e4)
+    log_integral = logsumexp(terms, axis=1) + jnp.log(order * (ends[1] - ends[0]) / (_NODES - 1))
+    above_one = jnp.where(order > 1, order - 1, 1.0)
+    divergence = jnp.logaddexp(0.0, jnp.log(above_one) + log_integral) / above_one
+    divergence = jnp.where(order > 1, divergence, special.safe_exp(log_integral))
+    return jnp.where(jnp.stack(f._profile(jnp.array(np.inf))) > 0, jnp.inf, divergence)
