@@ -2,7 +2,8 @@
 
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._canonical import CND, Tulap
+from jaxcnd.noise._discrete import DiscreteCND
 from jaxcnd.noise._privatize import privatize
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
 
-__all__ = ["CND", "GaussianNoise", "LaplaceNoise", "Noise", "Tulap", "privatize"]
+__all__ = ["CND", "DiscreteCND", "GaussianNoise", "LaplaceNoise", "Noise", "Tulap", "privatize"]

@@ -1,0 +1,10 @@
+"""Check a mechanism, or a distribution, against a claimed guarantee.
+
+An audit can show that a claim is false. It cannot prove privacy: it tries some attacks, on one pair
+of inputs.
+"""
+
+from jaxcnd.audit._conditions import check_cnd
+from jaxcnd.audit._empirical import empirical_tradeoff
+
+__all__ = ["check_cnd", "empirical_tradeoff"]

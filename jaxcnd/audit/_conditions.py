@@ -1,0 +1,111 @@
+"""Check a distribution against the four conditions that make it canonical for a guarantee."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcnd._numerics.checks import POSITIVE, describe
+from jaxcnd._numerics.tree import host_float64
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._check import require
+
+_SHIFTS, _BINS, _WIDEST = 16, 1 << 18, 1 << 16
+_FAILURES = {
+    "private": "1: some shift of at most 1 is easier to detect than f allows",
+    "tight": "2: the tradeoff at a shift of 1 is not f",
+    "threshold": "3: the best attack on a shift of 1 is not a threshold",
+    "symmetric": "4: the distribution is not symmetric about zero",
+}
+
+
+class Condition(NamedTuple):
+    ok: bool
+    violation: float
+
+
+@dataclasses.dataclass(frozen=True)
+class CNDReport:
+    """Each of the four conditions, with its largest violation in probability."""
+
+    private: Condition
+    tight: Condition
+    threshold: Condition
+    symmetric: Condition
+
+    @property
+    def ok(self) -> bool:
+        return all(getattr(self, name).ok for name in _FAILURES)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        failed = {text: getattr(self, name) for name, text in _FAILURES.items()}
+        lines = [
+            f"Fails condition {text} (off by {c.violation:.3g})."
+            for text, c in failed.items()
+            if not c.ok
+        ]
+        return "\n".join(lines) or "All four conditions hold, on the grid that was checked."
+
+
+def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDReport:
+    """Check whether ``distribution``, a cdf or anything with a ``cdf`` method, is a CND for ``f``.
+
+    The best attacks on shifts of 1/16, 2/16, ..., 1 come from ranking narrow bins by their
+    likelihood ratio, so structure finer than a bin escapes the check.
+
+    >>> report = jaxcnd.audit.check_cnd(jaxcnd.LaplaceNoise(1.0), jaxcnd.ApproxDP(1.0))
+    >>> print(report)
+    Fails condition 2: the tradeoff at a shift of 1 is not f (off by 0.0557).
+    """
+    cdf = getattr(distribution, "cdf", distribution)
+    if not callable(cdf):
+        raise TypeError(f"distribution must be a cdf or have a cdf method, got {describe(cdf)}.")
+    require(f, "check a distribution against this curve", waive=("symmetric", "nontrivial"))
+    tolerance = float(POSITIVE.check("tolerance", tolerance))
+    with host_float64():
+        values, per_unit = _on_grid(lambda x: np.asarray(cdf(x), np.float64))
+        alpha = 1 - values
+        claim = np.asarray(f(np.clip(alpha, 0, 1)))
+    # Nearer the ends, the rounding of 1 - cdf would pass for a violation.
+    inner = (alpha > 1e-8) & (alpha < 1 - 1e-8)
+    inner[values.size // 2] = True
+
+    def attacks(bins: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the type II errors of the threshold attacks, and of the best ones."""
+        shifted = np.r_[np.zeros(bins), values[:-bins]]
+        null, other = (np.maximum(np.diff(v, prepend=0, append=1), 0) for v in (values, shifted))
+        order = np.argsort(np.arctan2(null, other))
+        ranked = np.interp(
+            alpha[inner], np.cumsum(np.r_[0, null[order]]), 1 - np.cumsum(np.r_[0, other[order]])
+        )
+        return shifted[inner], np.minimum(ranked, shifted[inner])
+
+    curves = [attacks(per_unit * k // _SHIFTS) for k in range(1, _SHIFTS + 1)]
+    threshold, best = curves[-1]
+    violations = (
+        max(np.max(claim[inner] - curve) for _, curve in curves),
+        np.abs(best - claim[inner]).max(),
+        np.max(threshold - best),
+        np.abs(values + values[::-1] - 1).max(),
+    )
+    return CNDReport(*(Condition(bool(v <= tolerance), max(float(v), 0.0)) for v in violations))
+
+
+def _on_grid(cdf: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, int]:
+    """Return the cdf on a symmetric grid that holds nearly all its mass, and the points per unit."""
+    reaches = 2.0 ** np.arange(1, _WIDEST.bit_length())
+    covered = np.maximum(cdf(-reaches), 1 - cdf(reaches)) < 1e-12
+    if not covered.any():
+        raise ValueError(
+            f"The distribution must have all but 1e-12 of its mass within {_WIDEST:,} of zero."
+        )
+    reach = 2 * int(reaches[np.argmax(covered)])
+    per_unit = max(_SHIFTS, _BINS // (2 * reach))
+    values = cdf(np.arange(-reach * per_unit, reach * per_unit + 1) / per_unit)
+    if not np.all(np.diff(values) >= -1e-12):
+        raise ValueError("The cdf must be increasing, and never NaN.")
+    return values, per_unit

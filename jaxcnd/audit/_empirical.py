@@ -1,0 +1,176 @@
+"""An empirical tradeoff curve with a simultaneous confidence band.
+
+A small pilot, drawn at random from each sample, fixes a family of attacks. The rest of the samples
+give each attack's two error rates as binomial counts, and exact bounds on all of them hold at once.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxcnd._numerics.checks import LEVEL, Real, real
+from jaxcnd._numerics.tree import host_float64, is_traced
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._check import require_tradeoff
+
+_MOST_PILOT, _ATTACKS_PER_RANKING = 100_000, 48
+
+
+class Verdict(NamedTuple):
+    """Whether an attack beat the claim, and where it came nearest or did so by most.
+
+    ``shortfall`` is how far the band's upper edge lies below the claim at ``alpha``.
+    """
+
+    violated: bool
+    shortfall: float
+    alpha: float
+    confidence: float
+
+    def __str__(self) -> str:
+        if not self.violated:
+            return "No violation found. This does not prove privacy."
+        return (
+            f"Violation, at {100 * self.confidence:g}% confidence: at alpha = {self.alpha:.4g} an "
+            f"attack's type II error is at least {self.shortfall:.3g} below the claim."
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EmpiricalTradeoff:
+    """The best of the attacks that were tried, as type II errors over increasing ``alpha``.
+
+    With the stated confidence their true curve lies between ``lower`` and ``upper`` everywhere.
+    The mechanism's own curve is then at most ``upper``; a better attack could put it below ``lower``.
+    """
+
+    alpha: np.ndarray
+    beta: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    confidence: float
+
+    def verdict(self, f: Tradeoff) -> Verdict:
+        """Say whether the band rules out that the mechanism is f-DP."""
+        require_tradeoff("f", f)
+        if f._shape:
+            raise ValueError(f"f must be one guarantee, got a batch of shape {f._shape}.")
+        # Either input may come first, so the mirror image is held against f too.
+        alpha, beta = np.r_[self.alpha, self.upper], np.r_[self.upper, self.alpha]
+        with host_float64():
+            claim = np.asarray(f(np.pad(alpha, (0, -alpha.size % 2048))))[: alpha.size]
+        if np.isnan(claim).any():
+            raise ValueError("f is NaN at some alpha, so it cannot be audited.")
+        worst = np.argmax(claim - beta)
+        shortfall = float(claim[worst] - beta[worst])
+        return Verdict(shortfall > 1e-12, shortfall, float(alpha[worst]), self.confidence)
+
+
+def empirical_tradeoff(first: Real, second: Real, confidence: float = 0.95) -> EmpiricalTradeoff:
+    """Estimate how well the outputs on two neighbouring inputs can be told apart.
+
+    ``first`` and ``second`` are independent runs, one number each. The attacks are thresholds in
+    both directions, and sets of bins ranked by their likelihood ratio.
+
+    >>> draws = jaxcnd.Tulap(2.0).sample(jax.random.key(0), (2, 10_000))
+    >>> curve = jaxcnd.audit.empirical_tradeoff(draws[0], draws[1] + 1)
+    >>> curve.verdict(jaxcnd.ApproxDP(2.0)).violated, curve.verdict(jaxcnd.ApproxDP(1.0)).violated
+    (False, True)
+    """
+    confidence = float(LEVEL.check("confidence", confidence))
+    samples = [_sorted_sample("first", first), _sorted_sample("second", second)]
+    pilots = [pilot for _, pilot in samples]
+    edges = _edges(np.concatenate(pilots))
+    seen = np.stack([_bin_counts(pilot, edges) for pilot in pilots])
+    held_out = np.stack([_bin_counts(whole, edges) for whole, _ in samples]) - seen
+
+    errors = np.hstack([_error_counts(order, seen, held_out) for order in _rankings(seen)])
+    sizes = held_out.sum(axis=1, keepdims=True)
+    chance = (1 - confidence) / (2 * errors.size)
+    low, high = _least_rate(errors, sizes, chance), 1 - _least_rate(sizes - errors, sizes, chance)
+    hulls = [_lower_hull(points) for points in (errors / sizes, low, high)]
+    alpha = np.unique(np.concatenate([hull[0] for hull in hulls]))
+    beta, lower, upper = (np.interp(alpha, *hull) for hull in hulls)
+    return EmpiricalTradeoff(alpha, beta, lower, upper, confidence)
+
+
+def _sorted_sample(name: str, values: Real) -> tuple[np.ndarray, np.ndarray]:
+    """Return the whole sample and its pilot, both sorted."""
+    if is_traced(values):
+        raise TypeError("An audit runs on the host, so its samples cannot be traced.")
+    sample = np.asarray(real(name, values))
+    if sample.ndim != 1 or not sample.size:
+        raise ValueError(f"{name} must be a non-empty vector of outputs, got shape {sample.shape}.")
+    ordered = np.sort(sample.astype(np.promote_types(sample.dtype, np.float32), copy=False))
+    if np.isnan(ordered[-1]):
+        raise ValueError(f"{name} holds NaN. Replace it with a number that marks that outcome.")
+    # Choosing ranks at random splits a sample fairly, whatever order it came in.
+    rng = np.random.default_rng([len(name), sample.size])
+    ranks = rng.choice(sample.size, min(sample.size // 10, _MOST_PILOT), replace=False)
+    return ordered, ordered[np.sort(ranks)]
+
+
+def _edges(pilot: np.ndarray) -> np.ndarray:
+    """Return the pilot's quantiles, dense in the tails too. A value with real mass gets a bin."""
+    if not pilot.size:
+        return pilot
+    even = np.linspace(0, 1, int(np.clip(pilot.size // 100, 8, 1024)))
+    levels = np.r_[even, special.ndtr(np.linspace(-4.5, 4.5, 64))]
+    return np.unique(np.sort(pilot)[(levels * (pilot.size - 1)).astype(int)])
+
+
+def _bin_counts(ordered: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    # Matching the type keeps searchsorted from copying the sample.
+    below = np.searchsorted(ordered, _round_down(edges, ordered.dtype), side="right")
+    return np.diff(below, prepend=0, append=ordered.size)
+
+
+def _round_down(edges: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        near = edges.astype(dtype)
+    return np.where(near > edges, np.nextafter(near, dtype.type(-np.inf)), near)
+
+
+def _rankings(seen: np.ndarray) -> list[np.ndarray]:
+    """Return orders in which to add bins to the set that is taken for the second input."""
+    bins = np.arange(seen.shape[1])
+    rankings = [bins, bins[::-1]]
+    for merged in 1, 16:
+        first, second = (
+            np.bincount(bins // merged, counts)[bins // merged] + 0.5 for counts in seen
+        )
+        rankings.append(np.argsort(first / second, kind="stable"))
+    return rankings
+
+
+def _error_counts(order: np.ndarray, seen: np.ndarray, held_out: np.ndarray) -> np.ndarray:
+    """Return the held-out errors of both kinds, for a spread of stopping points along ``order``."""
+    pilot = np.cumsum(seen[:, order], axis=1) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
+    levels = special.ndtr(np.sinh(np.linspace(-2.1, 2.1, _ATTACKS_PER_RANKING - 1)))
+    stops = np.r_[np.searchsorted(pilot.mean(axis=0), levels), np.argmax(pilot[1] - pilot[0])]
+    flagged = np.cumsum(held_out[:, order], axis=1)[:, np.unique(stops.clip(max=order.size - 1))]
+    return np.stack([flagged[0], held_out[1].sum() - flagged[1]])
+
+
+def _least_rate(count: np.ndarray, size: np.ndarray, chance: float) -> np.ndarray:
+    """Return the Clopper-Pearson lower bound."""
+    return np.where(
+        count > 0, special.betaincinv(np.maximum(count, 1), size - count + 1, chance), 0.0
+    )
+
+
+def _lower_hull(points: np.ndarray) -> np.ndarray:
+    """Return the convex curve that mixing these attacks, and the two trivial ones, achieves."""
+    hull: list[tuple[float, float]] = []
+    for a, b in sorted([(0.0, 1.0), (1.0, 0.0), *map(tuple, points.T)]):
+        if hull and a == hull[-1][0]:
+            continue
+        while len(hull) > 1:
+            (a0, b0), (a1, b1) = hull[-2:]
+            if (b1 - b0) * (a - a0) < (b - b0) * (a1 - a0):
+                break
+            hull.pop()
+        hull.append((a, b))
+    return np.transpose(hull)

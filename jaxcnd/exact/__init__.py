@@ -1,0 +1,5 @@
+"""Releases in exact arithmetic, from the system's entropy."""
+
+from jaxcnd.exact._release import release
+
+__all__ = ["release"]

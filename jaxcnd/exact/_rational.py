@@ -1,0 +1,105 @@
+"""A curve with rational knots that lies at or above a guarantee, and within 1e-6 of it."""
+
+import decimal
+import functools
+from fractions import Fraction
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcnd._numerics.tree import cast, host_float64
+from jaxcnd.exact._polygon import Knot, Polygon
+from jaxcnd.noise._canonical import require_noise_exists
+from jaxcnd.tradeoffs import ApproxDP, Tradeoff
+
+_RELATIVE_MARGIN, _BARE_MARGIN = 2.0**-36, 2.0**-48
+"""How far the computed power is assumed to be from the true one, at most."""
+_SAG, _RELATIVE_SAG = 4e-7, 1e-5
+_MOST_KNOTS, _BATCH = 50_000, 2048
+_LEAST_HEIGHT = 2.0**-21
+
+
+def polygon_for(f: Tradeoff) -> Polygon:
+    """Return the rational curve for one concrete guarantee, building it on first use."""
+    leaves, structure = jax.tree.flatten(f)
+    arrays = map(np.asarray, leaves)
+    return _cached(structure, tuple((a.tobytes(), a.dtype, a.shape) for a in arrays))
+
+
+@functools.lru_cache(maxsize=128)
+def _cached(structure: Any, leaves: tuple[Any, ...]) -> Polygon:
+    f = structure.unflatten(
+        [np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in leaves]
+    )
+    with host_float64():
+        require_noise_exists(f)
+        knots = _approx_knots(f) if type(f) is ApproxDP else _chord_knots(cast(f, np.float64))
+    polygon = Polygon(knots)
+    if polygon.height < _LEAST_HEIGHT:
+        raise ValueError(
+            "f is so close to 1 - alpha that an exact draw would take millions of steps. "
+            "Use an epsilon or delta of at least 1e-6."
+        )
+    return polygon
+
+
+def _approx_knots(f: ApproxDP) -> list[Knot]:
+    with decimal.localcontext(decimal.Context(prec=30)):
+        # Decimal's exp is correctly rounded, so the next number down is below the true one.
+        growth = max(
+            Fraction(decimal.Decimal(min(float(f.epsilon), 700.0)).exp().next_minus()), Fraction(1)
+        )
+    delta = Fraction(float(f.delta))
+    c = (1 - delta) / (1 + growth)
+    return [(Fraction(0), delta), (c, 1 - c)] if c else [(c, 1 - c)]
+
+
+def _chord_knots(f: Tradeoff) -> list[Knot]:
+    """Join points just below the concave power function. Its chords lie below it too."""
+
+    def power(alpha: np.ndarray) -> np.ndarray:
+        batches = np.pad(alpha, (0, -alpha.size % _BATCH)).reshape(-1, _BATCH)
+        return np.concatenate([np.asarray(f.power(batch), np.float64) for batch in batches])[
+            : alpha.size
+        ]
+
+    c, margin = float(f.fixed_point()), 0.0 if f._precise else _BARE_MARGIN
+    smallest = 2.0**-1000 if f._precise else 2.0**-44
+    alpha = np.unique(np.r_[0, np.maximum(c * 4.0 ** -np.arange(64), min(smallest, c))])
+    while alpha.size < _MOST_KNOTS:
+        middle = np.r_[alpha[1] * 2.0**-16, (alpha[1:-1] + alpha[2:]) / 2] if c else alpha[:0]
+        ends, centres = np.split(power(np.r_[alpha, middle]), [alpha.size])
+        # A concave function is nowhere more than twice as far from a chord as at its middle.
+        sag = centres - (ends[:-1] + ends[1:]) / 2
+        coarse = (
+            sag
+            > np.minimum(_SAG, _RELATIVE_SAG * (centres - middle))
+            + 4 * margin
+            + _RELATIVE_MARGIN * centres
+        )
+        coarse[:1] = (ends[1:2] - ends[0] > _SAG) & (middle[:1] >= smallest)
+        if not coarse.any():
+            lowered = np.maximum(ends * (1 - _RELATIVE_MARGIN) - margin, alpha)
+            return _close_hull(
+                [(Fraction(a), Fraction(p)) for a, p in zip(alpha, lowered, strict=True)]
+            )
+        alpha = np.unique(np.r_[alpha, middle[coarse]])
+    raise ValueError(
+        f"f cannot be matched with {_MOST_KNOTS:,} knots. Its rounding error may be too large."
+    )
+
+
+def _close_hull(points: list[Knot]) -> list[Knot]:
+    """Take the concave hull up to its point furthest from the diagonal, then a slope of 1."""
+    furthest = max(range(len(points)), key=lambda i: points[i][1] - points[i][0])
+    hull: list[Knot] = []
+    for a, p in points[: furthest + 1]:
+        while len(hull) > 1:
+            (a0, p0), (a1, p1) = hull[-2:]
+            if (p1 - p0) * (a - a0) > (p - p0) * (a1 - a0):
+                break
+            hull.pop()
+        hull.append((a, p))
+    c = (1 - hull[-1][1] + hull[-1][0]) / 2
+    return [*(knot for knot in hull if knot[0] < c), (c, 1 - c)]

@@ -1,0 +1,98 @@
+"""Publish a value with noise that has no floating-point artefacts."""
+
+import math
+import numbers
+import secrets
+from fractions import Fraction
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcnd._numerics.tree import host_float64, under_trace
+from jaxcnd.exact._polygon import Polygon
+from jaxcnd.exact._rational import polygon_for
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._check import require_tradeoff
+
+_GRID_BITS = 32
+
+
+def release(value: Any, f: Tradeoff, sensitivity: Any = 1, *, whole: bool = False) -> Any:
+    """Return ``value + sensitivity * N`` with ``N`` from ``CND(f)``, fit to publish.
+
+    The sum is formed in exact arithmetic from the system's entropy, then rounded to a grid of
+    about ``2^-32`` sensitivities and returned as a float. With ``whole=True`` the value must be
+    whole, and the result is the int ``value + round(sensitivity * N)``.
+
+    Guarantee:
+        Each element is f-DP if one record moves it by at most ``sensitivity``. If a record can
+        move several elements, compose over them. Running time is not hidden.
+
+    >>> abs(jaxcnd.release(104, jaxcnd.ApproxDP(1.0, 1e-6)) - 104) < 14
+    True
+    """
+    if under_trace():
+        raise TypeError(
+            "release cannot run under jit, vmap or grad, which would reuse one draw. "
+            "Call it on concrete values, or use privatize for simulation."
+        )
+    require_tradeoff("f", f)
+    values, scales = _exact("value", value), _exact("sensitivity", sensitivity)
+    if any(scale <= 0 for scale in scales.flat):
+        raise ValueError(f"sensitivity must be positive, got {sensitivity}.")
+    if whole and any(x.denominator != 1 for x in values.flat):
+        raise ValueError("value must be a whole number when whole=True.")
+    elements = np.broadcast(values, scales, _polygons(f))
+    results = [_release_one(x, scale, polygon, whole) for x, scale, polygon in elements]
+    if not elements.shape:
+        return results[0]
+    fits = not whole or all(abs(x) < 2**63 for x in results)
+    return np.array(results, (np.int64 if whole else np.float64) if fits else object).reshape(
+        elements.shape
+    )
+
+
+def _release_one(
+    value: Fraction, sensitivity: Fraction, polygon: Polygon, whole: bool
+) -> float | int:
+    if whole:
+        return polygon.draw(value, sensitivity, secrets.randbits)
+    magnitude = sensitivity.numerator.bit_length() - sensitivity.denominator.bit_length()
+    spacing = Fraction(2) ** (magnitude - _GRID_BITS)
+    noisy = polygon.draw(value / spacing, sensitivity / spacing, secrets.randbits) * spacing
+    try:
+        return float(noisy)
+    except OverflowError:
+        raise ValueError("The result is too large for a float. Use whole=True.") from None
+
+
+def _polygons(f: Tradeoff) -> np.ndarray:
+    shape = f._shape
+    polygons = np.empty(math.prod(shape), object)
+    for i in range(polygons.size):
+        if shape:
+            with host_float64():
+                member = f._member(shape, jax.numpy.asarray(i))
+        polygons[i] = polygon_for(member if shape else f)
+    return polygons.reshape(shape)
+
+
+def _exact(name: str, value: Any) -> np.ndarray:
+    """Return an array of Fractions. No message shows a value, which may be confidential."""
+    # Going through objects keeps a list of large integers and floats from being rounded.
+    given = np.array(np.asarray(value) if isinstance(value, jax.Array) else value, dtype=object)
+    exact = np.empty(given.size, object)
+    for i, x in enumerate(given.flat):
+        x = np.asarray(x)[()] if isinstance(x, jax.Array | np.ndarray) and not x.ndim else x
+        if isinstance(x, numbers.Integral | np.bool_):
+            exact[i] = Fraction(int(x))
+        elif not hasattr(x, "as_integer_ratio"):
+            raise TypeError(
+                f"{name} must be a real number or an array of them, got {type(x).__name__}."
+            )
+        elif x != x or abs(x) == math.inf:
+            raise ValueError(f"{name} must be finite.")
+        else:
+            exact[i] = Fraction(*x.as_integer_ratio())
+    return exact.reshape(given.shape)

@@ -1,0 +1,67 @@
+"""Canonical noise rounded to whole numbers."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxcnd._numerics.checks import POSITIVE, Real, poison, real
+from jaxcnd._numerics.tree import Node, promote
+from jaxcnd.noise._canonical import CND
+from jaxcnd.tradeoffs import Tradeoff
+
+
+class DiscreteCND(Node):
+    """The distribution of ``round(sensitivity * N)``, with ``N`` from ``CND(f)``.
+
+    Guarantee:
+        Adding it to a whole-number statistic with this sensitivity is f-DP. Adding it to any
+        other statistic is not private: the fractional part shows through.
+
+    >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).pmf(0):.4f}")
+    0.4621
+    """
+
+    def __init__(self, f: Tradeoff, sensitivity: Real = 1) -> None:
+        self._noise = CND(f)
+        self.sensitivity = POSITIVE.check("sensitivity", sensitivity)
+
+    def __repr__(self) -> str:
+        return f"DiscreteCND({self.tradeoff!r}, sensitivity={self.sensitivity!r})"
+
+    @property
+    def tradeoff(self) -> Tradeoff:
+        return self._noise.tradeoff
+
+    def pmf(self, k: Real) -> Array:
+        """Return the chance of ``k``, which is zero unless ``k`` is whole."""
+        return _pmf(self, real("k", k))
+
+    def cdf(self, k: Real) -> Array:
+        """Return the chance of at most ``k``."""
+        cdf = self._noise.cdf((jnp.floor(real("k", k)) + 0.5) / self.sensitivity)
+        return poison(cdf, POSITIVE.contains(self.sensitivity))
+
+    def sample(
+        self, key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None
+    ) -> Array:
+        """Draw whole numbers. As in ``jax.random.binomial``, their type is floating point."""
+        draws = self._noise.sample(key, self._shape if shape == () else shape, dtype)
+        return _round(draws, self.sensitivity)
+
+
+@jax.jit
+def _pmf(discrete: DiscreteCND, k: Array) -> Array:
+    discrete, k = promote(discrete, k)
+    # The lower tail keeps its relative accuracy.
+    lower = -jnp.abs(k)
+    return (discrete.cdf(lower) - discrete.cdf(lower - 1)) * (k == jnp.floor(k))
+
+
+@jax.jit
+def _round(draws: Array, sensitivity: Array) -> Array:
+    return poison(jnp.round(sensitivity * draws) + 0.0, POSITIVE.contains(sensitivity)).astype(
+        draws.dtype
+    )
