@@ -1,0 +1,70 @@
+"""Condition a NumPyro model on a privatized value. This needs the ``numpyro`` extra."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._numerics.checks import POSITIVE, Real, poison, real
+from jaxcnd._numerics.extras import require_extra
+from jaxcnd._numerics.tree import batch_shape
+from jaxcnd.noise import Noise
+from jaxcnd.noise._base import require_noise
+
+_distributions: Any = require_extra("numpyro.distributions", "numpyro")
+
+__all__ = ["Privatized"]
+
+
+class Privatized(_distributions.Distribution):
+    """The distribution of ``value + sensitivity * N``, the output of ``privatize`` or ``release``.
+
+    Tulap noise has a density that is flat between its jumps, so its gradient does not guide
+    Hamiltonian samplers. Sum a discrete ``value`` out of the model, or use a gradient-free kernel.
+    """
+
+    arg_constraints: ClassVar = {
+        "value": _distributions.constraints.real,
+        "sensitivity": _distributions.constraints.positive,
+    }
+    support = _distributions.constraints.real
+    reparametrized_params: ClassVar = ["value", "sensitivity"]
+    pytree_data_fields = ("value", "noise", "sensitivity")
+
+    def __init__(
+        self,
+        value: Real,
+        noise: Noise,
+        sensitivity: Real = 1.0,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        require_noise(noise)
+        self.value, self.noise = real("value", value), noise
+        self.sensitivity = POSITIVE.check("sensitivity", sensitivity)
+        super().__init__(
+            batch_shape(self.value, noise, self.sensitivity), validate_args=validate_args
+        )
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = self.noise.sample(key, sample_shape + self.batch_shape)
+        return poison(self.value + self.sensitivity * draws, POSITIVE.contains(self.sensitivity))
+
+    def log_prob(self, value: Real) -> Array:
+        return self.noise.logpdf((value - self.value) / self.sensitivity) - jnp.log(
+            self.sensitivity
+        )
+
+    def cdf(self, value: Real) -> Array:
+        return self.noise.cdf((value - self.value) / self.sensitivity)
+
+    def icdf(self, q: Real) -> Array:
+        return self.value + self.sensitivity * self.noise.quantile(q)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.value, self.batch_shape)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.sensitivity**2 * self.noise.variance(), self.batch_shape)
