@@ -1,7 +1,8 @@
 """Canonical noise, private tests and differentiable accounting for f-differential privacy."""
 
-from jaxcnd import accounting, kernels, stats
-from jaxcnd.noise import CND, GaussianNoise, LaplaceNoise, Noise, Tulap, privatize
+from jaxcnd import accounting, audit, kernels, montecarlo, plot, stats, training
+from jaxcnd.exact import release
+from jaxcnd.noise import CND, DiscreteCND, GaussianNoise, LaplaceNoise, Noise, Tulap, privatize
 from jaxcnd.tradeoffs import (
     ApproxDP,
     CustomTradeoff,
@@ -18,6 +19,7 @@ __all__ = [
     "CND",
     "ApproxDP",
     "CustomTradeoff",
+    "DiscreteCND",
     "GaussianDP",
     "GaussianNoise",
     "LaplaceDP",
@@ -27,8 +29,13 @@ __all__ = [
     "Tradeoff",
     "Tulap",
     "accounting",
+    "audit",
     "check_tradeoff",
     "kernels",
+    "montecarlo",
+    "plot",
     "privatize",
+    "release",
     "stats",
+    "training",
 ]

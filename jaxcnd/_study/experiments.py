@@ -1,0 +1,205 @@
+"""Simulate every test of two proportions: its type I error, its p-values and its power."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcnd import (
+    CND,
+    ApproxDP,
+    GaussianDP,
+    GaussianNoise,
+    LaplaceDP,
+    LaplaceNoise,
+    Noise,
+    Tradeoff,
+    Tulap,
+    montecarlo,
+    stats,
+)
+from jaxcnd._numerics.checks import COUNT, PROBABILITY
+from jaxcnd._numerics.pmf import binomial_quantile
+from jaxcnd.stats import comparators
+from jaxcnd.stats._common import check_size
+
+LEVELS = np.arange(1, 100) / 100
+BOOTSTRAP_REPLICATES = 199
+_CHUNK = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The defaults are the paper's, but for ``sizes``, which it does not list."""
+
+    guarantee: Tradeoff = dataclasses.field(default_factory=lambda: ApproxDP(0.1))
+    null_rates: tuple[float, ...] = tuple(k / 20 for k in range(1, 20))
+    null_sizes: tuple[int, int] = (30, 30)
+    cdf_rate: float = 0.95
+    cdf_sizes: tuple[int, int] = (30, 40)
+    rates: tuple[float, float] = (0.5, 0.6)
+    sizes: tuple[int, ...] = (50, 100, 200, 300, 400, 500, 600, 800, 1000, 1500)
+    replicates: tuple[int, int, int] = (20_000, 100_000, 1000)
+    extensions: bool = True
+
+    def __post_init__(self) -> None:
+        CND(self.guarantee)
+        check_size("Each group size", [*self.null_sizes, *self.sizes])
+        COUNT.check("--replicates", self.replicates)
+        if not np.diff(PROBABILITY.check("--rates", self.rates)) > 0:
+            raise ValueError("--rates must rise, since the tests are of 'first < second'.")
+
+
+class Design(NamedTuple):
+    n: float
+    m: float
+    first_rate: float
+    second_rate: float
+
+
+class Result(NamedTuple):
+    """The share of p-values at or below each of ``LEVELS``, for one test in one design."""
+
+    experiment: str
+    test: str
+    design: Design
+    replicates: int
+    rejected: np.ndarray
+
+
+# Each p-value is a function of (key, x, n, y, m, noise). The tests share their data and their noise.
+def _on_noisy(
+    test: Callable[..., Any], keyed: bool = False, **options: Any
+) -> Callable[..., Array]:
+    def pvalue(key: Array, x: Array, n: Array, y: Array, m: Array, noise: Noise) -> Array:
+        first, second = noise.sample(key, 2)
+        own_key = [jax.random.fold_in(key, 2)] * keyed
+        return test(*own_key, x + first, n, y + second, m, noise, "less", **options).pvalue
+
+    return pvalue
+
+
+_INVERSION, _NORMAL = _on_noisy(stats.two_proportion_test), _on_noisy(comparators.normal_test)
+_ALWAYS_VALID = _on_noisy(stats.two_proportion_test, method="berger-boos")
+_BOOTSTRAP = _on_noisy(comparators.bootstrap_test, keyed=True, replicates=BOOTSTRAP_REPLICATES)
+
+
+def _z(key: Array, *data: Any) -> Array:
+    return comparators.z_test(*data[:4], "less").pvalue
+
+
+def _nonprivate(key: Array, *data: Any) -> Array:
+    return comparators.nonprivate_umpu_test(key, *data[:4], "less").pvalue
+
+
+def _plugin(key: Array, *data: Any) -> Array:
+    return comparators.plugin_test(key, *data, "less").pvalue
+
+
+def _semiprivate(key: Array, *data: Any) -> Array:
+    return comparators.semiprivate_test(key, *data, "less").pvalue
+
+
+def _noise(f: Tradeoff, share: float = 1.0, delta_share: float = 1.0) -> Noise:
+    """Return the usual noise for a named guarantee, with its parameter scaled by ``share``."""
+    if isinstance(f, ApproxDP):
+        return Tulap(f.epsilon * share, f.delta * delta_share)
+    assert isinstance(f, GaussianDP | LaplaceDP)
+    return (GaussianNoise if isinstance(f, GaussianDP) else LaplaceNoise)(f._shift * share)
+
+
+Tests = dict[str, tuple[Callable[..., Array], Noise | None]]
+
+
+def _tests(settings: Settings) -> tuple[Tests, Tests, Tests]:
+    """Return the approximate tests, the exact bounds on power, and the paper's extensions."""
+    f = settings.guarantee
+    noise, root_half = _noise(f), math.sqrt(0.5)
+    approximate: Tests = {
+        "z-test": (_z, None),
+        "DP normal": (
+            _NORMAL,
+            LaplaceNoise(f.epsilon) if isinstance(f, ApproxDP) and f.epsilon else noise,
+        ),
+        "plug-in": (_plugin, _noise(f, root_half if isinstance(f, GaussianDP) else 0.5, 0.5)),
+        "one-step": (_BOOTSTRAP, noise),
+        "inversion": (_INVERSION, noise),
+    }
+    bounds: Tests = {"non-private UMPU": (_nonprivate, None)}
+    for suffix, share in ("", 1.0), (" / sqrt 2", root_half), (" / 2", 0.5):
+        bounds[f"semi-private{suffix}"] = _semiprivate, _noise(f, share)
+    extensions: Tests = {"always-valid": (_ALWAYS_VALID, noise)}
+    if isinstance(f, ApproxDP) and f.epsilon and not f.delta:
+        # This Gaussian noise has the variance of Laplace noise at the same epsilon.
+        extensions["inversion, Gaussian DP"] = _INVERSION, GaussianNoise(f.epsilon * root_half)
+        extensions["inversion, delta = 0.01"] = _INVERSION, Tulap(f.epsilon, 0.01)
+    return approximate, bounds, extensions if settings.extensions else {}
+
+
+@functools.cache
+def _replicate(pvalue: Callable[..., Array]) -> Callable[..., Array]:
+    def replicate(key: Array, design: Design, noise: Noise | None) -> Array:
+        data_key, test_key = jax.random.split(key)
+        u = Tulap(np.inf).sample(data_key, 2) + 0.5
+        x, y = binomial_quantile(u, jax.numpy.stack(design[:2]), jax.numpy.stack(design[2:]))
+        return pvalue(test_key, x, design.n, y, design.m, noise)
+
+    return replicate
+
+
+def run_all(settings: Settings, key: Array, announce: Callable[[str], None]) -> list[Result]:
+    approximate, bounds, extra = _tests(settings)
+    plans = {
+        "type I error": (
+            [Design(*settings.null_sizes, r, r) for r in settings.null_rates],
+            approximate | extra,
+        ),
+        "p-value cdf": (
+            [Design(*settings.cdf_sizes, settings.cdf_rate, settings.cdf_rate)],
+            approximate,
+        ),
+        "power": (
+            [Design(n, n, *settings.rates) for n in settings.sizes],
+            approximate | bounds | extra,
+        ),
+    }
+    results = []
+    # One chunk size for all three experiments means that each test is compiled once.
+    chunk = min(_CHUNK, *settings.replicates)
+    for index, ((experiment, (designs, tests)), replicates) in enumerate(
+        zip(plans.items(), settings.replicates, strict=True)
+    ):
+        for name, (pvalue, noise) in tests.items():
+            announce(f"{experiment}: {name}")
+            for cell, design in enumerate(designs):
+                cell_key = jax.random.fold_in(jax.random.fold_in(key, index), cell)
+                args = Design(*map(float, design)), noise
+                estimate = montecarlo.ecdf(
+                    _replicate(pvalue), cell_key, replicates, LEVELS, args=args, chunk_size=chunk
+                )
+                results.append(Result(experiment, name, design, replicates, estimate.mean))
+    return results
+
+
+def curves(
+    results: list[Result], experiment: str, level: float | None = None
+) -> dict[str, np.ndarray]:
+    """Return each test's rejection rates: over the designs at ``level``, or else over the levels."""
+    rows: dict[str, list[np.ndarray]] = {}
+    for result in results:
+        if result.experiment == experiment:
+            rows.setdefault(result.test, []).append(result.rejected)
+    return {
+        test: np.array(r)[0] if level is None else np.array(r)[:, round(level * 100) - 1]
+        for test, r in rows.items()
+    }
+
+
+def band(level: Any, replicates: int) -> Any:
+    """Return the half-width of the 95% Monte Carlo band around a true rejection rate."""
+    return 1.96 * np.sqrt(level * (1 - level) / replicates)

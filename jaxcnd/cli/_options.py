@@ -1,0 +1,93 @@
+"""Options and output that the commands share."""
+
+import argparse
+import contextlib
+import json
+import math
+import secrets
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcnd import CND, ApproxDP, GaussianDP, LaplaceDP, Tradeoff, privatize, release
+
+SEEDED = "NOT PRIVATE: anyone with the seed can remove this noise. Leave out --seed to publish."
+
+
+def whole_number(text: str) -> int:
+    """Parse 10000000, 10,000,000 or 1e7, without echoing a count that may be confidential."""
+    groups = text.split(",")
+    plain = "".join(groups) if all(len(g) == 3 for g in groups[1:]) else text
+    with contextlib.suppress(ValueError):
+        return int(plain)
+    with contextlib.suppress(ValueError):
+        if float(plain).is_integer() and abs(float(plain)) <= 2**53:
+            return int(float(plain))
+    raise argparse.ArgumentTypeError("must be a whole number")
+
+
+def add_guarantee(parser: argparse.ArgumentParser, default: str | None) -> None:
+    group = parser.add_argument_group("guarantee", f"Default: {default}." if default else None)
+    kinds = group.add_mutually_exclusive_group(required=default is None)
+    kinds.add_argument("--epsilon", type=float, help="(epsilon, delta)-DP")
+    kinds.add_argument("--mu", type=float, help="Gaussian DP")
+    kinds.add_argument("--laplace", type=float, metavar="EPSILON", help="Laplace DP")
+    group.add_argument("--delta", type=float, help="goes with --epsilon (default 0)")
+
+
+def guarantee(args: argparse.Namespace, default_epsilon: float = math.nan) -> Tradeoff:
+    if args.mu is None and args.laplace is None:
+        return ApproxDP(
+            default_epsilon if args.epsilon is None else args.epsilon, args.delta or 0.0
+        )
+    if args.delta is not None:
+        raise ValueError("--delta goes with --epsilon only.")
+    return LaplaceDP(args.laplace) if args.mu is None else GaussianDP(args.mu)
+
+
+def key_from(seed: int | None) -> Array:
+    if seed is not None and not 0 <= seed < 2**63:
+        raise ValueError(f"--seed must be from 0 to 2^63 - 1, got {seed}.")
+    return jax.random.key(secrets.randbits(63) if seed is None else seed)
+
+
+def noisy_counts(counts: list[int], f: Tradeoff, seed: int | None) -> np.ndarray:
+    """Release counts exactly, or reproducibly and without privacy if there is a seed."""
+    if seed is None:
+        return release(counts, f)
+    return np.asarray(privatize(jax.random.fold_in(key_from(seed), 1), counts, CND(f)))
+
+
+def print_json(report: dict[str, Any]) -> None:
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: plain(item) for name, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        # JSON has no infinity.
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(plain(report), indent=2))
+
+
+def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder, so a file cannot be written there.")
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists. Pass --overwrite to replace it.")
+
+
+@contextlib.contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into ``folder`` only once all are complete."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxcnd-") as scratch:
+        yield Path(scratch)
+        for path in sorted(Path(scratch).iterdir()):
+            path.replace(folder / path.name)

@@ -1,0 +1,97 @@
+"""Rerun the simulations of Awan and Vadhan, or study a design of your own."""
+
+import argparse
+import dataclasses
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from jaxcnd._numerics.extras import require_extra
+from jaxcnd._study import figures, report
+from jaxcnd._study.experiments import Settings, run_all
+from jaxcnd.cli import _options
+from jaxcnd.cli._options import whole_number
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _options.add_guarantee(parser, "--epsilon 0.1, as in the paper")
+    parser.add_argument(
+        "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default: study"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    parser.add_argument(
+        "--n", type=whole_number, help="the first group's size under the null (default 30)"
+    )
+    parser.add_argument(
+        "--m",
+        type=whole_number,
+        help="the second's (default: n, or 40 for the p-value cdf at the default n)",
+    )
+    parser.add_argument(
+        "--sizes", type=whole_number, nargs="+", metavar="N", help="group sizes for the power curve"
+    )
+    parser.add_argument(
+        "--rates",
+        type=float,
+        nargs=2,
+        metavar=("FIRST", "SECOND"),
+        help="true rates for the power curve (default 0.5 0.6)",
+    )
+    parser.add_argument(
+        "--replicates",
+        type=whole_number,
+        help="for every setting (default: 20,000, 100,000 and 1,000)",
+    )
+    parser.add_argument("--seed", type=whole_number, default=0, help="default 0")
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="few settings and replicates, and the paper's tests only",
+    )
+    parser.add_argument(
+        "--no-figures", action="store_true", help="write the numbers only, without Matplotlib"
+    )
+
+
+def _settings(args: argparse.Namespace) -> Settings:
+    changes: dict[str, Any] = {"guarantee": _options.guarantee(args, default_epsilon=0.1)}
+    if args.quick:
+        changes |= {
+            "null_rates": (0.05, 0.5, 0.95),
+            "sizes": (100, 400),
+            "replicates": (500,) * 3,
+            "extensions": False,
+        }
+    if args.n is not None or args.m is not None:
+        n = 30 if args.n is None else args.n
+        changes |= dict.fromkeys(["null_sizes", "cdf_sizes"], (n, n if args.m is None else args.m))
+    if args.replicates is not None:
+        changes["replicates"] = (args.replicates,) * 3
+    changes |= {
+        name: tuple(given)
+        for name, given in [("sizes", args.sizes), ("rates", args.rates)]
+        if given
+    }
+    return dataclasses.replace(Settings(), **changes)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings, key = _settings(args), _options.key_from(args.seed)
+    names = [*report.FILES, *([] if args.no_figures else figures.FILES)]
+    _options.refuse_to_overwrite([args.output / name for name in names], args.overwrite)
+    if not args.no_figures:
+        require_extra("matplotlib", "plot")
+
+    def announce(text: str) -> None:
+        if sys.stderr.isatty():
+            print(text, file=sys.stderr)
+
+    started = time.perf_counter()
+    with _options.staged(args.output) as scratch:
+        results = run_all(settings, key, announce)
+        summary = report.write(scratch, results, settings, args.seed)
+        if not args.no_figures:
+            figures.write(scratch, results, settings)
+    print(summary)
+    print(f"Wrote {len(names)} files to {args.output} in {time.perf_counter() - started:.0f} s.")

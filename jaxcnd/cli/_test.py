@@ -1,0 +1,144 @@
+"""Test one proportion, or the difference of two, from counts that it privatizes."""
+
+import argparse
+import math
+from typing import Any
+
+from jaxcnd import CND, Noise, stats
+from jaxcnd._numerics.checks import LEVEL, PROBABILITY
+from jaxcnd.cli import _options
+from jaxcnd.stats._common import ALTERNATIVES, check_size
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "numbers",
+        nargs="+",
+        metavar="COUNT N",
+        help="a count and its group's size, for one or two groups",
+    )
+    _options.add_guarantee(parser, None)
+    parser.add_argument("--p", type=float, help="the null rate for one group (default 0.5)")
+    parser.add_argument("--alternative", choices=ALTERNATIVES, default="two-sided")
+    parser.add_argument("--confidence", type=float, default=0.95, help="default 0.95")
+    parser.add_argument(
+        "--always-valid", action="store_true", help="use the Berger-Boos test for two groups"
+    )
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument(
+        "--noisy",
+        action="store_true",
+        help="the counts already carry this guarantee's canonical noise",
+    )
+    source.add_argument(
+        "--seed", type=_options.whole_number, help="reproducible noise, which is not private"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    # Everything is checked before the release, so that a mistake spends no budget.
+    counts, sizes = _parse(args.numbers, args.noisy)
+    if args.p is not None and len(sizes) == 2:
+        raise ValueError("--p is for one group. Two groups are tested against each other.")
+    if args.always_valid and len(sizes) == 1:
+        raise ValueError("--always-valid is for two groups. The test for one is already exact.")
+    null_rate = PROBABILITY.check("--p", 0.5 if args.p is None else args.p)
+    LEVEL.check("--confidence", args.confidence)
+    f = _options.guarantee(args)
+    noise = CND(f)
+    noisy = counts if args.noisy else _options.noisy_counts(counts, f, args.seed).tolist()
+
+    report = {
+        "guarantee": {"family": type(f).__name__, **vars(f)},
+        "neighbours": "one person's outcome changes; group sizes are public",
+    }
+    report |= {
+        "noise": "given" if args.noisy else "exact" if args.seed is None else "seeded",
+        "private": args.seed is None,
+    }
+    report |= _analyse(noisy, sizes, null_rate, noise, args)
+    if args.json:
+        _options.print_json(report | ({} if args.seed is None else {"warning": _options.SEEDED}))
+        return
+    _print_text(report)
+    if args.seed is not None:
+        print(f"Noise for {f}. {_options.SEEDED}")
+    else:
+        print(
+            f"Guarantee {'assumed, with nothing more spent' if args.noisy else 'spent'}: {f}, where {report['neighbours']}."
+        )
+
+
+def _parse(numbers: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
+    if len(numbers) not in (2, 4):
+        raise ValueError("Give COUNT N for one group, or COUNT N COUNT N for two.")
+    try:
+        sizes = [_options.whole_number(text) for text in numbers[1::2]]
+        counts: list[Any] = [
+            (float if noisy else _options.whole_number)(text) for text in numbers[::2]
+        ]
+    except (argparse.ArgumentTypeError, ValueError):
+        raise ValueError(
+            "Sizes and raw counts must be whole numbers. For counts with noise, pass --noisy."
+        ) from None
+    check_size("N", sizes)
+    for group, (count, size) in enumerate(zip(counts, sizes, strict=True), 1):
+        if not (math.isfinite(count) if noisy else 0 <= count <= size):
+            raise ValueError(
+                f"The count of group {group} must be {'finite' if noisy else 'between 0 and its size'}."
+            )
+    return counts, sizes
+
+
+def _analyse(
+    noisy: list[float], sizes: list[int], null_rate: float, noise: Noise, args: argparse.Namespace
+) -> dict[str, Any]:
+    report: dict[str, Any] = {"alternative": args.alternative, "confidence": args.confidence}
+    if len(sizes) == 1:
+        result = stats.binomial_test(noisy[0], sizes[0], null_rate, noise, args.alternative)
+        report |= {"method": "binomial", "null_rate": null_rate}
+    else:
+        data = noisy[0], sizes[0], noisy[1], sizes[1]
+        method = "berger-boos" if args.always_valid else "inversion"
+        result = stats.two_proportion_test(*data, noise, args.alternative, method=method)
+        ends = stats.two_proportion_interval(*data, noise, args.confidence, args.alternative)
+        report |= {
+            "method": method,
+            "difference": {
+                "estimate": float(result.statistic),
+                "interval": [float(e) for e in ends],
+            },
+        }
+    sides = args.alternative if len(sizes) == 1 else "two-sided"
+    lows, highs = stats.binomial_interval(noisy, sizes, noise, args.confidence, sides)
+    groups = zip(noisy, sizes, lows.tolist(), highs.tolist(), strict=True)
+    report["groups"] = [
+        {"noisy_count": count, "n": n, "interval": ends} for count, n, *ends in groups
+    ]
+    return report | {
+        "pvalue": float(result.pvalue),
+        "pvalue_error": float(result.error),
+        "converged": bool(result.converged),
+    }
+
+
+def _print_text(report: dict[str, Any]) -> None:
+    def interval(part: dict[str, Any]) -> str:
+        return "{:g}% interval ({:.4g}, {:.4g})".format(
+            100 * report["confidence"], *part["interval"]
+        )
+
+    for i, group in enumerate(report["groups"], 1):
+        print(
+            f"Group {i}: noisy count {group['noisy_count']:.3f} of {group['n']:,}, {interval(group)}"
+        )
+    if "difference" in report:
+        print(
+            f"Group 1 - group 2: {report['difference']['estimate']:.4g}, {interval(report['difference'])}"
+        )
+    null = f"rate {report['null_rate']:g}" if "null_rate" in report else "equal rates"
+    caveat = "" if report["converged"] else f", only accurate to {report['pvalue_error']:.1g}"
+    print(
+        f"p-value: {report['pvalue']:.4g}{caveat} ({null}; {report['alternative']}; {report['method']} test)"
+    )

@@ -1,0 +1,168 @@
+"""Means, histograms and empirical cdfs: what a chunk is reduced to, and how chunks add up."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics.checks import Real, real
+from jaxcnd.montecarlo._stream import Run
+
+
+class Estimate(NamedTuple):
+    """Means and their standard errors, as NumPy float64 in the structure of ``fn``'s result."""
+
+    mean: Any
+    stderr: Any
+
+
+class Histogram(NamedTuple):
+    """Counts in each bin, on a last axis, and of the replicates that fell in none."""
+
+    counts: Any
+    below: Any
+    above: Any
+    nan: Any
+
+
+def mean(
+    fn: Callable[..., Any],
+    key: Array,
+    replicates: int,
+    *,
+    args: tuple[Any, ...] = (),
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Average ``fn(key, *args)``, which returns a pytree of arrays, over independent keys.
+
+    A NaN replicate makes its mean NaN. New values in ``args`` do not recompile. ``chunk_size`` is
+    the number of replicates that a device runs at once, by default as many as fit in 256 MB. A run
+    of over a second shows a progress bar if standard error is a terminal.
+
+    >>> result = jaxcnd.montecarlo.mean(jax.random.uniform, jax.random.key(0), 1_000_000)
+    >>> print(f"{result.mean:.2f} {result.stderr:.5f}")
+    0.50 0.00029
+    """
+    run = Run(fn, key, replicates, args, chunk_size, _moments, None)
+    count, totals = 0, [(0.0, 0.0)] * run.structure.num_leaves
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for size, leaves in run.results(progress):
+            totals = [
+                _merge(count, *total, size, *leaf)
+                for total, leaf in zip(totals, leaves, strict=True)
+            ]
+            count += size
+        means = [total / count for total, _ in totals]
+        errors = [np.sqrt(np.maximum(squares, 0) / (count - 1) / count) for _, squares in totals]
+    return Estimate(run.structure.unflatten(means), run.structure.unflatten(errors))
+
+
+def histogram(
+    fn: Callable[..., Any],
+    key: Array,
+    replicates: int,
+    edges: Real,
+    *,
+    args: tuple[Any, ...] = (),
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> Histogram:
+    """Count each element of ``fn``'s result in the bins between ``edges``, as NumPy's does."""
+    run = Run(
+        fn, key, replicates, args, chunk_size, _bins_closed_left, _increasing("edges", edges, 2)
+    )
+    counts = run.summed(progress)
+    parts = (slice(1, -2), 0, -2, -1)
+    return Histogram(*(run.structure.unflatten([c[..., part] for c in counts]) for part in parts))
+
+
+def ecdf(
+    fn: Callable[..., Any],
+    key: Array,
+    replicates: int,
+    points: Real,
+    *,
+    args: tuple[Any, ...] = (),
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Estimate the chance that each element of ``fn``'s result is at most each of ``points``.
+
+    The points lie on a last axis. A NaN replicate makes that element's estimates NaN.
+    """
+    run = Run(
+        fn, key, replicates, args, chunk_size, _bins_closed_right, _increasing("points", points, 1)
+    )
+    shares = [
+        np.where(c[..., -1:] > 0, np.nan, np.cumsum(c[..., :-2], axis=-1) / run.replicates)
+        for c in run.summed(progress)
+    ]
+    errors = [np.sqrt(p * (1 - p) / run.replicates) for p in shares]
+    return Estimate(run.structure.unflatten(shares), run.structure.unflatten(errors))
+
+
+def _increasing(name: str, values: Real, fewest: int) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(real(name, values), np.float64))
+    if (
+        values.ndim != 1
+        or values.size < fewest
+        or np.isnan(values).any()
+        or np.any(np.diff(values) <= 0)
+    ):
+        raise ValueError(
+            f"{name} must be a strictly increasing vector of at least {fewest} numbers."
+        )
+    return values
+
+
+def _moments(values: Array, live: Array, _: None) -> tuple[Array, Array, Array]:
+    """Return a centre near the mean, and the sums of deviations from it and of their squares."""
+    centre = jnp.sum(values, axis=0, where=live) / jnp.maximum(live.sum(), 1)
+    # A short binary centre keeps the deviations of counts and indicators exact.
+    centre = jnp.where(
+        jnp.isfinite(centre), lax.reduce_precision(centre, jnp.finfo(centre.dtype).nexp, 20), 0.0
+    )
+    deviations = jnp.where(live, values - centre, 0.0)
+    return centre, deviations.sum(axis=0), (deviations**2).sum(axis=0)
+
+
+def _merge(
+    count: int, total: Any, squares: Any, size: int, centre: Any, first: Any, second: Any
+) -> tuple[Any, Any]:
+    """Add a chunk to a running sum and sum of squared deviations."""
+    centre, first, second = (np.asarray(x, np.float64) for x in (centre, first, second))
+    between = (
+        (centre + first / size - total / count) ** 2 * count * size / (count + size)
+        if count
+        else 0.0
+    )
+    return total + centre * size + first, squares + second - first**2 / size + between
+
+
+def _tally(values: Array, live: Array, slot: Array, edges: Array) -> Array:
+    """Count slots along the first axis, with a last one for NaN."""
+    slots, elements = edges.size + 2, math.prod(values.shape[1:])
+    slot = jnp.where(jnp.isnan(values), slots - 1, slot) + slots * jnp.arange(elements).reshape(
+        values.shape[1:]
+    )
+    counts = (
+        jnp.zeros(elements * slots, np.int32)
+        .at[slot]
+        .add(jnp.broadcast_to(live, slot.shape).astype(np.int32))
+    )
+    return counts.reshape(*values.shape[1:], slots)
+
+
+def _bins_closed_left(values: Array, live: Array, edges: Array) -> Array:
+    slot = jnp.searchsorted(edges, values, side="right", method="scan_unrolled") - (
+        values == edges[-1]
+    )
+    return _tally(values, live, slot, edges)
+
+
+def _bins_closed_right(values: Array, live: Array, edges: Array) -> Array:
+    return _tally(values, live, jnp.searchsorted(edges, values, method="scan_unrolled"), edges)

@@ -1,0 +1,133 @@
+"""Pictures of guarantees, noises and audits. These need the ``plot`` extra.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes. Other keywords go to
+Matplotlib's ``plot``.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxcnd._numerics.extras import require_extra
+from jaxcnd.audit._empirical import EmpiricalTradeoff
+from jaxcnd.noise import Noise
+from jaxcnd.noise._base import require_noise
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._check import require_tradeoff
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["audit", "cdf", "density", "tradeoff"]
+
+_NEAR_ZERO = np.geomspace(1e-7, 1e-2, 60)
+_ALPHA = np.unique(np.r_[np.linspace(0, 1, 501), _NEAR_ZERO, 1 - _NEAR_ZERO])
+
+
+def tradeoff(
+    *guarantees: Tradeoff,
+    labels: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Draw tradeoff curves, with the diagonal of perfect privacy."""
+    for f in guarantees:
+        require_tradeoff("Each guarantee", f)
+    ax = _axes(ax)
+    ax.plot([0, 1], [1, 0], color="0.75", linewidth=0.8)
+    ax.set(xlabel="type I error", ylabel="type II error", xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    return _curves(ax, guarantees, "__call__", _ALPHA, labels, style)
+
+
+def density(
+    *noises: Noise, labels: Sequence[str] | None = None, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Draw the densities of noises."""
+    return _distribution(noises, "pdf", "density", labels, ax, style)
+
+
+def cdf(
+    *noises: Noise, labels: Sequence[str] | None = None, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Draw the cdfs of noises."""
+    return _distribution(noises, "cdf", "cdf", labels, ax, style)
+
+
+def audit(
+    curve: EmpiricalTradeoff, f: Tradeoff, *, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
+    """Draw an empirical curve and its band against the claim ``f``, marking any violation."""
+    verdict = curve.verdict(f)
+    ax = tradeoff(f, labels=["claim"], ax=ax, color="black", linestyle="--")
+    (line,) = ax.plot(curve.alpha, curve.beta, **{"label": "best attack found"} | style)
+    band = f"{100 * curve.confidence:g}% band"
+    ax.fill_between(
+        curve.alpha,
+        curve.lower,
+        curve.upper,
+        color=line.get_color(),
+        alpha=0.25,
+        linewidth=0,
+        label=band,
+    )
+    if verdict.violated:
+        ax.plot(
+            verdict.alpha,
+            float(f(verdict.alpha)) - verdict.shortfall,
+            "rx",
+            label="worst violation",
+        )
+    ax.legend(frameon=False)
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return (
+        require_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        if ax is None
+        else ax
+    )
+
+
+def _distribution(
+    noises: Sequence[Noise],
+    method: str,
+    name: str,
+    labels: Sequence[str] | None,
+    ax: "Axes | None",
+    style: Any,
+) -> "Axes":
+    for noise in noises:
+        require_noise(noise)
+    reach = (
+        1.15 * max((float(np.max(noise.quantile(0.998))) for noise in noises), default=1.0) or 1.0
+    )
+    ax = _curves(_axes(ax), noises, method, np.linspace(-reach, reach, 2001), labels, style)
+    ax.set(xlabel="x", ylabel=name)
+    return ax
+
+
+def _curves(
+    ax: "Axes",
+    nodes: Sequence[Any],
+    method: str,
+    x: np.ndarray,
+    labels: Sequence[str] | None,
+    style: Any,
+) -> "Axes":
+    if labels is not None and len(labels) != len(nodes):
+        raise ValueError(
+            f"labels must have one entry for each of the {len(nodes)} curves, got {len(labels)}."
+        )
+    for i, node in enumerate(nodes):
+        y = np.asarray(getattr(node, method)(x.reshape(-1, *[1] * len(node._shape))))
+        text = repr(node) if len(repr(node)) <= 48 else type(node).__name__
+        first, *rest = ax.plot(
+            x, y.reshape(x.size, -1), **{"label": text if labels is None else labels[i]} | style
+        )
+        for line in rest:
+            line.set(label="_batch", color=first.get_color())
+    if nodes:
+        ax.legend(frameon=False)
+    return ax
