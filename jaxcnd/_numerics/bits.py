@@ -1,6 +1,7 @@
 """Random bits, and the sign and tail mass that a draw is built from."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,11 @@ def indexed_keys(key: Array, high: Array, low: Array) -> Array:
         words = jnp.stack(_threefry(jax.random.key_data(key), high, low), axis=-1)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
     return jax.vmap(lambda h, w: jax.random.fold_in(jax.random.fold_in(key, h), w))(high, low)
+
+
+def uniform(key: Array, shape: Shape, dtype: Any) -> Array:
+    """Return uniform draws that are never zero."""
+    return 2 * sign_and_mass(random_bits(key, shape, 8 * np.dtype(dtype).itemsize))[1]
 
 
 def sign_and_mass(bits: Array) -> tuple[Array, Array]:

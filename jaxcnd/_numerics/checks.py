@@ -52,6 +52,8 @@ class Domain:
     def check(self, name: str, value: Real, hint: str = "", *, nan_ok: bool = False) -> Real:
         """Return ``value`` as floating point, refusing concrete elements outside the domain."""
         value = real(name, value)
+        if type(value) is float and self.contains(np.float64(value)):
+            return value
         if not is_traced(value):
             array = np.asarray(value, dtype=np.float64)
             bad = ~(self.contains(array) | (nan_ok & np.isnan(array)))

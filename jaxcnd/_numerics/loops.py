@@ -90,7 +90,7 @@ def _packed(step: Step, unfinished: Unfinished, params: Any, state: State) -> St
         if not stages_left:
             return _run(step, unfinished, params, state, taken)[1]
         size = jax.tree.leaves(state)[0].size
-        room = size // _SHRINK
+        room = _round_up(size // _SHRINK)
         taken, state = _run(step, lambda *a: jnp.sum(unfinished(*a)) > room, params, state, taken)
         (index,) = jnp.nonzero(unfinished(params, state), size=room, fill_value=size)
         rest = jax.tree.map(lambda x: x.at[index].get(mode="clip"), state)
@@ -110,10 +110,16 @@ def _packed_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any)
     return jax.jvp(blockwise, primals, tangents)
 
 
+def _round_up(size: int) -> int:
+    """Return a size that splits evenly over threads and vector lanes."""
+    return -(-size // 1024) * 1024
+
+
 def _in_blocks(fn: Callable[[State], State], lanes: State, most: int) -> State:
     size = jax.tree.leaves(lanes)[0].size
     blocks = -(-size // most)
+    padding = blocks * _round_up(-(-size // blocks)) - size
     padded = jax.tree.map(
-        lambda x: jnp.pad(x, (0, -size % blocks), mode="edge").reshape(blocks, -1), lanes
+        lambda x: jnp.pad(x, (0, padding), mode="edge").reshape(blocks, -1), lanes
     )
     return jax.tree.map(lambda x: x.ravel()[:size], lax.map(fn, padded))

@@ -15,7 +15,7 @@ from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import poison
 from jaxcnd._numerics.loops import iterate
 
-_BLOCK = 64
+_BLOCK = 32
 _STIRLING_ERRORS = np.array(
     [0.0]
     + [
@@ -88,51 +88,55 @@ def plausible_rates(count: Array, n: Array, margin: Array, log_odds: Any) -> tup
     return score_bound(-1), score_bound(1)
 
 
-def window(n: Array, p: Array, below: Array, above: Array) -> tuple[Array, Array]:
-    """Return the first and last counts that matter to a tail probability.
+def reach(n: Array, p: Array, cut: Any) -> Array:
+    """Return how far from the mean counts matter, to weights that level off at deviation ``cut``."""
+    n, p, cut = lax.stop_gradient((n, p, cut))
+    bulk = spread(n, p, special.by_precision(p, 13.0, 21.0))
+    return jnp.minimum(bulk + jnp.abs(cut), spread(n, p, -math.log(special.tiny(p))))
 
-    The weights summed against the pmf level off at the deviations ``below`` and ``above``.
+
+def sum_around(
+    term: Callable[[Any, Array], Array], params: Any, mean: Array, reach: Array
+) -> Array:
+    """Sum ``term(params, counts)`` over the whole numbers within at least ``reach`` of ``mean``.
+
+    Working outward makes the counts depend on ``mean`` alone, so a batch that shares it also
+    shares its pmf.
     """
-    n, p, below, above = lax.stop_gradient((n, p, below, above))
-    bulk = spread(n, p, special.by_precision(p, 14.0, 23.0))
-    underflow = spread(n, p, -math.log(special.tiny(p)))
-    first = n * p - jnp.minimum(bulk + jnp.maximum(-below, 0), underflow)
-    last = n * p + jnp.minimum(bulk + jnp.maximum(above, 0), underflow)
-    return jnp.maximum(jnp.floor(first), 0), jnp.minimum(jnp.ceil(last), n)
-
-
-def sum_over(term: Callable[[Any, Array], Array], params: Any, first: Array, last: Array) -> Array:
-    """Sum ``term(params, counts)`` over the whole numbers from scalar ``first`` to ``last``."""
 
     def step(fixed: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (params, last), (start, total) = fixed, state
-        counts = lax.stop_gradient(start) + jnp.arange(_BLOCK, dtype=start.dtype)
-        terms = term(params, jnp.minimum(counts, lax.stop_gradient(last)))
-        return start + _BLOCK, total + jnp.where(counts <= last, terms, 0.0)
+        (params, centre, _), (covered, total) = fixed, state
+        offsets = covered + jnp.arange(_BLOCK, dtype=centre.dtype)
+        counts = lax.stop_gradient(centre + jnp.concatenate([offsets, -1 - offsets]))
+        return covered + _BLOCK, total + term(params, counts)
 
     def unfinished(fixed: Any, state: tuple[Array, Array]) -> Array:
-        return state[0] <= fixed[1]
+        return state[0] <= fixed[2] + 1
 
-    start, total = iterate(
-        step, unfinished, (params, last), (first, jnp.zeros(_BLOCK, first.dtype))
-    )
-    return poison(total.sum(), start > last)
+    start = jnp.zeros((), mean.dtype), jnp.zeros(2 * _BLOCK, mean.dtype)
+    fixed = params, jnp.round(mean), reach
+    covered, total = iterate(step, unfinished, fixed, start)
+    return poison(total.sum(), covered > reach)
 
 
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     """Return the least count whose cdf reaches ``u``, in about ``12 sqrt(n p (1 - p))`` steps."""
     mirrored = p > 0.5
     p, u = jnp.where(mirrored, 1 - p, p), jnp.where(mirrored, 1 - u, u)
-    first, last = window(n, p, jnp.zeros_like(p), jnp.zeros_like(p))
+    bulk = reach(n, p, 0.0)
+    first, last = jnp.maximum(jnp.floor(n * p - bulk), 0), jnp.minimum(jnp.ceil(n * p + bulk), n)
     odds = p / (1 - p)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, pmf, left, count = state
-        for _ in range(4):
+        # Scaling both sides by each denominator leaves one division for the whole block.
+        unit, scale = 1 / (k + 1), 1.0
+        for j in range(8):
             left = left - pmf
-            count = count + ((left > 0) & (k < last))
-            pmf, k = pmf * odds * (n - k) / (k + 1), k + 1
-        return k, pmf, left, count
+            count = count + ((left > 0) & (k + j < last))
+            growth = (k + (j + 1)) * unit
+            pmf, left, scale = pmf * (odds * unit) * (n - k - j), left * growth, scale * growth
+        return k + 8, pmf / scale, left / scale, count
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         return jnp.any((state[2] > 0) & (state[0] < last))

@@ -57,7 +57,7 @@ def exp(z: Array) -> Array:
     if not jnp.iscomplexobj(z):
         return jnp.exp(z)
     size, turns = jnp.exp(z.real), z.imag / (2 * math.pi)
-    parts = lax.optimization_barrier((size * sin_turns(turns + 0.25), size * sin_turns(turns)))
+    parts = (size * sin_turns(turns + 0.25), size * sin_turns(turns))
     return lax.complex(*parts)
 
 
@@ -73,9 +73,7 @@ def exprel(z: Array) -> Array:
     size, turns, norm = jnp.exp(x), y / (2 * math.pi), jnp.abs(x) + jnp.abs(y)
     real, imag = jnp.expm1(x) - 2 * size * sin_turns(turns / 2) ** 2, size * sin_turns(turns)
     u, v = x / norm, y / norm
-    parts = lax.optimization_barrier(
-        tuple(w / (x * u + y * v) for w in (real * u + imag * v, imag * u - real * v))
-    )
+    parts = tuple(w / (x * u + y * v) for w in (real * u + imag * v, imag * u - real * v))
     return jnp.where(small, near, lax.complex(*parts))
 
 
@@ -100,12 +98,27 @@ def sinc(x: Array) -> Array:
     return jnp.where(small, horner(series, jnp.where(small, x, 0.0) ** 2), jnp.sin(away) / away)
 
 
-def sin_turns(turns: Array) -> Array:
-    """Return ``sin(2 pi turns)``, as a polynomial that vectorises where ``jnp.sin`` may not."""
+def sin_turns(turns: Array, rough: bool = False) -> Array:
+    """Return ``sin(2 pi turns)``, as a polynomial that vectorises where ``jnp.sin`` may not.
+
+    The rough version is good to 1e-9.
+    """
     x = turns - jnp.round(turns)
     x = jnp.where(jnp.abs(x) > 0.25, jnp.sign(x) / 2 - x, x) * (2 * math.pi)
-    terms = range(by_precision(x, 7, 11))
+    terms = range(7 if rough else by_precision(x, 7, 11))
     return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms], x * x)
+
+
+def erf(x: Array) -> Array:
+    """Like ``lax.erf``, whose float64 form is a libm call that stops a loop from vectorising."""
+    if x.dtype != jnp.float64:
+        return lax.erf(x)
+    terms = [
+        2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)
+    ]
+    size = jnp.abs(x)
+    near = x * horner(terms, at_most(x * x, 0.25))
+    return jnp.where(size < 0.5, near, jnp.sign(x) * (1 - lax.erfc(size)))
 
 
 def ndtr(z: Array) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,7 +24,8 @@ from jaxcnd import (
     montecarlo,
     stats,
 )
-from jaxcnd._numerics.checks import COUNT, PROBABILITY
+from jaxcnd._numerics.bits import uniform
+from jaxcnd._numerics.checks import COUNT, PROBABILITY, Real
 from jaxcnd._numerics.pmf import binomial_quantile
 from jaxcnd.stats import comparators
 from jaxcnd.stats._common import check_size
@@ -56,10 +58,10 @@ class Settings:
 
 
 class Design(NamedTuple):
-    n: float
-    m: float
-    first_rate: float
-    second_rate: float
+    n: Real
+    m: Real
+    first_rate: Real
+    second_rate: Real
 
 
 class Result(NamedTuple):
@@ -145,8 +147,8 @@ def _tests(settings: Settings) -> tuple[Tests, Tests, Tests]:
 def _replicate(pvalue: Callable[..., Array]) -> Callable[..., Array]:
     def replicate(key: Array, design: Design, noise: Noise | None) -> Array:
         data_key, test_key = jax.random.split(key)
-        u = Tulap(np.inf).sample(data_key, 2) + 0.5
-        x, y = binomial_quantile(u, jax.numpy.stack(design[:2]), jax.numpy.stack(design[2:]))
+        u = uniform(data_key, (2,), design.n.dtype)
+        x, y = binomial_quantile(u, jnp.stack(design[:2]), jnp.stack(design[2:]))
         return pvalue(test_key, x, design.n, y, design.m, noise)
 
     return replicate

@@ -97,6 +97,7 @@ def _pvalue_cdf(figure: Any, results: list[Result], settings: Settings) -> None:
     for ax, top in zip(figure.subplots(1, 2), (1.0, 0.2), strict=True):
         _lines(ax, LEVELS, curves(results, "p-value cdf"))
         ax.plot([0, 1], [0, 1], "k:", label="uniform")
+        ax.locator_params(nbins=5)
         ax.set(
             xlabel="level",
             ylabel="share of p-values at or below it",

@@ -50,7 +50,7 @@ def write(folder: Path, results: list[Result], settings: Settings, seed: int) ->
                     )
 
     lines = [f"{settings.guarantee}, seed {seed}. Bands are 95% Monte Carlo bands.", ""]
-    if repr(settings) != repr(Settings()):
+    if repr(settings) != repr(Settings(extensions=settings.extensions)):
         lines += ["These are not the paper's settings, so its claims need not hold here.", ""]
     lines += ["| claim | measured | holds |", "|---|---|---|"]
     for claims in _type_i_claims, _cdf_claims, _power_claims:

@@ -50,14 +50,15 @@ def _one_round(f: Tradeoff, top: Array, plan: Plan, step: Array, points: int) ->
     spectrum = jnp.fft.rfft(cyclic / special.at_least(cyclic.sum(axis=1, keepdims=True), 1e-300))
     faint = jnp.abs(spectrum.real) + jnp.abs(spectrum.imag) < 1e-100
     real, imag = jnp.where(faint, 1e-100, spectrum.real), jnp.where(faint, 0.0, spectrum.imag)
-    tails = tilted(
-        *lax.stop_gradient((positive, negative)), plan.tail_tilts * jnp.array([[-1], [1]])
+    frozen = lax.stop_gradient((positive, negative))
+    tails = lax.map(
+        lambda tilt: log_total(*tilted(*frozen, tilt)), plan.tail_tilts * jnp.array([[-1], [1]])
     )
     return _Totals(
         jnp.log(real**2 + imag**2) / 2,
         jnp.arctan2(imag, real),
         log_total(up, down, shift),
-        log_total(*tails),
+        tails,
         jnp.log1p(-special.at_most(infinite, 1 - 1e-16)),
     )
 

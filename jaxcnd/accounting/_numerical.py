@@ -22,7 +22,7 @@ from jaxcnd.accounting._envelope import LARGEST_EPSILON, Lines
 from jaxcnd.accounting._plan import Survey
 from jaxcnd.accounting._rounds import Rounds
 
-SMALL, LARGE = 1 << 15, 1 << 20
+SMALL, LARGE = 1 << 15, 3 << 18
 _TOLERANCE = 6e-4
 _LINES = 8192
 MAX_TIMES = 1e9

@@ -35,7 +35,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    args = parser.parse_args(argv)
+    args, unknown = parser.parse_known_args(argv)
+    if unknown:
+        # A stray number may be a confidential count, so only options are repeated.
+        options = [word.partition("=")[0] for word in unknown if word.startswith("--")]
+        parser.error(
+            f"unrecognized {' '.join(options) or 'arguments: keep counts and sizes together'}"
+        )
     try:
         with jax.enable_x64(True):
             args.run(args)

@@ -45,6 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=whole_number, default=0, help="default 0")
     parser.add_argument(
+        "--paper-only",
+        action="store_true",
+        help="leave out Gaussian DP, delta > 0 and the always-valid test",
+    )
+    parser.add_argument(
         "--quick",
         action="store_true",
         help="few settings and replicates, and the paper's tests only",
@@ -56,12 +61,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _settings(args: argparse.Namespace) -> Settings:
     changes: dict[str, Any] = {"guarantee": _options.guarantee(args, default_epsilon=0.1)}
+    changes["extensions"] = not (args.quick or args.paper_only)
     if args.quick:
         changes |= {
             "null_rates": (0.05, 0.5, 0.95),
             "sizes": (100, 400),
             "replicates": (500,) * 3,
-            "extensions": False,
         }
     if args.n is not None or args.m is not None:
         n = 30 if args.n is None else args.n

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 Knot = tuple[Fraction, Fraction]
-_HALF = Fraction(1, 2)
 _GUARD_BITS = 64
 _MOST_BITS = 1 << 13
 
@@ -31,8 +30,8 @@ class Polygon:
             unit = math.lcm(slope.denominator, intercept.denominator)
             self._lines.append((int(slope * unit), int(intercept * unit), unit))
 
-    def _quantile(self, rank: int, bits: int, upward: bool) -> Fraction | None:
-        """Bound the quantile at ``rank / 2^bits <= 1/2`` from above or below. None is unbounded.
+    def _quantile(self, rank: int, bits: int, upward: bool) -> tuple[int, int] | None:
+        """Bound the quantile at ``rank / 2^bits <= 1/2``, as a ratio of integers. None is unbounded.
 
         Each step of the recursion is monotone, so rounding all of them one way gives a bound.
         """
@@ -40,7 +39,10 @@ class Polygon:
             return None
         places = max(bits + _GUARD_BITS, self._places)
         mass, steps = rank << (places - bits), 0
-        centre, spare = math.ceil(self.c * 2**places), places - self._places
+        centre, spare = (
+            -((-self.c.numerator << places) // self.c.denominator),
+            places - self._places,
+        )
         while mass < centre:
             segment = bisect.bisect_right(self._starts, mass >> spare)
             slope, intercept, unit = self._lines[segment - 1]
@@ -48,20 +50,27 @@ class Polygon:
             offset = (intercept << places) + (unit - 1 if upward else 0)
             while mass < end:
                 mass, steps = (slope * mass + offset) // unit, steps + 1
-        return min((Fraction(mass, 2**places) - _HALF) / self.height, _HALF) - steps
+        cell = self.height.numerator << places
+        offset = (mass - (1 << places - 1)) * self.height.denominator
+        return min(offset, cell // 2) - steps * cell, cell
 
     def draw(
         self, centre: Fraction, scale: Fraction, random_bits: Callable[[int], int], chunk: int = 64
     ) -> int:
         """Return ``round(centre + scale * N)``, taking ``chunk`` bits at a time until it is settled."""
-        scale = scale if random_bits(1) else -scale
+        # centre + scale * x + 1/2 is (start + slope * x) / unit, in integers.
+        unit = 2 * centre.denominator * scale.denominator
+        start = (2 * centre.numerator + centre.denominator) * scale.denominator
+        slope = 2 * scale.numerator * centre.denominator * (1 if random_bits(1) else -1)
         rank, bits = 0, 1
         while bits < _MOST_BITS:
             # The tail mass is uniform on the open interval (rank, rank + 1) / 2^bits.
             rank, bits = rank << chunk | random_bits(chunk), bits + chunk
             low, high = self._quantile(rank, bits, False), self._quantile(rank + 1, bits, True)
             if low is not None and high is not None:
-                first, last = sorted(centre + scale * x + _HALF for x in (low, high))
-                if math.floor(first) + 1 >= last:
-                    return math.floor(first)
+                cell = low[1]
+                first, last = sorted(start * cell + slope * x for x in (low[0], high[0]))
+                rounded = first // (unit * cell)
+                if (rounded + 1) * unit * cell >= last:
+                    return rounded
         raise RuntimeError("The source of random bits is not random: no draw was settled.")

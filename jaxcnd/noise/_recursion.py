@@ -127,18 +127,15 @@ class Recursion(Tail):
         return jnp.where(live, self.curve._level(inner), 0.0)
 
     def quantile(self, u: Array) -> Array:
-        first = lax.stop_gradient(self.curve._power(u))
-        endless = (first <= 0) & (self.c > 0)
-        # No step is longer than the centre is high, or grows the mass by more than the first.
-        fewest = jnp.maximum(
-            (self.c - u) / self.height, jnp.log(self.c / first) / jnp.log(first / u)
+        _, log_ratio = lax.stop_gradient(self)._geometric_tail(_log_floor(u))
+        endless = (u == 0) & jnp.isfinite(log_ratio)
+        # No step is longer than the centre is high, or grows the mass by more than the steepest.
+        deepest = jnp.maximum(
+            self.c - MAX_STEPS * self.height, self.c * jnp.exp(MAX_STEPS * log_ratio)
         )
-        hopeless = (u < self.c) & ~endless & ((first <= u) | (fewest > MAX_STEPS))
-        return jnp.where(
-            endless,
-            -jnp.inf,
-            poison(self._walk_in(jnp.where(endless | hopeless, 0.5, u)), ~hopeless),
-        )
+        skipped = endless | (u < deepest)
+        x = poison(self._walk_in(jnp.where(skipped, 0.5, u)), ~skipped | endless)
+        return jnp.where(endless, -jnp.inf, x)
 
     def draw(self, u: Array) -> Array:
         # A typical draw takes 1 / height steps, and the deepest some tens of times that.

@@ -39,7 +39,9 @@ def balanced_tails(groups: Groups, t: Array) -> Estimate:
         """Take in the next bumps on both sides of zero."""
         done, total = state
         bumps = done + jnp.arange(_BUMPS, dtype=t.dtype)
-        even, odd = (sin_turns(fraction[:, None] * bumps + quarter) for quarter in (0.25, 0.0))
+        even, odd = (
+            sin_turns(fraction[:, None] * bumps + quarter, rough=True) for quarter in (0.25, 0.0)
+        )
 
         def add_nodes(state: tuple[Array, Array]) -> tuple[Array, Array]:
             start, total = state
@@ -51,10 +53,10 @@ def balanced_tails(groups: Groups, t: Array) -> Estimate:
             right, left = jnp.where(k < nodes, weights, 0.0) / jnp.where(bumps == 0, 2, 1)[:, None]
             cosines = jnp.matmul(even, right + left, precision="highest")
             sines = jnp.matmul(odd, right - left, precision="highest")
-            fall = lax.optimization_barrier(sin_turns(base / 2) ** 2)
+            fall = sin_turns(base / 2) ** 2
             counts, phase = jnp.exp(n * jnp.log1p(-spread[:, None] * fall)), x[:, None] * base
             return start + _NODES, total + counts * (
-                sin_turns(phase) * cosines + sin_turns(phase + 0.25) * sines
+                sin_turns(phase, rough=True) * cosines + sin_turns(phase + 0.25, rough=True) * sines
             )
 
         total = lax.while_loop(

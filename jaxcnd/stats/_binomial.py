@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcnd._numerics import pmf, special
 from jaxcnd._numerics.checks import LEVEL, PROBABILITY, Real, one_of, poison, real
+from jaxcnd._numerics.loops import anywhere
 from jaxcnd._numerics.roots import solve
 from jaxcnd._numerics.tree import map_members, promote
 from jaxcnd.noise import Noise
@@ -85,13 +86,14 @@ def outside(tail: Tail, n: Array, p: Array, below: Array | None, above: Array | 
 
     def term(params: Any, count: Array) -> Array:
         tail, n, p, below, above = params
-        return pmf.binomial_pmf(count, n, p) * rejection(
-            tail, pmf.deviation(count, n, p), below, above
-        )
+        chances = pmf.binomial_pmf(count, n, p)
+        return chances * rejection(tail, pmf.deviation(count, n, p), below, above)
 
-    zero = jnp.zeros_like(p)
-    span = pmf.window(n, p, zero if below is None else below, zero if above is None else above)
-    return pmf.sum_over(term, (tail, n, p, below, above), *span)
+    furthest = jnp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
+    reach = pmf.reach(n, p, jnp.maximum(furthest, 0))
+    return pmf.sum_around(
+        term, (tail, n, p, below, above), n * p, jnp.minimum(reach, n * jnp.maximum(p, 1 - p))
+    )
 
 
 def _log_sensitivity(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
@@ -103,8 +105,9 @@ def _log_sensitivity(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
         near, far = tail.cdf(jnp.stack([0.5 - gap, -0.5 - gap]))
         return pmf.binomial_pmf(count, n - 1, p) * (near - far)
 
-    span = pmf.window(n, p, cut - 1, cut)
-    return special.safe_log(pmf.sum_over(term, (tail, n, p, cut), *span))
+    return special.safe_log(
+        pmf.sum_around(term, (tail, n, p, cut), n * p, pmf.reach(n, p, cut) + 1)
+    )
 
 
 def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Array, Array]:
@@ -188,7 +191,10 @@ def _invert(
         # Sharp noise makes the p-value saw-toothed, so accepted rates may lie just past a crossing.
         reach = jnp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
         rates = first + reach * jnp.arange(1, _SCAN_POINTS + 2, dtype=z.dtype) / _SCAN_POINTS
-        accepted = lax.map(functools.partial(evidence, lax.stop_gradient(params)), rates[:-1]) > 0
+        scan = functools.partial(lax.map, functools.partial(evidence, lax.stop_gradient(params)))
+        # With blunt noise and a wide binomial, the density changes too slowly for that.
+        ragged = (tail.log_density(0 * z) > jnp.log(0.5)) | (n * first * (1 - first) < 100)
+        accepted = lax.cond(anywhere(ragged), scan, jnp.zeros_like, rates[:-1]) > 0
         last = _SCAN_POINTS - 1 - jnp.argmax(accepted[::-1])
         inside = jnp.clip(
             first - jnp.sign(reach) * 4 * (tolerance + 2 * special.eps(z) * first), 0, 1

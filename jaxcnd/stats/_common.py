@@ -103,9 +103,8 @@ def cuts(distance: Array, alternative: str) -> tuple[Array | None, Array | None]
 
 def rejection(tail: Tail, deviation: Array, below: Array | None, above: Array | None) -> Array:
     """Return the chance that ``deviation`` plus noise falls outside the cuts."""
-    gaps = [] if below is None else [below - deviation]
-    gaps += [] if above is None else [deviation - above]
-    return tail.cdf(jnp.stack(gaps)).sum(axis=0)
+    low = 0.0 if below is None else tail.cdf(below - deviation)
+    return jnp.add(low, 0.0 if above is None else tail.cdf(deviation - above))
 
 
 def critical_distance(

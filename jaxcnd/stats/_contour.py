@@ -174,9 +174,11 @@ class _Integrand(NamedTuple):
     def summed(self, frequency: Array, shared: Array) -> Array:
         """Return each element's sum of real parts over these nodes."""
         angles = jnp.outer(self.groups.weight, frequency)
-        # The barriers keep XLA from recomputing these for every element, in an unvectorised sum.
-        falls, sines, real, imag = lax.optimization_barrier(
-            (2 * jnp.sin(angles / 2) ** 2, jnp.sin(angles), shared.real, shared.imag)
+        falls, sines, real, imag = (
+            2 * jnp.sin(angles / 2) ** 2,
+            jnp.sin(angles),
+            shared.real,
+            shared.imag,
         )
         log_size, phase = 0.0, -frequency * self.t[:, None]
         for g in range(2):
@@ -189,7 +191,7 @@ class _Integrand(NamedTuple):
             )
         turns = phase / (2 * jnp.pi)
         waves = real * special.sin_turns(turns + 0.25) - imag * special.sin_turns(turns)
-        return lax.optimization_barrier(jnp.exp(log_size) * waves).sum(axis=1)
+        return (jnp.exp(log_size) * waves).sum(axis=1)
 
 
 def _integrate(

@@ -84,7 +84,7 @@ def _fourier_sums(values: Array, angles: Array) -> Array:
     )
     rows = values.reshape(*values.shape[:-1], _ROWS, _COLUMNS)
     parts = (jnp.matmul(rows, wave(within), precision="highest") for wave in (jnp.cos, jnp.sin))
-    return (lax.complex(*parts) * lax.optimization_barrier(jnp.exp(1j * across))).sum(axis=-2)
+    return (lax.complex(*parts) * (jnp.exp(1j * across))).sum(axis=-2)
 
 
 def _bin_transforms(z: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import pmf, special
+from jaxcnd._numerics.bits import uniform
 from jaxcnd._numerics.checks import Real, one_of, poison, prng_key, static_count
 from jaxcnd._numerics.tree import batch_shape, is_traced, map_members, promote
 from jaxcnd.noise import Noise, Tulap
@@ -160,8 +161,8 @@ def _hypergeometric_tail(
         return pmf.hypergeometric_pmf(count, m, n, total) * tail.cdf(side * stretch * (count - cut))
 
     rate = total / (n + m)
-    span = pmf.window(m, rate, cut - m * rate, cut - m * rate)
-    return pmf.sum_over(term, (tail, n, m, total, cut), *span)
+    reach = jnp.minimum(pmf.reach(m, rate, cut - m * rate), m * jnp.maximum(rate, 1 - rate))
+    return pmf.sum_around(term, (tail, n, m, total, cut), m * rate, reach)
 
 
 @jit_static("alternative", "kind")
@@ -195,7 +196,7 @@ def _bootstrap(
 ) -> TestResult:
     def one(noise: Noise, index: Array, x: Array, n: Array, y: Array, m: Array) -> Array:
         counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
-        u = draw(Tulap(np.inf), counts_key, (2, replicates), x.dtype) + 0.5
+        u = uniform(counts_key, (2, replicates), x.dtype)
         added = draw(noise, noise_key, (2, replicates), x.dtype)
         estimate = _pooled(x, n, y, m)
 

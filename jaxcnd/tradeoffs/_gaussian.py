@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import NON_NEGATIVE, Real
@@ -26,7 +26,7 @@ class _Normal(Standard):
         return special.ndtri(u)
 
     def central(self, z: Array) -> Array:
-        return lax.erf(z * math.sqrt(0.5))
+        return special.erf(z * math.sqrt(0.5))
 
     def variance(self) -> float:
         return 1.0

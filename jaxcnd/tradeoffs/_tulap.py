@@ -24,20 +24,25 @@ class TulapTail(Tail):
         self.epsilon, self.delta = at_most(f.epsilon, 1e4), f.delta
         self.c = f._fixed(f.epsilon.dtype)
         self.height = jnp.tanh(self.epsilon / 2) + 2 * f.delta * jax.nn.sigmoid(-self.epsilon)
+        self.loss_rate = f.delta * jnp.exp(-self.epsilon) / exprel(-self.epsilon)
+        # The mass is zero beyond this, where k * epsilon could overflow.
+        self.horizon = lax.stop_gradient(1 + 1e4 / self.epsilon)
 
     def valid(self) -> Array:
         return self.f._valid() & (self.height > 0)
 
-    def _cells(self, k: Array) -> Array:
-        """Return the sum of ``exp(-epsilon j)`` over ``j = 1..k``."""
-        decay = at_most(k * self.epsilon, 1e4)
-        k = jnp.where(decay < 1e4, k, 1e4 / jnp.where(decay < 1e4, 1.0, self.epsilon))
-        return jnp.exp(-self.epsilon) * k * exprel(-decay) / exprel(-self.epsilon)
-
     def mass(self, x: Array) -> Array:
-        k, offset = split_cell(x)
-        untruncated = centre_mass(offset, self.c, self.height) * jnp.exp(-k * self.epsilon)
-        return at_least(untruncated - self.delta * self._cells(k), 0.0)
+        k, offset = split_cell(at_least(x, -self.horizon))
+        decay, fall = jnp.exp(-k * self.epsilon), k * self.epsilon
+        # Each step outward also takes away delta, which later steps shrink: a geometric sum.
+        terms = [1 / math.factorial(j) for j in range(1, special.by_precision(x, 9, 16))]
+        series = k * special.horner(terms, -at_most(fall, 0.5))
+        steps = jnp.where(
+            fall < 0.5, series, (1 - decay) * (1 / at_least(self.epsilon, special.tiny(x) ** 0.45))
+        )
+        return at_least(
+            centre_mass(offset, self.c, self.height) * decay - self.loss_rate * steps, 0.0
+        )
 
     def _log_decay(self, k: Array) -> Array:
         return jnp.where(k > 0, -k * jnp.where(k > 0, self.f.epsilon, 0.0), 0.0)
@@ -75,6 +80,9 @@ class TulapTail(Tail):
         centre = outer | (u > 0) | (self.delta > 0) | jnp.isinf(self.f.epsilon)
         return jnp.where(outer, x, jnp.where(centre, (u - 0.5) / self.height, -jnp.inf))
 
+    def draw(self, u: Array) -> Array:
+        return _draw(self, u)
+
     def extent(self, depth: float = 0.0) -> tuple[Array, Array]:
         """Return the number of whole cells beside the centre, and the width of the last part.
 
@@ -96,6 +104,23 @@ class TulapTail(Tail):
     def mgf(self) -> Mgf:
         extent = self.extent(depth=special.by_precision(self.c, 80.0, 700.0))
         return _TulapMgf(self.epsilon, self.height, *extent)
+
+
+@jax.custom_jvp
+def _draw(tail: TulapTail, u: Array) -> Array:
+    """The quantile, without the series that keep its derivatives accurate near epsilon = 0."""
+    # This floor on epsilon changes nothing, to the working precision, and avoids 0 / 0.
+    epsilon = jnp.clip(tail.epsilon, tail.delta * special.eps(u) / 16, -math.log(special.tiny(u)))
+    growth = jnp.expm1(epsilon)
+    steps = jnp.log1p(jnp.maximum(tail.c - u, 0.0) / (tail.delta / growth + u)) * (1 / epsilon)
+    k = jnp.ceil(steps)
+    outer = jnp.expm1(epsilon * (k - steps)) * (1 / growth) - 0.5 - k
+    return jnp.where(u < tail.c, outer, (u - 0.5) * (1 / tail.height))
+
+
+_draw.defjvp(
+    lambda primals, tangents: (_draw(*primals), jax.jvp(TulapTail.quantile, primals, tangents)[1])
+)
 
 
 class _TulapMgf(Mgf):

@@ -1,13 +1,14 @@
 """Gradient transformations that clip and add noise."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcnd._numerics.checks import POSITIVE, Real, poison, prng_key
 from jaxcnd._numerics.extras import require_extra
@@ -149,8 +150,7 @@ def _privatize(
     ), state
 
 
-def _norms(leaves: list[Array], norm: str) -> Array:
-    rows = [x.reshape(len(x), int(np.prod(x.shape[1:]))) for x in leaves]
+def _norms(rows: list[Array], norm: str) -> Array:
     if norm == "linf":
         return functools.reduce(jnp.maximum, (jnp.abs(x).max(axis=1, initial=0.0) for x in rows))
     if norm == "l1":
@@ -163,16 +163,22 @@ def _clipped_sums(
 ) -> list[Array]:
     if not leaves:
         return []
-    norms = _norms(leaves, norm)
+    rows = [x.reshape(len(x), math.prod(x.shape[1:])) for x in leaves]
+    norms = _norms(rows, norm)
     kept = jnp.isfinite(norms) if mask is None else jnp.isfinite(norms) & mask
     weights = jnp.where(kept, clip_norm / jnp.maximum(norms, clip_norm), 0.0)
 
-    def weighted_sum(x: Array) -> Array:
-        # A weight of zero would not stop a NaN.
-        rows = (slice(None),) + (None,) * (x.ndim - 1)
-        return jnp.sum(jnp.where(kept[rows], x, 0.0) * weights.astype(x.dtype)[rows], axis=0)
+    def sums(rows: list[Array]) -> list[Array]:
+        return [jnp.matmul(weights.astype(x.dtype), x, precision="highest") for x in rows]
 
-    return [weighted_sum(x) for x in leaves]
+    # A weight of zero would not stop a NaN, but scrubbing costs a pass over every gradient.
+    plain = sums(rows)
+    flat = lax.cond(
+        jnp.isfinite(norms).all(),
+        lambda: plain,
+        lambda: sums([jnp.where(kept[:, None], x, 0.0) for x in rows]),
+    )
+    return [total.reshape(x.shape[1:]) for total, x in zip(flat, leaves, strict=True)]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

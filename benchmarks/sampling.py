@@ -1,0 +1,145 @@
+"""Sampling, beside jax.random.normal, NumPy, SciPy and a literal loop."""
+
+import warnings
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import at_least, at_most, heading, once, race, row
+from jax.scipy.special import ndtr, ndtri
+from scipy import special
+from scipy.stats.sampling import NumericalInversePolynomial
+
+from jaxcnd import (
+    CND,
+    CustomTradeoff,
+    GaussianDP,
+    GaussianNoise,
+    LaplaceDP,
+    LaplaceNoise,
+    PiecewiseLinear,
+    Tulap,
+    kernels,
+)
+
+DRAWS, KEY = 4_000_000, jax.random.key(0)
+
+
+def gaussian(alpha, mu):
+    return ndtr(ndtri(1 - alpha) - mu)
+
+
+def memory_ratio(noise, draws):
+    memory = jax.jit(lambda key: noise.sample(key, draws)).lower(KEY).compile().memory_analysis()
+    return 1 + memory.temp_size_in_bytes / memory.output_size_in_bytes
+
+
+def against_normal():
+    cases = {
+        "Tulap(1)": (Tulap(1.0), 1.5),
+        "Tulap(0.001, 1e-6)": (Tulap(1e-3, 1e-6), 1.5),
+        "LaplaceNoise(0.1)": (LaplaceNoise(0.1), 1.5),
+        "CND(LaplaceDP(0.1))": (CND(LaplaceDP(0.1)), 1.5),
+        "GaussianNoise(0.1)": (GaussianNoise(0.1), 1.5),
+        "CND(GaussianDP(0.1))": (CND(GaussianDP(0.1)), 2.5),
+        "table, smooth callable": (CND(CustomTradeoff(gaussian, 0.1)).tabulate(), 2),
+        "table, 4 knots": (CND(PiecewiseLinear([0, 0.1, 0.5, 1], [1, 0.5, 0.1, 0])).tabulate(), 2),
+    }
+    heading(
+        f"{DRAWS:,} draws in {jnp.zeros(()).dtype}",
+        "noise",
+        "ms",
+        "/ normal",
+        "target",
+        "compile s",
+        "memory / output",
+        "time per draw at 40M / at 4M",
+    )
+    for name, (noise, target) in cases.items():
+        ours, normal, compiling = race(
+            lambda n=noise: n.sample(KEY, DRAWS), lambda: jax.random.normal(KEY, (DRAWS,))
+        )
+        large, _ = race(lambda n=noise: n.sample(KEY, 10 * DRAWS), rounds=2)
+        memory = max(memory_ratio(noise, draws) for draws in (DRAWS, 10 * DRAWS))
+        row(
+            name,
+            1e3 * ours,
+            ours / normal,
+            at_most(ours / normal, target),
+            compiling,
+            memory,
+            large / ours / 10,
+        )
+
+
+def against_peers():
+    heading("Peers", "ours", "peer", "times as fast", "target")
+    rng, p = np.random.default_rng(0), -np.expm1(-1.0)
+    ours, peer, _ = race(
+        lambda: Tulap(1.0).sample(KEY, DRAWS),
+        lambda: rng.geometric(p, DRAWS) - rng.geometric(p, DRAWS) + rng.uniform(-0.5, 0.5, DRAWS),
+        rounds=3,
+    )
+    row("Tulap(1)", "NumPy geometric - geometric + uniform", peer / ours, at_least(peer / ours, 1))
+
+    noise = CND(GaussianDP(0.1))
+    table = noise.tabulate()
+    with warnings.catch_warnings(action="ignore"):
+        inverse = NumericalInversePolynomial(
+            SimpleNamespace(pdf=lambda x: density(x, 0.1)),
+            center=0,
+            domain=(-100, 100),
+            u_resolution=1e-9,
+            random_state=rng,
+        )
+    ours, peer, _ = race(lambda: table.sample(KEY, DRAWS), lambda: inverse.rvs(DRAWS), rounds=3)
+    row("table", "SciPy NumericalInversePolynomial", peer / ours, "none")
+
+    f, u = GaussianDP(0.1), jax.random.uniform(KEY, (DRAWS,), minval=1e-7, maxval=1 - 1e-7)
+    ours, peer, compiling = race(
+        lambda: kernels.quantile(f, u), lambda: literal_quantile(u, 0.1), rounds=2
+    )
+    row(
+        f"kernels.quantile (compiles in {compiling:.1f} s)",
+        "literal vmap(while_loop)",
+        peer / ours,
+        at_least(peer / ours, 2),
+    )
+    building = once(CND(CustomTradeoff(gaussian, 0.11)).tabulate)
+    print(
+        f"\nA table for a new parameter of a callable builds in {building:.2f} s ({at_most(building, 1)})."
+    )
+
+
+def density(x, mu):
+    k, height = round(abs(x)), special.erf(mu / np.sqrt(8))
+    z = special.ndtri(0.5 + height * (k - abs(x)))
+    return height * np.exp(k * mu * (z - k * mu / 2))
+
+
+@jax.jit
+def literal_quantile(u, mu):
+    c = ndtr(-mu / 2)
+
+    def step(state):
+        u, shift = state
+        beta = gaussian(jnp.where(u < c, u, 1 - u), mu)
+        return jnp.where(u < c, 1 - beta, beta), shift + jnp.where(u < c, -1, 1)
+
+    def one(u):
+        # The bound stops the float32 lanes that rounding would stall for ever.
+        u, shift = jax.lax.while_loop(
+            lambda s: ((s[0] < c) | (s[0] > 1 - c)) & (abs(s[1]) < 55), step, (u, 0 * u)
+        )
+        return (u - 0.5) / (1 - 2 * c) + shift
+
+    return jax.vmap(one)(u)
+
+
+if __name__ == "__main__":
+    # TPUs have no float64.
+    for x64 in [False] if jax.default_backend() == "tpu" else [False, True]:
+        with jax.enable_x64(x64):
+            against_normal()
+            against_peers()

@@ -1,0 +1,117 @@
+"""Streaming, beside one bare chunk, and the paper's study, beside a loop over replicates."""
+
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import at_least, at_most, heading, once, peak_megabytes, race, row
+from inference import quad_pvalue
+from scipy import stats
+
+from jaxcnd import Tulap, montecarlo
+from jaxcnd._numerics.bits import indexed_keys
+from jaxcnd._study.experiments import BOOTSTRAP_REPLICATES, Settings
+
+KEY, CHUNK, EPSILON = jax.random.key(0), 1 << 20, 0.1
+
+
+def streaming():
+    draw = Tulap(1.0).sample
+    plain = jax.jit(lambda key: jax.vmap(draw)(jax.random.split(key, CHUNK)).mean())
+    index = jnp.arange(CHUNK, dtype="uint32")
+    fused = jax.jit(lambda key: jax.vmap(draw)(indexed_keys(key, 0 * index, index)).mean())
+    montecarlo.mean(draw, KEY, CHUNK)
+    streamed = once(lambda: montecarlo.mean(draw, KEY, 10**9)) / 1e9
+    heading(
+        f"A billion streamed draws, at {1e9 * streamed:.2f} ns each",
+        "against one bare chunk",
+        "cost ratio",
+        "target",
+    )
+    for name, bare in ("with jax.random.split", plain), ("with jaxcnd's own key derivation", fused):
+        ratio = streamed / (race(lambda bare=bare: [bare(KEY) for _ in range(50)])[0] / 50 / CHUNK)
+        row(name, ratio, at_most(ratio, 1.2))
+    code = "import jax, jaxcnd; jaxcnd.montecarlo.mean(jaxcnd.Tulap(1.0).sample, jax.random.key(0), {})"
+    small, large = (peak_megabytes(code.format(count)) for count in (10**8, 10**9))
+    print(
+        f"\nPeak memory: {small:.0f} MB for 1e8 and {large:.0f} MB for 1e9 ({at_most(large, 1000)})."
+    )
+
+
+def one_replicate(rng, n, m, rates, with_bounds):
+    """The same tests as the study runs, one replicate at a time."""
+
+    def tulap(epsilon, size=None):
+        p = -np.expm1(-epsilon)
+        return rng.geometric(p, size) - rng.geometric(p, size) + rng.uniform(-0.5, 0.5, size)
+
+    def conditional(total, difference, epsilon):
+        h = np.arange(max(0, total - n), min(m, total) + 1)
+        gap, b = 2 * h - total - difference, np.exp(-epsilon)
+        k = np.round(np.abs(gap))
+        tail = b**k * (b + (k - np.abs(gap) + 0.5) * (1 - b)) / (1 + b)
+        return stats.hypergeom.pmf(h, n + m, total, m) @ np.where(gap < 0, tail, 1 - tail)
+
+    def normal(x, y, extra):
+        rate = np.clip((x + y) / (n + m), 0, 1)
+        return stats.norm.sf(
+            (y / m - x / n) / np.sqrt(rate * (1 - rate) * (1 / n + 1 / m) + extra + 1e-300)
+        )
+
+    x, y = rng.binomial([n, m], rates)
+    noisy_x, noisy_y = float(x + tulap(EPSILON)), float(y + tulap(EPSILON))
+    estimate = np.clip((noisy_x + noisy_y) / (n + m), 0, 1)
+    u, added = (
+        rng.uniform(size=(2, BOOTSTRAP_REPLICATES)),
+        tulap(EPSILON, (2, BOOTSTRAP_REPLICATES)),
+    )
+    first = np.clip((stats.binom.ppf(u, [[n], [m]], estimate) + added).sum(axis=0) / (n + m), 0, 1)
+    second = stats.binom.ppf(u[1], m, np.clip(2 * estimate - first, 0, 1)) + added[1]
+    pvalues = [
+        normal(x, y, 0),
+        normal(*([x, y] + rng.laplace(0, 1 / EPSILON, 2)), 2 / EPSILON**2 * (n**-2 + m**-2)),
+        conditional(
+            int(np.clip(round(x + y + tulap(EPSILON / 2)), 0, n + m)),
+            y - x + tulap(EPSILON / 2),
+            EPSILON / 2,
+        ),
+        np.mean(second >= noisy_y),
+        quad_pvalue(noisy_x, n, noisy_y, m, EPSILON),
+    ]
+    bounds = [700, EPSILON, EPSILON / np.sqrt(2), EPSILON / 2] if with_bounds else []
+    return pvalues + [conditional(x + y, y - x + tulap(e), e) for e in bounds]
+
+
+def study():
+    s, rng, subset = Settings(), np.random.default_rng(0), 40
+    cells = [(*s.null_sizes, (r, r), False, s.replicates[0]) for r in s.null_rates]
+    cells += [(*s.cdf_sizes, (s.cdf_rate,) * 2, False, s.replicates[1])]
+    cells += [(n, n, s.rates, True, s.replicates[2]) for n in s.sizes]
+    loop = sum(
+        once(lambda c=cell: [one_replicate(rng, *c) for _ in range(subset)]) / subset * count
+        for *cell, count in cells
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        subprocess.run(
+            [sys.executable, "-m", "jaxcnd", "study", "--paper-only", "--output", folder],
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
+        ours = time.perf_counter() - started
+    heading("The paper's study, compiling included", "measure", "value", "target")
+    row("seconds", ours, at_most(ours, 120))
+    row(
+        f"times as fast as the loop ({loop:.0f} s, from {subset} replicates a setting)",
+        loop / ours,
+        at_least(loop / ours, 50),
+    )
+
+
+if __name__ == "__main__":
+    streaming()
+    study()

@@ -1,0 +1,134 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxcnd
+from jaxcnd.cli import main
+from tests.stats import direct
+
+
+@pytest.fixture
+def run(capsys):
+    def run(line, *more):
+        try:
+            status = main([*line.split(), *map(str, more)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_version_and_help(run):
+    assert run("--version")[:2] == (0, f"jaxcnd {jaxcnd.__version__}\n")
+    assert all(command in run("--help")[1] for command in ("sample", "test", "account", "study"))
+
+
+def test_sample_writes_draws_and_keeps_existing_files(run, tmp_path):
+    path = tmp_path / "draws.npy"
+    status, out, _ = run("sample --epsilon 0.5 --draws 1e5 --seed 1 --output", path)
+    assert status == 0 and "aspirin" in out and "NOT PRIVATE" in out
+    draws = np.load(path)
+    assert stats.kstest(draws, lambda x: direct.tulap_cdf(x, 0.5)).pvalue > 1e-3
+    assert "--overwrite" in run("sample --draws 1e5 --output", path)[2]
+    assert run("sample --epsilon 0.5 --draws 1e5 --overwrite --output", path)[0] == 0
+    assert not np.array_equal(np.load(path), draws) and list(tmp_path.iterdir()) == [path]
+
+
+def test_the_salk_trial_noisy_and_raw(run):
+    report = json.loads(
+        run("test 57.4 200745 141.7 201229 --noisy --epsilon 1 --alternative less --json")[1]
+    )
+    assert report["pvalue"] == pytest.approx(2.28560758e-09, rel=1e-3) and report["converged"]
+    assert report["guarantee"] == {"family": "ApproxDP", "epsilon": 1, "delta": 0}
+    raw = "test 57 200,745 142 201,229 --epsilon 1 --alternative less"
+    first, second = (json.loads(run(raw, "--json")[1]) for _ in range(2))
+    assert first["noise"] == "exact" and first["groups"] != second["groups"]
+    seeded = run(raw, "--seed", 3)[1]
+    assert seeded == run(raw, "--seed", 3)[1] and "NOT PRIVATE" in seeded and "spent" not in seeded
+
+
+def test_one_group(run):
+    out = run("test 18.4 30 --noisy --epsilon 1")[1]
+    assert "p-value: 0.2635" in out and "95% interval (0.4158, 0.7855)" in out
+
+
+def test_account_both_ways(run):
+    forward = json.loads(run("account --sigma 1.1 --rate 256/60000 --steps 14063 --json")[1])
+    assert 2.38169 <= forward["epsilon"] <= 2.38169 + forward["epsilon_error"]
+    assert "sigma 0.9685" in run("account --epsilon 3 --rate 256/60000 --steps 14063")[1]
+
+
+def test_the_quick_study(run, tmp_path):
+    status, out, _ = run("study --quick --output", tmp_path)
+    assert status == 0 and "not the paper's settings" in out
+    assert len(list(tmp_path.glob("*.png"))) == 5
+    with (tmp_path / "power.csv").open() as file:
+        power = {
+            row["test"]: float(row["rejected"]) for row in csv.DictReader(file) if row["n"] == "400"
+        }
+    expected = {
+        "inversion": 0.5,
+        "semi-private": 0.65,
+        "semi-private / sqrt 2": 0.49,
+        "semi-private / 2": 0.34,
+    }
+    assert {test: power[test] for test in expected} == pytest.approx(expected, abs=0.07)
+    assert "--overwrite" in run("study --quick --output", tmp_path)[2]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_leaves_nothing_behind(tmp_path):
+    command = [sys.executable, "-m", "jaxcnd", "study", "--replicates", "1e9", "--output", tmp_path]
+    options = {
+        "stderr": subprocess.PIPE,
+        "text": True,
+        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    }
+    with subprocess.Popen(command, **options) as process:
+        try:
+            while not list(tmp_path.iterdir()) and process.poll() is None:
+                time.sleep(0.05)
+            time.sleep(3)
+            process.send_signal(signal.SIGINT)
+            errors = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert (
+        process.returncode == 130
+        and errors.endswith("jaxcnd: interrupted\n")
+        and not list(tmp_path.iterdir())
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sample --epsilon -1", "epsilon must be at least 0"),
+        ("sample --mu 1 --delta 0.1", "--delta goes with --epsilon"),
+        ("sample --draws 0", "--draws must be"),
+        ("sample --counts 31337.5", "must be a whole number"),
+        ("test 31337 30 --epsilon 1", "between 0 and its size"),
+        ("test 31337.5 40000 --epsilon 1", "pass --noisy"),
+        ("test 31337 40000 5 --epsilon 1", "Give COUNT N"),
+        ("test 31337 40000 5 50 7 --epsilon 1", "Give COUNT N"),
+        ("test 5 50 --epsilon 1 31337 40000", "unrecognized"),
+        ("test 31337 40000", "one of the arguments --epsilon"),
+        ("test 3 0 --epsilon 1", "N must be a positive whole number"),
+        ("test 3 30 --epsilon 1 --confidence 95", "--confidence must lie"),
+        ("account --sigma 1 --rate 2 --steps 5", "rate must lie in"),
+        ("account --sigma 1 --rate 1/0 --steps 5", "invalid rate"),
+        ("study --replicates 0", "--replicates must be"),
+    ],
+)
+def test_errors_are_one_line_and_hide_counts(run, line, message):
+    status, out, errors = run(line)
+    assert status != 0 and not out and errors.count("\n") == 1
+    assert message in errors and "31337" not in errors

@@ -1,0 +1,111 @@
+import adaptive_clipping
+import digits
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import split_budget
+from dp_accounting.pld import privacy_loss_distribution as pld
+
+from jaxcnd import ApproxDP, GaussianDP, GaussianNoise, LaplaceNoise, Tulap, audit, training
+from tests.accounting.peers import assert_tight, optimal_composition, sgd_pld
+
+
+def test_linf_composes_over_the_coordinates():
+    assert_tight(
+        training.guarantee(Tulap(0.1), norm="linf", size=100).epsilon_at(1e-6),
+        optimal_composition(0.1, 100, 1e-6),
+    )
+    assert training.guarantee(
+        GaussianNoise(0.1), steps=4, norm="linf", size=25
+    ).mu == pytest.approx(1.0)
+    scalar = Tulap(0.1)
+    assert training.guarantee(scalar, size=1).neighbours == "add or remove one example"
+    assert not hasattr(scalar.tradeoff, "neighbours")
+
+
+def test_the_best_attack_on_a_vector_confirms_the_pairing_rules():
+    def attack(noise, shift):
+        first, second = noise.sample(jax.random.key(0), (2, 100_000, shift.size))
+        scores = (
+            (noise.logpdf(x - shift) - noise.logpdf(x)).sum(axis=1) for x in (first, second + shift)
+        )
+        return audit.empirical_tradeoff(*scores).verdict(noise.tradeoff).violated
+
+    assert not attack(LaplaceNoise(1.0), np.full(4, 0.25)) and not attack(
+        GaussianNoise(1.0), np.full(4, 0.5)
+    )
+    assert attack(LaplaceNoise(1.0), np.full(4, 0.5)) and attack(Tulap(1.0), np.full(4, 0.25))
+
+
+def test_least_noise_for_a_whole_curve(float32):
+    target, epsilon = GaussianDP(0.8), np.linspace(0, 4, 41)
+    sigma = 1 / training.least_noise(target, 0.05, 300).tradeoff.mu
+    allowed = np.asarray(target.delta_at(epsilon)) * 1.0001 + 1e-8
+    assert np.all(sgd_pld(sigma, 0.05, 300).get_delta_for_epsilon(epsilon) <= allowed)
+    assert np.any(sgd_pld(0.99 * sigma, 0.05, 300).get_delta_for_epsilon(epsilon) > allowed)
+
+
+def test_least_noise_for_pure_dp(float32):
+    with pytest.raises(ValueError, match="No noise of this family"):
+        training.least_noise(ApproxDP(1.0), 0.05, 300)
+    noise = training.least_noise(ApproxDP(1.0), 0.05, 10, LaplaceNoise, norm="l1")
+    assert noise.tradeoff.epsilon == pytest.approx(np.log1p(np.expm1(0.1) / 0.05), rel=1e-4)
+
+
+def test_the_digits_example_matches_optax_and_dp_accounting(float32):
+    noise, score = digits.main()
+    sigma = 1 / noise.tradeoff.mu
+    assert_tight(
+        digits.EPSILON,
+        sgd_pld(sigma, digits.RATE, digits.STEPS).get_epsilon_for_delta(digits.DELTA),
+        1e-5,
+    )
+    data, held_out = digits.load()
+
+    @jax.jit
+    def train_with_optax(key):
+        sampling_key, noise_key = jax.random.split(key)
+        peer = optax.contrib.differentially_private_aggregate(digits.CLIP_NORM, sigma, noise_key)
+
+        def update(grads, state, params=None, *, mask):
+            return peer.update(
+                jax.tree.map(lambda g: jnp.einsum("b...,b->b...", g, mask), grads), state
+            )
+
+        # Optax divides by the number of slots, padding included.
+        rate = digits.LEARNING_RATE * digits.BATCH_SLOTS / (digits.RATE * digits.EXAMPLES)
+        masked = optax.GradientTransformationExtraArgs(peer.init, update)
+        return digits.train(sampling_key, optax.chain(masked, optax.sgd(rate)), data)
+
+    keys = jax.random.split(jax.random.key(1), 5)
+    ours = np.mean(
+        [digits.accuracy(digits.train_privately(key, noise, data), held_out) for key in keys]
+    )
+    theirs = np.mean([digits.accuracy(train_with_optax(key), held_out) for key in keys])
+    assert score > 0.85 and ours == pytest.approx(theirs, abs=0.015)
+
+
+def test_the_adaptive_clipping_example(float32):
+    norms, score, epsilon = adaptive_clipping.main()
+    assert norms[-1] > 20 * norms[0] and score > 0.85
+    gradients_alone = sgd_pld(1 / 0.45, digits.RATE, digits.STEPS).get_epsilon_for_delta(
+        digits.DELTA
+    )
+    # A Gaussian with mu = 0.1254 is weaker than 0.1-DP everywhere.
+    gaussian_cover = sgd_pld(
+        1 / np.hypot(0.45, 0.1254), digits.RATE, digits.STEPS
+    ).get_epsilon_for_delta(digits.DELTA)
+    assert 1.02 * gradients_alone < epsilon < gaussian_cover
+
+
+def test_the_budget_example_beats_the_equal_split():
+    equal, best, epsilons = split_budget.main(steps=6)
+    assert best < 0.75 * equal
+    peer = pld.identity(2e-5)
+    for epsilon in epsilons.tolist():
+        peer = peer.compose(
+            pld.from_laplace_mechanism(1 / epsilon, value_discretization_interval=2e-5)
+        )
+    assert_tight(split_budget.EPSILON, peer.get_epsilon_for_delta(split_budget.DELTA), 1e-5)
