@@ -2,7 +2,7 @@
 
 import dp_accounting as peer
 import jax
-from harness import at_least, at_most, heading, peak_megabytes, race, row
+from harness import FLOAT64, at_least, at_most, heading, peak_megabytes, race, row
 
 from jaxcnd import GaussianDP, accounting
 
@@ -54,7 +54,7 @@ def main():
     )
 
     heading("Peak memory above JAX's own", "task", "MB", "target")
-    start = "import jax; jax.config.update('jax_enable_x64', True); from accountant import *; jax.jit(lambda x: x + 1)(1.0)\n"
+    start = FLOAT64 + "from accountant import *; jax.jit(lambda x: x + 1)(1.0)\n"
     base = peak_megabytes(start)
     tasks = {
         "epsilon": "float(epsilon(1.1))",

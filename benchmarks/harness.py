@@ -1,4 +1,4 @@
-"""Timing and reporting for the benchmarks. Rivals take turns in one run, and the best time counts."""
+"""Timing and reporting. Rivals take turns in one run, and the best time counts."""
 
 import platform
 import resource
@@ -7,6 +7,8 @@ import sys
 import time
 
 import jax
+
+FLOAT64 = "import jax, jaxcnd; jax.config.update('jax_enable_x64', True)\n"
 
 
 def once(fn):
@@ -25,7 +27,8 @@ def race(*rivals, rounds=7):
 
 def heading(title, *columns):
     print(
-        f"\n{title} (JAX {jax.__version__}, Python {platform.python_version()}, {jax.devices()[0].device_kind})\n"
+        f"\n{title} (JAX {jax.__version__}, Python {platform.python_version()}, "
+        f"{jax.devices()[0].device_kind})\n"
     )
     row(*columns)
     print("|---" * len(columns) + "|")

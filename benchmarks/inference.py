@@ -6,7 +6,7 @@ import warnings
 
 import jax
 import numpy as np
-from harness import at_least, at_most, heading, peak_megabytes, race, row
+from harness import FLOAT64, at_least, at_most, heading, peak_megabytes, race, row
 from opendp.extras.numpy.canonical import BinomialCND
 from scipy import integrate
 
@@ -111,7 +111,9 @@ def binomial():
 
 def memory():
     heading("A million p-values in one call", "test", "peak MB", "target")
-    start = "import jax, numpy, jaxcnd; jax.config.update('jax_enable_x64', True); x, y = numpy.random.default_rng(0).normal(15, 14, (2, 10**6))\n"
+    start = (
+        FLOAT64 + "import numpy; x, y = numpy.random.default_rng(0).normal(15, 14, (2, 10**6))\n"
+    )
     for call in (
         "two_proportion_test(x, 30, y, 30, jaxcnd.Tulap(0.1))",
         "binomial_test(x + 485, 1000, 0.5, jaxcnd.Tulap(0.1))",

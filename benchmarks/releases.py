@@ -49,7 +49,8 @@ def main():
         rounds=3,
     )
     print(
-        f"\nThe audit of ten million draws takes {ours:.2f} s, {ours / sorting:.2f} times a sort of them."
+        f"\nThe audit of ten million draws takes {ours:.2f} s, {ours / sorting:.2f} "
+        "times a sort of them."
     )
 
 

@@ -108,7 +108,8 @@ def against_peers():
     )
     building = once(CND(CustomTradeoff(gaussian, 0.11)).tabulate)
     print(
-        f"\nA table for a new parameter of a callable builds in {building:.2f} s ({at_most(building, 1)})."
+        f"\nA table for a new parameter of a callable builds in {building:.2f} s "
+        f"({at_most(building, 1)})."
     )
 
 

@@ -35,10 +35,11 @@ def streaming():
     for name, bare in ("with jax.random.split", plain), ("with jaxcnd's own key derivation", fused):
         ratio = streamed / (race(lambda bare=bare: [bare(KEY) for _ in range(50)])[0] / 50 / CHUNK)
         row(name, ratio, at_most(ratio, 1.2))
-    code = "import jax, jaxcnd; jaxcnd.montecarlo.mean(jaxcnd.Tulap(1.0).sample, jax.random.key(0), {})"
+    code = "from simulation import *; montecarlo.mean(Tulap(1.0).sample, KEY, {})"
     small, large = (peak_megabytes(code.format(count)) for count in (10**8, 10**9))
     print(
-        f"\nPeak memory: {small:.0f} MB for 1e8 and {large:.0f} MB for 1e9 ({at_most(large, 1000)})."
+        f"\nPeak memory: {small:.0f} MB for 1e8 and {large:.0f} MB for 1e9 "
+        f"({at_most(large, 1000)})."
     )
 
 
@@ -73,7 +74,7 @@ def one_replicate(rng, n, m, rates, with_bounds):
     second = stats.binom.ppf(u[1], m, np.clip(2 * estimate - first, 0, 1)) + added[1]
     pvalues = [
         normal(x, y, 0),
-        normal(*([x, y] + rng.laplace(0, 1 / EPSILON, 2)), 2 / EPSILON**2 * (n**-2 + m**-2)),
+        normal(*(rng.laplace([x, y], 1 / EPSILON)), 2 / EPSILON**2 * (n**-2 + m**-2)),
         conditional(
             int(np.clip(round(x + y + tulap(EPSILON / 2)), 0, n + m)),
             y - x + tulap(EPSILON / 2),

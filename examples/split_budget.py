@@ -36,7 +36,7 @@ def main(steps=12):
     for _ in range(steps):
         epsilon, cost = spent_and_slopes(current)
         gain = jax.grad(error)(current)
-        # This is the gradient of the log error along the budget, scaled to each query's share of it.
+        # The gradient of the log error along the budget. Each query steps relative to its cost.
         slope = gain / error(current) - gain.sum() / error(current) * cost / cost.sum()
         current -= 0.2 * jnp.tanh(slope * cost.sum() / cost) + jnp.log(epsilon / EPSILON)
     best = on_budget(current - current.mean())

@@ -60,7 +60,8 @@ def audit(
     """Draw an empirical curve and its band against the claim ``f``, marking any violation."""
     verdict = curve.verdict(f)
     ax = tradeoff(f, labels=["claim"], ax=ax, color="black", linestyle="--")
-    (line,) = ax.plot(curve.alpha, curve.beta, **{"label": "best attack found"} | style)
+    defaults: dict[str, Any] = {"label": "best attack found"}
+    (line,) = ax.plot(curve.alpha, curve.beta, **defaults | style)
     band = f"{100 * curve.confidence:g}% band"
     ax.fill_between(
         curve.alpha,

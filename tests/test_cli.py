@@ -86,13 +86,11 @@ def test_the_quick_study(run, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_leaves_nothing_behind(tmp_path):
-    command = [sys.executable, "-m", "jaxcnd", "study", "--replicates", "1e9", "--output", tmp_path]
-    options = {
-        "stderr": subprocess.PIPE,
-        "text": True,
-        "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    }
-    with subprocess.Popen(command, **options) as process:
+    # A background job inherits an ignored SIGINT, so the child restores the usual handler.
+    launcher = "import runpy, signal; signal.signal(2, signal.default_int_handler)\n"
+    launcher += "runpy.run_module('jaxcnd', run_name='__main__')"
+    command = [sys.executable, "-c", launcher, "study", "--replicates", "1e9", "--output", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             while not list(tmp_path.iterdir()) and process.poll() is None:
                 time.sleep(0.05)

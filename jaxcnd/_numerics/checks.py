@@ -102,7 +102,7 @@ def prng_key(key: Any) -> Array:
     """Return a single typed key, from a typed key or an old-style uint32 one."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim:
-            key = jax.random.wrap_key_data(key)
+            key = jax.random.wrap_key_data(jnp.asarray(key))
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.ndim:
                 raise ValueError(f"key must be one key, got shape {key.shape}. Use jax.vmap.")

@@ -73,7 +73,7 @@ def _iterate_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any
 
 
 def iterate_lanes(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
-    """Like ``iterate``, for independent lanes that share ``params`` and finish at different times."""
+    """Like ``iterate``, for lanes that share ``params`` and finish at different times."""
     lanes = jax.tree.leaves(state)[0]
     # Packing lanes would gather an array that is sharded over devices.
     if lanes.size <= _BLOCK or jax.device_count() > 1:

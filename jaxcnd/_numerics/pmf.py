@@ -89,7 +89,7 @@ def plausible_rates(count: Array, n: Array, margin: Array, log_odds: Any) -> tup
 
 
 def reach(n: Array, p: Array, cut: Any) -> Array:
-    """Return how far from the mean counts matter, to weights that level off at deviation ``cut``."""
+    """Return how far from the mean counts matter, to weights that level off at ``cut``."""
     n, p, cut = lax.stop_gradient((n, p, cut))
     bulk = spread(n, p, special.by_precision(p, 13.0, 21.0))
     return jnp.minimum(bulk + jnp.abs(cut), spread(n, p, -math.log(special.tiny(p))))
@@ -127,10 +127,10 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     first, last = jnp.maximum(jnp.floor(n * p - bulk), 0), jnp.minimum(jnp.ceil(n * p + bulk), n)
     odds = p / (1 - p)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         k, pmf, left, count = state
         # Scaling both sides by each denominator leaves one division for the whole block.
-        unit, scale = 1 / (k + 1), 1.0
+        unit, scale = 1 / (k + 1), jnp.ones_like(k)
         for j in range(8):
             left = left - pmf
             count = count + ((left > 0) & (k + j < last))
@@ -138,7 +138,7 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
             pmf, left, scale = pmf * (odds * unit) * (n - k - j), left * growth, scale * growth
         return k + 8, pmf / scale, left / scale, count
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: Any) -> Array:
         return jnp.any((state[2] > 0) & (state[0] < last))
 
     left, count = jnp.broadcast_arrays(u, first)

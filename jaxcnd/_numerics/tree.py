@@ -54,7 +54,8 @@ class Node:
         static = set(self._static)
         if dataclasses.is_dataclass(self):
             static |= {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}
-        children, fixed = {}, {}
+        children: dict[str, Any] = {}
+        fixed: dict[str, Any] = {}
         for name, value in vars(self).items():
             is_static = name in static or isinstance(value, str | FunctionType)
             (fixed if is_static else children)[name] = value
@@ -113,7 +114,7 @@ def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = Non
     shape = batch_shape(*args)
     if not shape:
         return fn(*args)
-    flat = [
+    flat: list[Any] = [
         a if _is_node(a) or not np.ndim(a) else jnp.broadcast_to(a, shape).ravel() for a in args
     ]
 

@@ -74,7 +74,7 @@ class Result(NamedTuple):
     rejected: np.ndarray
 
 
-# Each p-value is a function of (key, x, n, y, m, noise). The tests share their data and their noise.
+# Each p-value is a function of (key, x, n, y, m, noise). The tests share data and keys.
 def _on_noisy(
     test: Callable[..., Any], keyed: bool = False, **options: Any
 ) -> Callable[..., Array]:
@@ -92,19 +92,19 @@ _BOOTSTRAP = _on_noisy(comparators.bootstrap_test, keyed=True, replicates=BOOTST
 
 
 def _z(key: Array, *data: Any) -> Array:
-    return comparators.z_test(*data[:4], "less").pvalue
+    return comparators.z_test(*data[:4], alternative="less").pvalue
 
 
 def _nonprivate(key: Array, *data: Any) -> Array:
-    return comparators.nonprivate_umpu_test(key, *data[:4], "less").pvalue
+    return comparators.nonprivate_umpu_test(key, *data[:4], alternative="less").pvalue
 
 
 def _plugin(key: Array, *data: Any) -> Array:
-    return comparators.plugin_test(key, *data, "less").pvalue
+    return comparators.plugin_test(key, *data, alternative="less").pvalue
 
 
 def _semiprivate(key: Array, *data: Any) -> Array:
-    return comparators.semiprivate_test(key, *data, "less").pvalue
+    return comparators.semiprivate_test(key, *data, alternative="less").pvalue
 
 
 def _noise(f: Tradeoff, share: float = 1.0, delta_share: float = 1.0) -> Noise:
@@ -191,7 +191,7 @@ def run_all(settings: Settings, key: Array, announce: Callable[[str], None]) -> 
 def curves(
     results: list[Result], experiment: str, level: float | None = None
 ) -> dict[str, np.ndarray]:
-    """Return each test's rejection rates: over the designs at ``level``, or else over the levels."""
+    """Return each test's rejection rates: by design at ``level``, or else by level."""
     rows: dict[str, list[np.ndarray]] = {}
     for result in results:
         if result.experiment == experiment:

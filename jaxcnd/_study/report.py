@@ -3,19 +3,20 @@
 import csv
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxcnd._study.experiments import LEVELS, Result, Settings, band, curves
 
-_TABLES = {
+_TABLES: dict[str, tuple[str, Any]] = {
     "type I error": ("type_i_error.csv", [0.01, 0.05]),
     "p-value cdf": ("pvalue_cdf.csv", LEVELS),
     "power": ("power.csv", [0.05]),
 }
 FILES = ["claims.md", *(name for name, _ in _TABLES.values())]
 
-Claim = tuple[str, str, bool]
+Claim = tuple[str, str, bool | np.bool_]
 
 
 def write(folder: Path, results: list[Result], settings: Settings, seed: int) -> str:
@@ -69,7 +70,7 @@ def _span(values: np.ndarray) -> str:
 
 def _type_i_claims(results: list[Result], settings: Settings) -> Iterator[Claim]:
     def measure(test: str, level: float) -> tuple[str, np.ndarray]:
-        """Also return, for each rate, whether it is above (1), inside (0) or below (-1) the band."""
+        """Also return whether each rate is above (1), inside (0) or below (-1) the band."""
         rates = curves(results, "type I error", level)[test]
         side = np.sign(rates - level) * (
             np.abs(rates - level) > band(level, settings.replicates[0])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics.checks import Real
-from jaxcnd._numerics.tree import cast, host_float64, is_traced
+from jaxcnd._numerics.tree import cast, default_float, host_float64, is_traced
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import holds, require, require_tradeoff
 
@@ -17,7 +17,7 @@ _WAIVED = ("symmetric", "nontrivial")
 
 
 def require_float64() -> None:
-    if not jax.config.jax_enable_x64:
+    if default_float() != np.float64:
         raise ValueError(
             "Accounting needs float64, which this traced program does not have. Call "
             'jax.config.update("jax_enable_x64", True) at start-up, or do the accounting outside '
@@ -33,7 +33,9 @@ def in_float64(fn: Callable[..., Any], *args: Any) -> Any:
     with host_float64():
         result = fn(*jax.tree.map(_widen, args))
     return (
-        result if jax.config.jax_enable_x64 else jax.tree.map(lambda x: np.asarray(x)[()], result)
+        result
+        if default_float() == np.float64
+        else jax.tree.map(lambda x: np.asarray(x)[()], result)
     )
 
 

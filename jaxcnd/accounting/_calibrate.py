@@ -18,7 +18,7 @@ _TOLERANCE = 1e-10
 
 
 def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Real]) -> Array:
-    """Return the ``x`` within ``bounds`` at which ``fn(x) = target``, on the side ``fn(x) <= target``.
+    """Return the ``x`` in ``bounds`` with ``fn(x) = target``, on the side ``fn(x) <= target``.
 
     ``fn`` is elementwise, and rises or falls throughout. The result is differentiable in
     ``target`` and in whatever ``fn`` closes over. Bounds that do not bracket the target are
@@ -87,7 +87,8 @@ def _search(
     root, bracketed = chandrupatla(residual, None, *_ends(shape, low, high), eager=True)
     if not (bracketed & ~jnp.isnan(root)).all():
         raise ValueError(
-            f"bounds must bracket the target {target}, but fn is {at_low} at {low} and {fn(high)} at {high}, "
+            f"bounds must bracket the target {target}, but fn is {at_low} at {low} and "
+            f"{fn(high)} at {high}, "
             "or NaN between. Widen the bounds."
         )
     return _from_search_scale(root, low, high)

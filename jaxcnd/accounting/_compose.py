@@ -95,9 +95,13 @@ class Composed(Envelope):
         steps = sum(r.times.sum(axis=0) for r in self.recipe.rounds)
         return f"compose(<{steps} rounds>)"
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+    def _stored_lines(self) -> Lines | None:
         if "lines" not in vars(self):
             self.lines = in_float64(_lines, self.recipe)
+        return self.lines
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        self._stored_lines()
         return super()._flatten()
 
     @property
@@ -105,7 +109,7 @@ class Composed(Envelope):
         return self.recipe._shape
 
     def _lower_half(self, like: Array) -> Lines:
-        return self.lines or cast(in_float64(_lines, self.recipe), like.dtype)
+        return self._stored_lines() or cast(in_float64(_lines, self.recipe), like.dtype)
 
     def _prepared(self, like: Array) -> Tradeoff:
         return Composed(self.recipe, self._lower_half(like))

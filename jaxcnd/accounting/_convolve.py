@@ -91,32 +91,26 @@ def _log_excess(params: tuple[Composition, Array], epsilon: Array) -> Array:
     return special.safe_log(params[0].delta_at(epsilon)) - jnp.log(params[1])
 
 
+def _all_rounds(alike: Rounds, tops: Array, plan: Plan, points: int) -> _Totals:
+    def weighted(one: tuple[Any, Array, Array]) -> _Totals:
+        f, times, top = one
+        once = _one_round(f, top, plan, plan.width / points, points)
+        return jax.tree.map(lambda x: lax.stop_gradient(times) * x, once)
+
+    # The running sum is linear, so reverse mode stores nothing for each round.
+    def add(total: _Totals, one: Any) -> tuple[_Totals, None]:
+        return jax.tree.map(jnp.add, total, jax.checkpoint(weighted)(one)), None
+
+    each = alike.members, alike.times, tops
+    first = jax.tree.map(lambda x: x[0], each)
+    if tops.size == 1:
+        return weighted(first)
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(weighted, first)), each)[0]
+
+
 def convolve(rounds: tuple[Rounds, ...], plan: Plan, points: int) -> Composition:
     step = plan.width / points
-    parts = []
-    for alike, tops in zip(rounds, plan.tops, strict=True):
-
-        def weighted(one: tuple[Any, Array, Array]) -> _Totals:
-            f, times, top = one
-            return jax.tree.map(
-                lambda x: lax.stop_gradient(times) * x, _one_round(f, top, plan, step, points)
-            )
-
-        each = alike.members, alike.times, tops
-        first = jax.tree.map(lambda x: x[0], each)
-        if tops.size == 1:
-            parts.append(weighted(first))
-        else:
-            # The running sum is linear, so reverse mode stores nothing for each round.
-            zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(weighted, first))
-            add = jax.checkpoint(weighted)
-            parts.append(
-                lax.scan(
-                    lambda total, one, add=add: (jax.tree.map(jnp.add, total, add(one)), None),
-                    zero,
-                    each,
-                )[0]
-            )
+    parts = [_all_rounds(*pair, plan, points) for pair in zip(rounds, plan.tops, strict=True)]
     total = jax.tree.map(lambda *terms: sum(terms), *parts)
 
     first_index = jnp.floor(plan.low / step)
@@ -130,7 +124,10 @@ def convolve(rounds: tuple[Rounds, ...], plan: Plan, points: int) -> Composition
     masses = special.at_most(special.at_least(tilted, 0.0) * untilt, 1.0)
     beyond = jnp.stack([losses[:, 0], -losses[:, -1]]) * plan.tail_tilts + total.tail_mgfs
     outside = -jnp.expm1(total.finite) + special.safe_exp(beyond).sum(axis=0)
-    steps = sum(r.times.sum() for r in rounds)
     return Composition(
-        losses, masses, outside, lax.stop_gradient(jnp.log(rounding(steps)) + total.mgf), plan.tilt
+        losses,
+        masses,
+        outside,
+        lax.stop_gradient(jnp.log(rounding(plan.steps)) + total.mgf),
+        plan.tilt,
     )

@@ -106,7 +106,8 @@ def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Trade
     delta = np.atleast_1d(np.asarray(PROBABILITY.check("delta", delta), np.float64))
     if epsilon.ndim != 1 or epsilon.shape != delta.shape or not epsilon.size:
         raise ValueError(
-            f"epsilon and delta must be vectors of one length, got shapes {epsilon.shape} and {delta.shape}."
+            "epsilon and delta must be vectors of one length, got shapes "
+            f"{epsilon.shape} and {delta.shape}."
         )
     kept = epsilon <= LARGEST_EPSILON
     return Envelope(in_float64(Lines, *_touching(epsilon[kept], delta[kept])))

@@ -89,7 +89,7 @@ def _read(reading: Reading, rounds: tuple[Rounds, ...], x: Array, stretch: Array
 
 
 @_read.defjvp
-def _read_jvp(reading: Reading, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _read_jvp(reading: Reading, primals: Any, tangents: Any) -> Any:
     # Differentiating inside each branch keeps the large grid's residuals out of the small one's.
     value, slopes = jax.custom_batching.sequential_vmap(functools.partial(_refined, reading, True))(
         *primals

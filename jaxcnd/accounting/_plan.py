@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-5
 
 
 class Masses(NamedTuple):
-    """A privacy-loss distribution: its mass at each ``+loss``, at each ``-loss``, and at infinity."""
+    """A privacy-loss distribution: its mass at each ``+loss`` and ``-loss``, and at infinity."""
 
     positive: Array
     negative: Array
@@ -55,7 +55,7 @@ def rounding(steps: Array) -> Array:
 
 
 class Plan(NamedTuple):
-    """The window starts at ``low`` and is ``width`` wide. Each round's losses stop at its ``top``."""
+    """The window runs ``width`` from ``low``. Each round's losses stop at its ``top``."""
 
     low: Array
     width: Array
@@ -163,7 +163,7 @@ class Survey:
         wraps = jnp.minimum(wraps, (self.times @ tops - low)[:, None])
         plain = jnp.maximum((high - low).max(), jnp.maximum(tops.max(), 1e-7))
 
-        # Tilt just enough to lift the answer clear of the FFT's rounding, or as near as is affordable.
+        # Tilt just enough to lift the answer clear of the FFT's rounding, if affordable.
         needed = jnp.log(delta / (1e4 * rounding(self.steps)))
         merit = jnp.where(
             wraps <= 4 * plain, jnp.maximum(above - tilts * answer, needed - 7), jnp.inf

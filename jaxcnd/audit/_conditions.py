@@ -59,7 +59,7 @@ def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDRep
 
     >>> report = jaxcnd.audit.check_cnd(jaxcnd.LaplaceNoise(1.0), jaxcnd.ApproxDP(1.0))
     >>> print(report)
-    Fails condition 2: the tradeoff at a shift of 1 is not f (off by 0.0557).
+    Fails condition 2: the tradeoff at a shift of 1 is not f (off by 0.073).
     """
     cdf = getattr(distribution, "cdf", distribution)
     if not callable(cdf):
@@ -96,7 +96,7 @@ def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDRep
 
 
 def _on_grid(cdf: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, int]:
-    """Return the cdf on a symmetric grid that holds nearly all its mass, and the points per unit."""
+    """Return the cdf on a symmetric grid with nearly all its mass, and its points per unit."""
     reaches = 2.0 ** np.arange(1, _WIDEST.bit_length())
     covered = np.maximum(cdf(-reaches), 1 - cdf(reaches)) < 1e-12
     if not covered.any():

@@ -43,7 +43,7 @@ class EmpiricalTradeoff:
     """The best of the attacks that were tried, as type II errors over increasing ``alpha``.
 
     With the stated confidence their true curve lies between ``lower`` and ``upper`` everywhere.
-    The mechanism's own curve is then at most ``upper``; a better attack could put it below ``lower``.
+    The mechanism's own curve is then at most ``upper``, but may be below ``lower``.
     """
 
     alpha: np.ndarray

@@ -50,7 +50,8 @@ def run(args: argparse.Namespace) -> None:
         most, least = (spent(sigma).epsilon_at(args.delta) for sigma in _SIGMA_RANGE)
         if not least <= target <= most:
             raise ValueError(
-                f"--epsilon must be between {least:.3g} and {most:.3g}, which is what sigma from 1e6 to 0.1 gives for this run."
+                f"--epsilon must be between {least:.3g} and {most:.3g}, which is what sigma from "
+                "1e6 to 0.1 gives for this run."
             )
         sigma = _round_up(
             float(
@@ -71,10 +72,12 @@ def run(args: argparse.Namespace) -> None:
         _options.print_json({"epsilon": epsilon, "epsilon_error": error, "delta": args.delta} | run)
         return
     print(
-        f"sigma {sigma:.6g}, Poisson rate {args.rate:.6g}, {args.steps:,} steps; neighbours {neighbours}"
+        f"sigma {sigma:.6g}, Poisson rate {args.rate:.6g}, {args.steps:,} steps; "
+        f"neighbours {neighbours}"
     )
     print(
-        f"epsilon {_round_up(epsilon):.6g} at delta {args.delta:g} (an upper bound, high by less than about {error:.1g})"
+        f"epsilon {_round_up(epsilon):.6g} at delta {args.delta:g} (an upper bound, high by less "
+        f"than about {error:.1g})"
     )
 
 

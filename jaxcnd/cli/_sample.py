@@ -35,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if not 1 <= args.draws <= _MOST_DRAWS:
         raise ValueError(
-            f"--draws must be from 1 to {_MOST_DRAWS:,}, got {args.draws}. For more, use jaxcnd.montecarlo."
+            f"--draws must be from 1 to {_MOST_DRAWS:,}, got {args.draws}. For more, "
+            "use jaxcnd.montecarlo."
         )
     _options.refuse_to_overwrite([args.output] if args.output else [], args.overwrite)
     f = _options.guarantee(args, default_epsilon=1.0)
@@ -93,8 +94,10 @@ def _show_match(noise: Noise, ordered: np.ndarray) -> None:
     levels = np.linspace(0, 1, 10_001)[1:-1]
     gap = np.abs(share_below(np.asarray(noise.quantile(levels))) - levels).max()
     print(
-        f"Largest gap between the empirical and exact cdfs: {gap:.2g} (under {1.358 / np.sqrt(ordered.size):.2g} in 95% of runs)"
+        f"Largest gap between the empirical and exact cdfs: {gap:.2g} (under "
+        f"{1.358 / np.sqrt(ordered.size):.2g} in 95% of runs)"
     )
     print(
-        f"Variance: {float(noise.variance()):.6g} exact, {np.dot(ordered, ordered) / ordered.size:.6g} measured"
+        f"Variance: {float(noise.variance()):.6g} exact, "
+        f"{np.dot(ordered, ordered) / ordered.size:.6g} measured"
     )

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     noise = CND(f)
     noisy = counts if args.noisy else _options.noisy_counts(counts, f, args.seed).tolist()
 
-    report = {
+    report: dict[str, Any] = {
         "guarantee": {"family": type(f).__name__, **vars(f)},
         "neighbours": "one person's outcome changes; group sizes are public",
     }
@@ -66,7 +66,8 @@ def run(args: argparse.Namespace) -> None:
         print(f"Noise for {f}. {_options.SEEDED}")
     else:
         print(
-            f"Guarantee {'assumed, with nothing more spent' if args.noisy else 'spent'}: {f}, where {report['neighbours']}."
+            f"Guarantee {'assumed, with nothing more spent' if args.noisy else 'spent'}: {f}, "
+            f"where {report['neighbours']}."
         )
 
 
@@ -86,7 +87,8 @@ def _parse(numbers: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
     for group, (count, size) in enumerate(zip(counts, sizes, strict=True), 1):
         if not (math.isfinite(count) if noisy else 0 <= count <= size):
             raise ValueError(
-                f"The count of group {group} must be {'finite' if noisy else 'between 0 and its size'}."
+                f"The count of group {group} must be "
+                f"{'finite' if noisy else 'between 0 and its size'}."
             )
     return counts, sizes
 
@@ -131,14 +133,17 @@ def _print_text(report: dict[str, Any]) -> None:
 
     for i, group in enumerate(report["groups"], 1):
         print(
-            f"Group {i}: noisy count {group['noisy_count']:.3f} of {group['n']:,}, {interval(group)}"
+            f"Group {i}: noisy count {group['noisy_count']:.3f} of "
+            f"{group['n']:,}, {interval(group)}"
         )
     if "difference" in report:
         print(
-            f"Group 1 - group 2: {report['difference']['estimate']:.4g}, {interval(report['difference'])}"
+            f"Group 1 - group 2: {report['difference']['estimate']:.4g}, "
+            f"{interval(report['difference'])}"
         )
     null = f"rate {report['null_rate']:g}" if "null_rate" in report else "equal rates"
     caveat = "" if report["converged"] else f", only accurate to {report['pvalue_error']:.1g}"
     print(
-        f"p-value: {report['pvalue']:.4g}{caveat} ({null}; {report['alternative']}; {report['method']} test)"
+        f"p-value: {report['pvalue']:.4g}{caveat} ({null}; {report['alternative']}; "
+        f"{report['method']} test)"
     )

@@ -31,7 +31,7 @@ class Polygon:
             self._lines.append((int(slope * unit), int(intercept * unit), unit))
 
     def _quantile(self, rank: int, bits: int, upward: bool) -> tuple[int, int] | None:
-        """Bound the quantile at ``rank / 2^bits <= 1/2``, as a ratio of integers. None is unbounded.
+        """Bound the quantile at ``rank / 2^bits <= 1/2``, as an integer ratio, or give None.
 
         Each step of the recursion is monotone, so rounding all of them one way gives a bound.
         """
@@ -57,7 +57,7 @@ class Polygon:
     def draw(
         self, centre: Fraction, scale: Fraction, random_bits: Callable[[int], int], chunk: int = 64
     ) -> int:
-        """Return ``round(centre + scale * N)``, taking ``chunk`` bits at a time until it is settled."""
+        """Return ``round(centre + scale * N)``, taking ``chunk`` bits at a time until settled."""
         # centre + scale * x + 1/2 is (start + slope * x) / unit, in integers.
         unit = 2 * centre.denominator * scale.denominator
         start = (2 * centre.numerator + centre.denominator) * scale.denominator

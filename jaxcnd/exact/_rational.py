@@ -66,9 +66,14 @@ def _chord_knots(f: Tradeoff) -> list[Knot]:
 
     c, margin = float(f.fixed_point()), 0.0 if f._precise else _BARE_MARGIN
     smallest = 2.0**-1000 if f._precise else 2.0**-44
-    alpha = np.unique(np.r_[0, np.maximum(c * 4.0 ** -np.arange(64), min(smallest, c))])
+
+    def snap(alpha: np.ndarray) -> np.ndarray:
+        """Keep ``1 - alpha`` exact inside a bare callable, whose slope would magnify the error."""
+        return alpha if f._precise else np.floor(alpha * 2.0**53) / 2.0**53
+
+    alpha = np.unique(snap(np.r_[0, np.maximum(c * 4.0 ** -np.arange(64), min(smallest, c))]))
     while alpha.size < _MOST_KNOTS:
-        middle = np.r_[alpha[1] * 2.0**-16, (alpha[1:-1] + alpha[2:]) / 2] if c else alpha[:0]
+        middle = snap(np.r_[alpha[1:2] * 2.0**-8, (alpha[1:-1] + alpha[2:]) / 2])
         ends, centres = np.split(power(np.r_[alpha, middle]), [alpha.size])
         # A concave function is nowhere more than twice as far from a chord as at its middle.
         sag = centres - (ends[:-1] + ends[1:]) / 2
@@ -79,6 +84,7 @@ def _chord_knots(f: Tradeoff) -> list[Knot]:
             + _RELATIVE_MARGIN * centres
         )
         coarse[:1] = (ends[1:2] - ends[0] > _SAG) & (middle[:1] >= smallest)
+        coarse &= middle > alpha[:-1]
         if not coarse.any():
             lowered = np.maximum(ends * (1 - _RELATIVE_MARGIN) - margin, alpha)
             return _close_hull(

@@ -94,7 +94,8 @@ class Run:
     ) -> None:
         if under_trace():
             raise TypeError(
-                "montecarlo streams from the host, so it cannot be traced. Put jit, vmap or grad inside fn."
+                "montecarlo streams from the host, so it cannot be traced. Put jit, "
+                "vmap or grad inside fn."
             )
         if not callable(fn):
             raise TypeError(f"fn must be a function of a key, got {describe(fn)}.")
@@ -120,7 +121,7 @@ class Run:
             self.step = compile_for(
                 max(1, self.size * _CHUNK_BYTES // (2 * memory.temp_size_in_bytes))
             )
-        self.structure = jax.tree.structure(self.step.out_info, is_leaf=_is_summary)
+        self.structure: Any = jax.tree.structure(self.step.out_info, is_leaf=_is_summary)
 
     def _launch(self, start: int) -> tuple[int, Any]:
         count = min(self.size * self.devices, self.replicates - start)
@@ -128,7 +129,7 @@ class Run:
         return count, self.step(self.key_data, span, *self.operands)
 
     def results(self, progress: bool) -> Iterator[tuple[int, list[Any]]]:
-        """Yield each device's replicate count and summaries, with the next chunk already running."""
+        """Yield each device's replicate count and summaries, while the next chunk runs."""
         bar = _ProgressBar(self.replicates, progress)
         done, running = 0, self._launch(0)
         try:

@@ -37,7 +37,8 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
             else "float64 (jax_enable_x64) or jaxcnd.release"
         )
         raise ValueError(
-            f"value is too large for {noisy.dtype}, whose rounding would swallow the noise. Use {remedy}."
+            f"value is too large for {noisy.dtype}, whose rounding would swallow the "
+            f"noise. Use {remedy}."
         )
     return noise._checked(noisy, value)
 

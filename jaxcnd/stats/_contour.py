@@ -180,7 +180,8 @@ class _Integrand(NamedTuple):
             shared.real,
             shared.imag,
         )
-        log_size, phase = 0.0, -frequency * self.t[:, None]
+        phase = -frequency * self.t[:, None]
+        log_size = jnp.zeros_like(phase)
         for g in range(2):
             size, p = self.groups.size[g], self.rate[g, :, None]
             shrink = special.at_most(2 * p * (1 - p) * falls[g], 1 - special.eps(p))

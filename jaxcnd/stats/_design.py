@@ -96,7 +96,8 @@ def _power_at(
     tail: Tail, n: Array, p: Array, true_p: Array, alpha: Array, alternative: str
 ) -> Array:
     def size(params: Any, distance: Array) -> Array:
-        return outside(*params, *cuts(distance, alternative))
+        tail, n, p = params
+        return outside(tail, n, p, *cuts(distance, alternative))
 
     reach = pmf.spread(n, p, -jnp.log(jnp.minimum(alpha, 1 - alpha) / 4))
     distance = critical_distance(size, (tail, n, p), tail, alpha, reach, alternative)
@@ -161,7 +162,7 @@ def _sample_size(
 @jit_static("n")
 def _umpu(p: Array, noise: Noise, alpha: Array, n: int) -> UnbiasedRule:
     p, noise, alpha = promote(p, noise, alpha)
-    counts = np.arange(n + 1, dtype=p.dtype)
+    counts = jnp.arange(n + 1, dtype=p.dtype)
 
     def rule(tail: Tail, k: Array, s: Array) -> Array:
         return tail.cdf(jnp.abs(counts - k) - s)
@@ -175,8 +176,8 @@ def _umpu(p: Array, noise: Noise, alpha: Array, n: int) -> UnbiasedRule:
         return critical_distance(size, (tail, null, k), tail, alpha, jnp.full_like(p, n), "greater")
 
     def falling_power(params: Any, k: Array) -> Array:
-        tail, p, _ = params
-        steps = jnp.diff(rule(tail, k, threshold(*params, k)))
+        tail, p, alpha = params
+        steps = jnp.diff(rule(tail, k, threshold(tail, p, alpha, k)))
         return -jnp.sum(pmf.binomial_pmf(counts[:-1], jnp.full_like(p, n - 1), p) * steps)
 
     def one(tail: Tail, p: Array, alpha: Array) -> UnbiasedRule:

@@ -63,7 +63,8 @@ def exchangeable_power(
     )
     if np.shape(true_pmf)[-1] != rule.shape[-1]:
         raise ValueError(
-            f"true_pmf must have {rule.shape[-1]} entries, like null_pmf, got {np.shape(true_pmf)[-1]}."
+            f"true_pmf must have {rule.shape[-1]} entries, like null_pmf, got "
+            f"{np.shape(true_pmf)[-1]}."
         )
     return poison(jnp.sum(rule * true_pmf, axis=-1), valid_pmf(jnp.asarray(true_pmf)))
 

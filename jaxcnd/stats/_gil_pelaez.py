@@ -68,7 +68,7 @@ def _invert(
 
 
 def _midpoint_rule(cf: Any, args: Any, x: Array, step: Array, nodes: Array) -> Array:
-    """Return the cdf from all the nodes and from the first half, each tapered to zero at its end."""
+    """Return the cdf from all the nodes and from the first half, each tapered to zero."""
 
     def add_block(fixed: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (args, x, step, nodes), (start, sums) = fixed, state
@@ -90,7 +90,7 @@ def _adapt(cf: Any, args: Any, x: Array, tolerance: Any) -> tuple[Array, Array]:
     probes = jnp.asarray(2.0 ** (np.arange(_BLOCK) / 2 - 64), x.dtype)
     scale = 1 / probes[jnp.argmax(jnp.abs(cf(probes, frozen) - 1) > 0.3)]
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: Any) -> Any:
         step, nodes, _, done = state
         coarse, _ = _midpoint_rule(cf, frozen, at, 2 * step, jnp.where(done, 0, nodes / 2))
         full, half = _midpoint_rule(cf, frozen, at, step, jnp.where(done, 0, nodes))

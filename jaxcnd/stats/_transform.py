@@ -77,7 +77,7 @@ class _Histogram(Mgf):
 
 
 def _fourier_sums(values: Array, angles: Array) -> Array:
-    """Sum ``values[..., j] exp(ij angle)`` for each angle, as a matrix product over rows of bins."""
+    """Sum ``values[..., j] exp(ij angle)`` for each angle, as a matrix product."""
     within, across = (
         jnp.outer(j.astype(angles.dtype), angles)
         for j in (np.arange(_COLUMNS), _COLUMNS * np.arange(_ROWS))

@@ -121,7 +121,7 @@ def _orient(tail: Estimate, is_lower: Array, alternative: str) -> Estimate:
 def _inversion(
     _: Tail, design: Design, x: Array, y: Array, gamma: Array, alternative: str, route: Route
 ) -> Estimate:
-    _, n, m = design
+    n, m = design.n, design.m
     # Counting failures only flips the statistic's sign, and keeps a rate near 1 accurate.
     mirrored = 2 * (x + y) > n + m
     x, y = jnp.where(mirrored, n - x, x), jnp.where(mirrored, m - y, y)
@@ -134,7 +134,7 @@ def _inversion(
 def _berger_boos(
     tail: Tail, design: Design, x: Array, y: Array, gamma: Array, alternative: str, route: Route
 ) -> Estimate:
-    _, n, m = design
+    n, m = design.n, design.m
     t = x / n - y / m
     # A quarter of gamma goes to each side of the pooled count, and to each side of its noise.
     bounds = pmf.plausible_rates(x + y, n + m, -2 * tail.quantile(gamma / 8), -jnp.log(gamma / 4))
@@ -143,7 +143,7 @@ def _berger_boos(
         return _orient(nearer_tail(route, design, jnp.full(2, rate), t), t < 0, alternative)
 
     def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, _ = state
+        low, high = state[:2]
         angles = jnp.linspace(low, high, _SEARCH_POINTS)
         values = lax.map(
             functools.partial(pvalue, *lax.stop_gradient((design, t))), jnp.sin(angles) ** 2
@@ -199,7 +199,7 @@ def _interval(
     def evidence(params: Any, difference: Array) -> Array:
         """At most zero where ``difference`` lies too far to one ``side`` of the estimate."""
         design, x, y, chance, side = params
-        _, n, m = design
+        n, m = design.n, design.m
         second = jnp.clip(
             (x + y - n * difference) / (n + m),
             jnp.maximum(-difference, 0),
@@ -214,7 +214,7 @@ def _interval(
     def one(
         tail: Tail, design: Design, x: Array, y: Array, confidence: Array
     ) -> tuple[Array, Array]:
-        _, n, m = design
+        n, m = design.n, design.m
         chance = (1 - confidence) / (2 if alternative == "two-sided" else 1)
         slack = jnp.minimum(chance, 1 - chance) / 3
         reach = jnp.sqrt(-jnp.log(slack) * (1 / n + 1 / m) / 2) - tail.quantile(slack) * (

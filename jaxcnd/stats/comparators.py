@@ -154,7 +154,7 @@ def _normal(
 def _hypergeometric_tail(
     tail: Tail, n: Array, m: Array, total: Array, cut: Array, stretch: int, side: int
 ) -> Array:
-    """Return ``E F(side * stretch * (H - cut))``, where ``H`` is the second group's share of ``total``."""
+    """Return ``E F(side * stretch * (H - cut))``, for the second group's count ``H``."""
 
     def term(params: Any, count: Array) -> Array:
         tail, n, m, total, cut = params

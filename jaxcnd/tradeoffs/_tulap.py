@@ -1,7 +1,7 @@
 """The Tulap distribution in closed form: the canonical noise of (epsilon, delta)-DP."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -157,7 +157,7 @@ def _geometric_moments(epsilon: Array, count: Array) -> tuple[Array, Array, Arra
     Built up by doubling from positive terms, since the closed form cancels for a small epsilon.
     """
 
-    def append(state: tuple[Array, ...], bit: Array) -> tuple[tuple[Array, ...], None]:
+    def append(state: Any, bit: Array) -> tuple[Any, None]:
         n, s0, s1, s2 = state
         decay = jnp.exp(-epsilon * n)
         s0, s1, s2 = (

@@ -66,7 +66,8 @@ def least_noise(
     require_guarantee(f)
     if is_traced(f, rate, steps, slack) or f._shape or np.ndim(rate) or np.ndim(steps):
         raise TypeError(
-            "least_noise takes one concrete target and run. To trace or batch, use accounting.calibrate."
+            "least_noise takes one concrete target and run. To trace or batch, use "
+            "accounting.calibrate."
         )
     size = None if size is None else static_count("size", size)
     slack, steps = PROBABILITY.check("slack", slack), COUNT.check("steps", steps)
@@ -88,8 +89,10 @@ def least_noise(
         least, most = _PARAMETER_RANGE
         if not overspend(jnp.asarray(least)) <= 1:
             raise ValueError(
-                f"No noise of this family keeps the run above {f!r}, not even with its parameter at "
-                f"{least}. Gaussian noise, for one, never satisfies pure epsilon-DP. Allow a delta, "
+                f"No noise of this family keeps the run above {f!r}, not even "
+                "with its parameter at "
+                f"{least}. Gaussian noise, for one, never satisfies pure "
+                "epsilon-DP. Allow a delta, "
                 'or use LaplaceNoise with norm="l1".'
             )
         enough = overspend(jnp.asarray(most)) <= 1

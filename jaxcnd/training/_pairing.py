@@ -9,7 +9,7 @@ from jaxcnd.tradeoffs import Tradeoff
 _SOUND = {"l2": (GaussianNoise,), "l1": (GaussianNoise, LaplaceNoise), "linf": (Noise,)}
 _REASONS = {
     "l2": "Only Gaussian noise looks the same in every direction. Use GaussianNoise",
-    "l1": "Shifts add up across coordinates only for log-concave noise. Use LaplaceNoise or GaussianNoise",
+    "l1": "Shifts add up only for log-concave noise. Use LaplaceNoise or GaussianNoise",
 }
 
 
@@ -18,7 +18,7 @@ def check_norm(norm: str) -> None:
 
 
 def check_pairing(noise: Noise, norm: str, size: int | None) -> None:
-    """Refuse noise whose guarantee does not carry over to ``size`` coordinates, or to any number."""
+    """Refuse noise whose guarantee does not carry over to ``size`` coordinates, or to all."""
     require_noise(noise)
     check_norm(norm)
     if not isinstance(noise, _SOUND[norm]) and (size is None or size > 1):

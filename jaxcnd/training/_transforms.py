@@ -23,9 +23,9 @@ NoiseOrSchedule = Noise | Callable[[Array], Noise]
 
 
 class NoiseState(NamedTuple):
-    """The number of steps taken, and the key for the rest as plain words that any checkpoint holds."""
+    """The steps taken, and the key for the rest as plain words that any checkpoint holds."""
 
-    count: Array
+    step: Array
     key_data: Array
 
 
@@ -77,7 +77,8 @@ def aggregator(
         )
         if len(sizes) > 1 or () in sizes:
             raise ValueError(
-                f"Every gradient and the mask must share a first axis of examples, got {sorted(sizes)}."
+                "Every gradient and the mask must share a first axis of examples, "
+                f"got {sorted(sizes)}."
             )
         noise = source.at(state, grads, batch_axes=1)
         mask = None if mask is None else jnp.asarray(mask, bool)
@@ -109,7 +110,7 @@ class _Source:
 
     def at(self, state: NoiseState, tree: Any, batch_axes: int = 0) -> Noise:
         """Return this step's noise, if it is sound for ``tree``."""
-        noise = self.noise(state.count) if callable(self.noise) else self.noise
+        noise = self.noise(state.step) if callable(self.noise) else self.noise
         size = sum(int(np.prod(np.shape(leaf)[batch_axes:])) for leaf in jax.tree.leaves(tree))
         check_pairing(noise, self.norm, size)
         if noise._shape:
@@ -136,18 +137,17 @@ def _add_noise(
         x + scale.astype(x.dtype) * draw(noise, keys[i + 1], x.shape, x.dtype)
         for i, x in enumerate(sums)
     ]
-    return noisy, NoiseState(state.count + 1, jax.random.key_data(keys[0]))
+    return noisy, NoiseState(state.step + 1, jax.random.key_data(keys[0]))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _privatize(
     impl: Any, sums: Any, state: NoiseState, noise: Noise, sensitivity: Array
 ) -> tuple[Any, NoiseState]:
-    leaves, structure = jax.tree.flatten(sums)
+    leaves = jax.tree.leaves(sums)
     noisy, state = _add_noise(impl, [_widen(x) for x in leaves], state, noise, sensitivity)
-    return structure.unflatten(
-        [x.astype(like.dtype) for x, like in zip(noisy, leaves, strict=True)]
-    ), state
+    narrowed = [x.astype(like.dtype) for x, like in zip(noisy, leaves, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(sums), narrowed), state
 
 
 def _norms(rows: list[Array], norm: str) -> Array:
@@ -192,11 +192,11 @@ def _aggregate(
     clip_norm: Array,
     divisor: Array,
 ) -> tuple[Any, NoiseState]:
-    leaves, structure = jax.tree.flatten(grads)
+    leaves = jax.tree.leaves(grads)
     sums = _clipped_sums([_widen(x) for x in leaves], mask, clip_norm, norm)
     noisy, state = _add_noise(impl, sums, state, noise, clip_norm)
     means = [
         poison(x / divisor, POSITIVE.contains(divisor)).astype(like.dtype)
         for x, like in zip(noisy, leaves, strict=True)
     ]
-    return structure.unflatten(means), state
+    return jax.tree.unflatten(jax.tree.structure(grads), means), state

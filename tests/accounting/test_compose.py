@@ -145,9 +145,9 @@ def test_a_schedule_is_one_traced_step():
     assert_tight([as_array.epsilon_at(1e-5), as_list.epsilon_at(1e-5)], peer, below=1e-5)
 
     def program_length(steps):
-        epsilon = lambda mu: compose(subsample(GaussianDP(mu), 0.02), schedule=True).epsilon_at(
-            1e-5
-        )  # noqa: E731
+        def epsilon(mu):
+            return compose(subsample(GaussianDP(mu), 0.02), schedule=True).epsilon_at(1e-5)
+
         return str(jax.make_jaxpr(epsilon)(jnp.ones(steps))).count(" = ")
 
     assert program_length(1000) == program_length(40)

@@ -90,7 +90,8 @@ def test_truncated_tulap(epsilon, delta):
     x = np.r_[edge * np.linspace(0, 0.99, 8), edge + 1e-6, edge + 1e-12, edge - 0.01]
     exact = [float(oracles.cdf(oracle, v, 260)) for v in x]
     np.testing.assert_allclose(noise.cdf(x)[:8], exact[:8], rtol=1e-10)
-    np.testing.assert_allclose(noise.cdf(x)[8:], exact[8:], rtol=0, atol=1e-16)
+    # At the edge two terms of up to 1/2 cancel, each with a rounding error of its own.
+    np.testing.assert_allclose(noise.cdf(x)[8:], exact[8:], rtol=0, atol=2.5e-16)
     np.testing.assert_allclose(noise.quantile(exact[:9]), x[:9], rtol=1e-11, atol=1e-14)
 
 

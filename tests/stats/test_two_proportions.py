@@ -99,7 +99,7 @@ def test_vmap_a_large_batch_and_the_two_sided_pvalue():
 
 
 def test_an_unreachable_tolerance_is_reported():
-    assert not stats.two_proportion_test(0.3, 1, -0.4, 10**9, Tulap(10.0)).converged
+    assert not stats.two_proportion_test(3.0, 10, 5.0, 10, GaussianNoise(1e7)).converged
 
 
 def test_gradient_in_epsilon():

@@ -31,7 +31,10 @@ def test_the_best_attack_on_a_vector_confirms_the_pairing_rules():
         scores = (
             (noise.logpdf(x - shift) - noise.logpdf(x)).sum(axis=1) for x in (first, second + shift)
         )
-        return audit.empirical_tradeoff(*scores).verdict(noise.tradeoff).violated
+        # Unrounded, the scores' low bits would give the input away.
+        return (
+            audit.empirical_tradeoff(*(x.round(9) for x in scores)).verdict(noise.tradeoff).violated
+        )
 
     assert not attack(LaplaceNoise(1.0), np.full(4, 0.25)) and not attack(
         GaussianNoise(1.0), np.full(4, 0.5)
