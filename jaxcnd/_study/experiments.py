@@ -91,20 +91,19 @@ _ALWAYS_VALID = _on_noisy(stats.two_proportion_test, method="berger-boos")
 _BOOTSTRAP = _on_noisy(comparators.bootstrap_test, keyed=True, replicates=BOOTSTRAP_REPLICATES)
 
 
-def _z(key: Array, *data: Any) -> Array:
-    return comparators.z_test(*data[:4], alternative="less").pvalue
+def _on_raw(test: Callable[..., Any]) -> Callable[..., Array]:
+    return lambda *arguments: test(*arguments, "less").pvalue
 
 
-def _nonprivate(key: Array, *data: Any) -> Array:
-    return comparators.nonprivate_umpu_test(key, *data[:4], alternative="less").pvalue
+_PLUGIN, _SEMIPRIVATE = _on_raw(comparators.plugin_test), _on_raw(comparators.semiprivate_test)
 
 
-def _plugin(key: Array, *data: Any) -> Array:
-    return comparators.plugin_test(key, *data, alternative="less").pvalue
+def _z(key: Array, x: Array, n: Array, y: Array, m: Array, noise: None) -> Array:
+    return comparators.z_test(x, n, y, m, "less").pvalue
 
 
-def _semiprivate(key: Array, *data: Any) -> Array:
-    return comparators.semiprivate_test(key, *data, alternative="less").pvalue
+def _nonprivate(key: Array, x: Array, n: Array, y: Array, m: Array, noise: None) -> Array:
+    return comparators.nonprivate_umpu_test(key, x, n, y, m, "less").pvalue
 
 
 def _noise(f: Tradeoff, share: float = 1.0, delta_share: float = 1.0) -> Noise:
@@ -128,13 +127,13 @@ def _tests(settings: Settings) -> tuple[Tests, Tests, Tests]:
             _NORMAL,
             LaplaceNoise(f.epsilon) if isinstance(f, ApproxDP) and f.epsilon else noise,
         ),
-        "plug-in": (_plugin, _noise(f, root_half if isinstance(f, GaussianDP) else 0.5, 0.5)),
+        "plug-in": (_PLUGIN, _noise(f, root_half if isinstance(f, GaussianDP) else 0.5, 0.5)),
         "one-step": (_BOOTSTRAP, noise),
         "inversion": (_INVERSION, noise),
     }
     bounds: Tests = {"non-private UMPU": (_nonprivate, None)}
     for suffix, share in ("", 1.0), (" / sqrt 2", root_half), (" / 2", 0.5):
-        bounds[f"semi-private{suffix}"] = _semiprivate, _noise(f, share)
+        bounds[f"semi-private{suffix}"] = _SEMIPRIVATE, _noise(f, share)
     extensions: Tests = {"always-valid": (_ALWAYS_VALID, noise)}
     if isinstance(f, ApproxDP) and f.epsilon and not f.delta:
         # This Gaussian noise has the variance of Laplace noise at the same epsilon.
