@@ -29,5 +29,5 @@ def test_an_audit_marks_its_violation():
 
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match=r'pip install ".\[plot\]"'):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.tradeoff(GaussianDP(1.0))

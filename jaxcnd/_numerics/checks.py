@@ -1,8 +1,9 @@
 """Argument checks: an error for a concrete value, NaN for a traced one."""
 
+import contextlib
 import dataclasses
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.tree import default_float, is_traced
+from jaxcnd._numerics.tree import batch_shape, default_float, is_traced
 
 Real = Any
 """A Python number, a nested list of them, or a NumPy or JAX array."""
@@ -86,6 +87,27 @@ def static_count(name: str, value: Any, most: int | None = None) -> int:
     return int(value)
 
 
+def broadcastable(**arguments: Any) -> None:
+    shapes = {name: batch_shape(value) for name, value in arguments.items()}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"These shapes must broadcast together: {listed}.") from None
+
+
+@contextlib.contextmanager
+def traceable(subject: str) -> Iterator[None]:
+    """Explain JAX's errors about a user's function that it cannot trace."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{subject} must be a function that JAX can trace. Use jax.numpy in place of math, "
+            "NumPy or SciPy, and jnp.where in place of if. Its parameters are traced too."
+        ) from error
+
+
 def one_of(name: str, value: Any, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
@@ -94,7 +116,7 @@ def one_of(name: str, value: Any, options: Collection[str]) -> None:
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(
-            f"{name} must be a {kind.__name__}, such as {example}, got {describe(value)}."
+            f"{name} must be a {kind.__name__}, as in {example}, got {describe(value)}."
         )
 
 

@@ -8,7 +8,7 @@ def require_extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(
-            f"This needs {module.partition('.')[0]}, which comes with jaxcnd's '{extra}' extra. "
-            f'In a checkout of jaxcnd, run: pip install ".[{extra}]"'
+            f"This needs {package}, from jaxcnd's '{extra}' extra. Run: pip install {package}"
         ) from error

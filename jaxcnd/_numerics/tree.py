@@ -41,7 +41,11 @@ class Node:
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable. Build a new one instead.")
-        super().__setattr__(name, value)
+        is_container = type(value) in (tuple, list, dict)
+        super().__setattr__(
+            name,
+            jax.tree.map(_own_copy, value, is_leaf=_is_node) if is_container else _own_copy(value),
+        )
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable. Build a new one instead.")
@@ -98,6 +102,14 @@ class Node:
             for key, child in keyed
         ]
         return self._unflatten(structure, children)
+
+
+def _own_copy(value: Any) -> Any:
+    """Detach a NumPy array from its owner, who could otherwise change a guarantee later."""
+    if isinstance(value, np.ndarray):
+        value = value.copy()
+        value.flags.writeable = False
+    return value
 
 
 def _is_node(value: Any) -> bool:
@@ -172,6 +184,15 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_float(x) else x, tree)
 
 
+def widen(tree: T) -> T:
+    """Raise narrower floating-point leaves to float64, leaving the rest as they are."""
+
+    def leaf(x: Any) -> Any:
+        return cast(x, np.float64) if getattr(x, "dtype", np.float64) != np.float64 else x
+
+    return jax.tree.map(leaf, tree)
+
+
 def promote(*trees: Any) -> Any:
     """Bring all floating-point leaves to their common precision, float32 at least."""
     floats = [x for x in jax.tree.leaves(trees) if _is_float(x)]
@@ -184,5 +205,7 @@ def promote(*trees: Any) -> Any:
 @contextlib.contextmanager
 def host_float64() -> Iterator[None]:
     """Compute on concrete values, now and in float64, whatever the caller's settings."""
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), jax.core.eval_context(), contextlib.ExitStack() as stack:
+        if jax.default_backend() == "tpu":
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
         yield

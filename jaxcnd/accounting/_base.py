@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics.checks import Real
-from jaxcnd._numerics.tree import cast, default_float, host_float64, is_traced
+from jaxcnd._numerics.tree import default_float, host_float64, is_traced, widen
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import holds, require, require_tradeoff
 
@@ -29,19 +29,14 @@ def in_float64(fn: Callable[..., Any], *args: Any) -> Any:
     """Call ``fn`` in float64. A float32 program gets NumPy arrays, which JAX will not truncate."""
     if is_traced(args):
         require_float64()
-        return fn(*jax.tree.map(_widen, args))
+        return fn(*widen(args))
     with host_float64():
-        result = fn(*jax.tree.map(_widen, args))
+        result = fn(*widen(args))
     return (
         result
         if default_float() == np.float64
         else jax.tree.map(lambda x: np.asarray(x)[()], result)
     )
-
-
-def _widen(leaf: Any) -> Any:
-    narrow = hasattr(leaf, "dtype") and leaf.dtype != np.float64
-    return cast(leaf, np.float64) if narrow else leaf
 
 
 class Accounted(Tradeoff):
@@ -52,6 +47,9 @@ class Accounted(Tradeoff):
 
     def epsilon_at(self, delta: Real) -> Array:
         return in_float64(Tradeoff.epsilon_at, self, delta)
+
+    def symmetrize(self) -> Tradeoff:
+        return self
 
 
 def is_trusted(f: Tradeoff) -> bool:

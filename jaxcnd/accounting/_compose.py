@@ -1,13 +1,13 @@
 """Composition of any guarantees."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import COUNT, NON_NEGATIVE, PROBABILITY, Domain, Real, poison
+from jaxcnd._numerics.checks import COUNT, NON_NEGATIVE, PROBABILITY, Domain, Real, instance, poison
 from jaxcnd._numerics.tree import Node, Shape, cast, is_traced, map_members
 from jaxcnd.accounting import _numerical
 from jaxcnd.accounting._base import Accounted, in_float64, require_guarantee
@@ -17,6 +17,7 @@ from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 from jaxcnd.tradeoffs._base import DELTA_HINT
 from jaxcnd.tradeoffs._check import require_tradeoff
 
+_MOST_OPENED = 1e7
 _TIMES = Domain(
     "be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= _numerical.MAX_TIMES)
 )
@@ -40,6 +41,7 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
         raise ValueError("compose needs at least one guarantee.")
     times = _TIMES.check("times", times)
     for f in guarantees:
+        instance("Each argument", f, Tradeoff, "compose(f, g, times=10) or compose(*many)")
         require_guarantee(f)
     gaussians = [f for f in guarantees if isinstance(f, GaussianDP)]
     others = [f for f in guarantees if not isinstance(f, GaussianDP)]
@@ -51,11 +53,19 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
         rounds += group_alike([merged], 1.0)
     if schedule:
         return Composed(Recipe(*rounds, *(spread_out(f, times) for f in others)))
-    for f in others:
-        rounds += [r.repeated(times) for r in f.recipe.rounds] if isinstance(f, Composed) else []
+    opened = [f for f in others if _opens(f, times)]
+    rounds += [r.repeated(times) for f in opened for r in f.recipe.rounds]
     return Composed(
-        Recipe(*rounds, *group_alike([f for f in others if not isinstance(f, Composed)], times))
+        Recipe(*rounds, *group_alike([f for f in others if not _opens(f, times)], times))
     )
+
+
+def _opens(f: Tradeoff, times: Real) -> "TypeGuard[Composed]":
+    """Whether to repeat a composition's rounds, which is tighter unless there are too many."""
+    if not isinstance(f, Composed):
+        return False
+    counts = [r.times for r in f.recipe.rounds]
+    return is_traced(counts, times) or max(map(np.max, counts)) * np.max(times) <= _MOST_OPENED
 
 
 def _root_sum_square(mus: list[Real], times: Real, schedule: bool) -> Real:
@@ -92,8 +102,7 @@ class Composed(Envelope):
             self.lines = lines
 
     def __repr__(self) -> str:
-        steps = sum(r.times.sum(axis=0) for r in self.recipe.rounds)
-        return f"compose(<{steps} rounds>)"
+        return "compose(...)"
 
     def _stored_lines(self) -> Lines | None:
         if "lines" not in vars(self):

@@ -19,7 +19,7 @@ class _Totals(NamedTuple):
     spectrum_size: Array
     spectrum_angle: Array
     mgf: Array
-    tail_mgfs: Array
+    tail_mgf: Array
     finite: Array
 
 
@@ -31,34 +31,26 @@ def _one_round(f: Tradeoff, top: Array, plan: Plan, step: Array, points: int) ->
     )
 
     def tilted(positive: Array, negative: Array, tilt: Array) -> tuple[Array, Array, Array]:
-        """Weight by ``exp(tilt * loss)``, scaled so that the largest term is near 1."""
-        exponent = tilt[..., None] * losses
-        rising = jnp.where(tilt[..., None] < 0, negative, positive)
-        sizes = jnp.abs(exponent) + jnp.log(2.0) * jnp.frexp(lax.stop_gradient(rising))[1]
-        shift = jnp.max(jnp.where(rising > 0, sizes, 0.0), axis=-1, keepdims=True).clip(min=0.0)
-        return (
+        """Weight by ``exp(tilt * loss)``, scaled against overflow. Also return the log mgf."""
+        exponent = tilt[:, None] * losses
+        sizes = exponent + jnp.log(2.0) * jnp.frexp(lax.stop_gradient(positive))[1]
+        shift = jnp.max(jnp.where(positive > 0, sizes, 0.0), axis=1, keepdims=True).clip(min=0.0)
+        up, down = (
             positive * special.safe_exp(exponent - shift),
-            negative * special.safe_exp(-exponent - shift),
-            shift[..., 0],
+            negative * jnp.exp(-exponent - shift),
         )
+        return up, down, jnp.log(special.at_least(jnp.sum(up + down, axis=1), 1e-300)) + shift[:, 0]
 
-    def log_total(up: Array, down: Array, shift: Array) -> Array:
-        return jnp.log(special.at_least(jnp.sum(up + down, axis=-1), 1e-300)) + shift
-
-    up, down, shift = tilted(positive, negative, plan.tilt)
+    up, down, mgf = tilted(positive, negative, plan.tilt)
     cyclic = up + jnp.roll(down[:, ::-1], 1, axis=1)
     spectrum = jnp.fft.rfft(cyclic / special.at_least(cyclic.sum(axis=1, keepdims=True), 1e-300))
     faint = jnp.abs(spectrum.real) + jnp.abs(spectrum.imag) < 1e-100
     real, imag = jnp.where(faint, 1e-100, spectrum.real), jnp.where(faint, 0.0, spectrum.imag)
-    frozen = lax.stop_gradient((positive, negative))
-    tails = lax.map(
-        lambda tilt: log_total(*tilted(*frozen, tilt)), plan.tail_tilts * jnp.array([[-1], [1]])
-    )
     return _Totals(
         jnp.log(real**2 + imag**2) / 2,
         jnp.arctan2(imag, real),
-        log_total(up, down, shift),
-        tails,
+        mgf,
+        tilted(*lax.stop_gradient((positive, negative)), plan.tail_tilt)[2],
         jnp.log1p(-special.at_most(infinite, 1 - 1e-16)),
     )
 
@@ -69,7 +61,7 @@ class Composition(NamedTuple):
     losses: Array
     masses: Array
     outside: Array
-    """Mass at infinity or beyond either end of the window, which counts in full."""
+    """Mass at infinity or above the window, which counts in full."""
     log_rounding: Array
     tilt: Array
 
@@ -78,7 +70,9 @@ class Composition(NamedTuple):
         excess = self.losses - epsilon[:, None]
         gain = jnp.where(excess > 0, -jnp.expm1(-jnp.where(excess > 0, excess, 0.0)), 0.0)
         noise = special.safe_exp(self.log_rounding - self.tilt * epsilon)
-        return jnp.sum(self.masses * gain, axis=1) + self.outside + noise
+        # Mass below the window wraps to its top, which is safe unless a tilt shrinks it there.
+        unknown = (self.tilt > 0) & (epsilon < self.losses[:, 0])
+        return jnp.where(unknown, 1.0, jnp.sum(self.masses * gain, axis=1) + self.outside + noise)
 
     def epsilon_at(self, delta: Array) -> Array:
         """Return epsilon in each direction."""
@@ -122,8 +116,9 @@ def convolve(rounds: tuple[Rounds, ...], plan: Plan, points: int) -> Composition
     # Far to the left, undoing the tilt magnifies rounding. There it can only overstate delta.
     untilt = special.safe_exp(total.mgf[:, None] - plan.tilt[:, None] * losses)
     masses = special.at_most(special.at_least(tilted, 0.0) * untilt, 1.0)
-    beyond = jnp.stack([losses[:, 0], -losses[:, -1]]) * plan.tail_tilts + total.tail_mgfs
-    outside = -jnp.expm1(total.finite) + special.safe_exp(beyond).sum(axis=0)
+    outside = -jnp.expm1(total.finite) + special.safe_exp(
+        total.tail_mgf - plan.tail_tilt * losses[:, -1]
+    )
     return Composition(
         losses,
         masses,

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real
+from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.tree import Node, is_traced
 from jaxcnd.accounting._base import Mirrored, in_float64
 from jaxcnd.tradeoffs import Tradeoff
@@ -116,17 +117,8 @@ def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Trade
 def _touching(epsilon: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Keep the lower convex hull of delta against ``exp(epsilon)``, starting from epsilon = 0."""
     c = np.max((1 - delta) / (1 + np.exp(epsilon)), initial=0.0)
-    hull = [(0.0, 1 - 2 * c)]
-
-    def fall(a: tuple[float, float], b: tuple[float, float]) -> float:
-        return (a[1] - b[1]) * np.exp(-a[0]) / np.expm1(b[0] - a[0])
-
-    for point in sorted(zip(epsilon.tolist(), delta.tolist(), strict=True)):
-        if point[0] > hull[-1][0] and point[1] < hull[-1][1]:
-            while len(hull) > 1 and fall(hull[-2], hull[-1]) <= fall(hull[-1], point):
-                hull.pop()
-            hull.append(point)
-    if len(hull) == 1:
-        hull.append((1.0, hull[0][1]))
-    epsilon, delta = np.transpose(hull[::-1])
-    return epsilon, delta
+    steeper = [(x, d) for x, d in zip(np.exp(epsilon), delta, strict=True) if x > 1]
+    # A flat end gives even a single guarantee a second line.
+    end = (2 * np.exp(epsilon.max(initial=0.0)), delta.min(initial=1 - 2 * c))
+    slopes, delta = np.transpose(lower_hull([(1.0, 1 - 2 * c), *steeper, end])[::-1])
+    return np.log(slopes), delta

@@ -61,8 +61,8 @@ class Plan(NamedTuple):
     width: Array
     tops: tuple[Array, ...]
     tilt: Array
-    tail_tilts: Array
-    """The tilts that bound the mass below and above the window."""
+    tail_tilt: Array
+    """The tilt that bounds the mass above the window."""
     variance: Array
     steps: Array
     log_budget: Array
@@ -173,8 +173,8 @@ class Survey:
         width = jnp.maximum(
             plain, jnp.where(useful, wraps[np.arange(2), merit.argmin(axis=1)], 0.0).max()
         )
-        tail_tilts, tops_by_kind = (
-            tilts[reaches.argmin(axis=2)],
+        tail_tilt, tops_by_kind = (
+            tilts[reaches[1].argmin(axis=1)],
             tuple(jnp.split(tops, self.splits)),
         )
-        return Plan(low, width, tops_by_kind, tilt, tail_tilts, variance, self.steps, log_budget)
+        return Plan(low, width, tops_by_kind, tilt, tail_tilt, variance, self.steps, log_budget)

@@ -21,7 +21,7 @@ from jaxcnd.accounting._numerical import all_valid
 from jaxcnd.accounting._rounds import group_alike
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 
-_NODES = 1 << 17
+_NODES, _SCORES = 1 << 17, (-37.0, 5.0)
 _ORDER = Domain("be finite and at least 1", lambda order: (order >= 1) & (order < np.inf))
 
 
@@ -80,7 +80,12 @@ def _gaussian_mu(f: Tradeoff, slack: Array) -> GaussianFit:
 
         f = f._prepared(slack)
         mu = special.at_least(_maximum(shift, f), 0.0)
-        mu = jnp.where(lax.stop_gradient(f)._power(0 * slack) > slack, jnp.inf, mu)
+        # A shift that still grows where alpha underflows has no bound that can be vouched for.
+        deepest, deep = shift(lax.stop_gradient(f), _SCORES[0] + jnp.arange(2.0))
+        unbounded = (deepest > jnp.maximum(deep, 0) + 1e-9) | (
+            lax.stop_gradient(f)._power(0 * slack) > slack
+        )
+        mu = jnp.where(unbounded, jnp.inf, mu)
         ok = is_guarantee(f, slack) & PROBABILITY.contains(slack)
         return GaussianFit(
             poison(mu, ok), poison(special.at_least(_maximum(gap, (f, mu)), 0.0), ok)
@@ -90,16 +95,22 @@ def _gaussian_mu(f: Tradeoff, slack: Array) -> GaussianFit:
 
 
 def _maximum(fn: Callable[[Any, Array], Array], params: Any) -> Array:
-    """Maximise ``fn(params, z)`` over the normal scores of alpha, on ever finer grids."""
+    """Maximise ``fn(params, z)`` over the normal scores of alpha. It may have many peaks."""
+    frozen = functools.partial(fn, lax.stop_gradient(params))
+    z = jnp.linspace(*_SCORES, _NODES)
+    values = frozen(z)
+    padded = jnp.pad(values, 1, constant_values=-jnp.inf)
+    peaks = jnp.where((values >= padded[:-2]) & (values >= padded[2:]), values, -jnp.inf)
 
     def zoom(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        z = jnp.clip(state[0] + state[1] * jnp.linspace(-1, 1, 2049), -37.0, 5.0)
-        return z[jnp.argmax(fn(lax.stop_gradient(params), z))], state[1] / 1024
+        z = jnp.clip(state[0][:, None] + state[1] * jnp.linspace(-1, 1, 129), *_SCORES)
+        return z[jnp.arange(len(z)), jnp.argmax(frozen(z), axis=1)], state[1] / 64
 
-    best, spacing = lax.fori_loop(0, 3, zoom, (jnp.array(-16.0), jnp.array(21.0)))
+    candidates, spacing = lax.fori_loop(0, 2, zoom, (z[lax.top_k(peaks, 32)[1]], z[1] - z[0]))
+    best = candidates[jnp.argmax(frozen(candidates))]
     # The maximum may sit on a kink that moves with the parameters, so mix its two sides.
     sides = best + 2 * spacing * jnp.array([-1, 1])
-    slopes = value_and_slope(functools.partial(fn, lax.stop_gradient(params)), sides)[1]
+    slopes = value_and_slope(frozen, sides)[1]
     peaked = (slopes[0] > 0) & (slopes[1] < 0)
     share = jnp.where(peaked, slopes[0] / jnp.where(peaked, slopes[0] - slopes[1], 1.0), 0.5)
     values = fn(params, sides) + jnp.where(peaked, slopes * (best - sides), 0.0)

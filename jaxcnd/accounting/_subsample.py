@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import PROBABILITY, Real
+from jaxcnd._numerics.checks import PROBABILITY, Real, broadcastable
 from jaxcnd._numerics.tree import Node, is_traced
 from jaxcnd.accounting._base import Mirrored, is_guarantee, is_trusted, require_guarantee
 from jaxcnd.accounting._compose import compose
@@ -32,6 +32,8 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     """
     rate = PROBABILITY.check("rate", rate, "It is the expected batch size over the dataset's size.")
     require_guarantee(f)
+    if np.ndim(rate):
+        broadcastable(f=f, rate=rate)
     if is_traced(f):
         f = f._prepared(jnp.zeros(()))
     elif not is_trusted(f):
@@ -105,6 +107,8 @@ class Subsampled(Mirrored):
     def _epsilon_at(self, delta: Array) -> Array:
         # For a symmetric f, removing a record is the worse direction.
         free = delta >= self.rate
-        inner = self.f._epsilon_at(jnp.where(free, 1.0, delta / jnp.where(free, 1.0, self.rate)))
+        # The nudge keeps rounding from putting this below f's own delta.
+        own = delta / jnp.where(free, 1.0, self.rate) * (1 + 2 * special.eps(delta))
+        inner = self.f._epsilon_at(jnp.where(free, 1.0, special.at_most(own, 1.0)))
         moderate = special.at_most(inner, 700.0)
         return jnp.log1p(self.rate * jnp.expm1(moderate)) + (inner - moderate)

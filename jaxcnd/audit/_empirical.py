@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from jaxcnd._numerics.checks import LEVEL, Real, real
+from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.tree import host_float64, is_traced
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import require_tradeoff
@@ -90,7 +91,7 @@ def empirical_tradeoff(first: Real, second: Real, confidence: float = 0.95) -> E
     sizes = held_out.sum(axis=1, keepdims=True)
     chance = (1 - confidence) / (2 * errors.size)
     low, high = _least_rate(errors, sizes, chance), 1 - _least_rate(sizes - errors, sizes, chance)
-    hulls = [_lower_hull(points) for points in (errors / sizes, low, high)]
+    hulls = [_achievable(points) for points in (errors / sizes, low, high)]
     alpha = np.unique(np.concatenate([hull[0] for hull in hulls]))
     beta, lower, upper = (np.interp(alpha, *hull) for hull in hulls)
     return EmpiricalTradeoff(alpha, beta, lower, upper, confidence)
@@ -161,16 +162,6 @@ def _least_rate(count: np.ndarray, size: np.ndarray, chance: float) -> np.ndarra
     )
 
 
-def _lower_hull(points: np.ndarray) -> np.ndarray:
+def _achievable(points: np.ndarray) -> np.ndarray:
     """Return the convex curve that mixing these attacks, and the two trivial ones, achieves."""
-    hull: list[tuple[float, float]] = []
-    for a, b in sorted([(0.0, 1.0), (1.0, 0.0), *map(tuple, points.T)]):
-        if hull and a == hull[-1][0]:
-            continue
-        while len(hull) > 1:
-            (a0, b0), (a1, b1) = hull[-2:]
-            if (b1 - b0) * (a - a0) < (b - b0) * (a1 - a0):
-                break
-            hull.pop()
-        hull.append((a, b))
-    return np.transpose(hull)
+    return np.transpose(lower_hull([(0.0, 1.0), (1.0, 0.0), *zip(*points, strict=True)]))

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.tree import cast, host_float64
 from jaxcnd.exact._polygon import Knot, Polygon
 from jaxcnd.noise._canonical import require_noise_exists
@@ -99,13 +100,6 @@ def _chord_knots(f: Tradeoff) -> list[Knot]:
 def _close_hull(points: list[Knot]) -> list[Knot]:
     """Take the concave hull up to its point furthest from the diagonal, then a slope of 1."""
     furthest = max(range(len(points)), key=lambda i: points[i][1] - points[i][0])
-    hull: list[Knot] = []
-    for a, p in points[: furthest + 1]:
-        while len(hull) > 1:
-            (a0, p0), (a1, p1) = hull[-2:]
-            if (p1 - p0) * (a - a0) > (p - p0) * (a1 - a0):
-                break
-            hull.pop()
-        hull.append((a, p))
+    hull = [(a, -p) for a, p in lower_hull((a, -p) for a, p in points[: furthest + 1])]
     c = (1 - hull[-1][1] + hull[-1][0]) / 2
     return [*(knot for knot in hull if knot[0] < c), (c, 1 - c)]

@@ -67,6 +67,9 @@ class Tulap(CND):
     def __init__(self, epsilon: Real, delta: Real = 0.0) -> None:
         super().__init__(ApproxDP(epsilon, delta))
 
+    def __repr__(self) -> str:
+        return repr(self.tradeoff).replace("ApproxDP", "Tulap")
+
 
 def require_noise_exists(f: Tradeoff) -> None:
     require_tradeoff("f", f)

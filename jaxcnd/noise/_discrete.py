@@ -62,6 +62,8 @@ def _pmf(discrete: DiscreteCND, k: Array) -> Array:
 
 @jax.jit
 def _round(draws: Array, sensitivity: Array) -> Array:
-    return poison(jnp.round(sensitivity * draws) + 0.0, POSITIVE.contains(sensitivity)).astype(
+    rounded = jnp.round(sensitivity * draws)
+    # A negative zero would show which side of zero the noise fell on.
+    return poison(jnp.where(rounded == 0, 0.0, rounded), POSITIVE.contains(sensitivity)).astype(
         draws.dtype
     )

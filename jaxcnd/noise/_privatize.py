@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import POSITIVE, Real, poison, prng_key, real
+from jaxcnd._numerics.checks import POSITIVE, Real, broadcastable, poison, prng_key, real
 from jaxcnd._numerics.tree import batch_shape, is_traced, promote
 from jaxcnd.noise._base import Noise, draw, require_noise
 
@@ -29,6 +29,7 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
     require_noise(noise)
     sensitivity = POSITIVE.check("sensitivity", sensitivity)
     value = real("value", value)
+    broadcastable(value=value, noise=noise, sensitivity=sensitivity)
     noisy, swallowed = _privatize(prng_key(key), value, noise, sensitivity)
     if not is_traced(swallowed) and swallowed:
         remedy = (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcnd._numerics import pmf, special
-from jaxcnd._numerics.checks import LEVEL, PROBABILITY, Real, one_of, poison, real
+from jaxcnd._numerics.checks import LEVEL, PROBABILITY, Real, broadcastable, one_of, poison, real
 from jaxcnd._numerics.loops import anywhere
 from jaxcnd._numerics.roots import solve
 from jaxcnd._numerics.tree import map_members, promote
@@ -52,6 +52,7 @@ def binomial_test(
     check_test(noise, alternative)
     one_of("method", method, _METHODS)
     z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
+    broadcastable(noisy_count=z, n=n, p=p, noise=noise)
     return _test(z, n, p, noise, alternative=alternative, method=method)
 
 
@@ -76,6 +77,7 @@ def binomial_interval(
     check_test(noise, alternative)
     one_of("method", method, _METHODS)
     z, n = real("noisy_count", noisy_count), check_size("n", n)
+    broadcastable(noisy_count=z, n=n, noise=noise)
     return _interval(
         z, n, noise, LEVEL.check("confidence", confidence), alternative=alternative, method=method
     )

@@ -63,8 +63,8 @@ def binomial_sample_size(
     n = _sample_size(*rates, noise, *levels, alternative=alternative)
     if not is_traced(n) and np.isnan(n).any():
         raise ValueError(
-            f"No n up to {_largest_search(n):.2g} has that power. true_p must differ from p, "
-            f"in the direction of the alternative {alternative!r}."
+            f"No n up to {_largest_search(n):.2g} has that power. true_p must be further from p, "
+            "and on the side that a one-sided alternative names."
         )
     return n
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics import pmf, special
-from jaxcnd._numerics.checks import LEVEL, Real, one_of, poison, real
+from jaxcnd._numerics.checks import LEVEL, Real, broadcastable, one_of, poison, real
 from jaxcnd._numerics.roots import solve
 from jaxcnd._numerics.tree import batch_shape, is_traced, promote
 from jaxcnd.noise import Noise
@@ -83,7 +83,9 @@ def two_proportion_interval(
 
 
 def check_groups(x: Real, n: Real, y: Real, m: Real) -> tuple[Real, Real, Real, Real]:
-    return real("noisy_x", x), check_size("n", n), real("noisy_y", y), check_size("m", m)
+    x, n, y, m = real("noisy_x", x), check_size("n", n), real("noisy_y", y), check_size("m", m)
+    broadcastable(x=x, n=n, y=y, m=m)
+    return x, n, y, m
 
 
 def _elementwise(

@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real
+from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real, broadcastable
 from jaxcnd._numerics.special import at_least, at_most, safe_exp
 from jaxcnd.tradeoffs._base import DELTA_HINT, Tradeoff
 from jaxcnd.tradeoffs._tail import Tail
@@ -25,6 +26,8 @@ class ApproxDP(Tradeoff):
     def __init__(self, epsilon: Real, delta: Real = 0.0) -> None:
         self.epsilon = NON_NEGATIVE.check("epsilon", epsilon)
         self.delta = PROBABILITY.check("delta", delta, DELTA_HINT)
+        if np.ndim(self.delta):
+            broadcastable(epsilon=self.epsilon, delta=self.delta)
 
     def _valid(self) -> Array:
         return NON_NEGATIVE.contains(self.epsilon) & PROBABILITY.contains(self.delta)

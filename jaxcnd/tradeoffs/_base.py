@@ -6,13 +6,30 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import COUNT, NON_NEGATIVE, PROBABILITY, Domain, Real, poison
+from jaxcnd._numerics.checks import (
+    COUNT,
+    NON_NEGATIVE,
+    PROBABILITY,
+    Domain,
+    Real,
+    poison,
+    traceable,
+)
 from jaxcnd._numerics.loops import MAX_STEPS, iterate
 from jaxcnd._numerics.roots import newton
-from jaxcnd._numerics.tree import Node, Shape, promote
+from jaxcnd._numerics.tree import (
+    Node,
+    Shape,
+    default_float,
+    host_float64,
+    is_traced,
+    promote,
+    widen,
+)
 from jaxcnd.tradeoffs import _tangents
 from jaxcnd.tradeoffs._tail import Tail
 
@@ -26,7 +43,8 @@ class Tradeoff(Node):
     """A guarantee: ``f(alpha)`` is the least type II error of any attack at type I error ``alpha``.
 
     To add a family, subclass this and define ``__call__`` elementwise. Attributes become pytree
-    leaves. Also define ``power`` if ``1 - f(alpha)`` has a form that does not cancel.
+    leaves, except strings, functions and dataclass fields with ``metadata={"static": True}``. Also
+    define ``power`` if ``1 - f(alpha)`` has a form that does not cancel.
 
     >>> class Logistic(jaxcnd.Tradeoff):
     ...     def __init__(self, shift):
@@ -36,6 +54,13 @@ class Tradeoff(Node):
     >>> print(f"{Logistic(1.0).fixed_point():.4f}")
     0.3775
     """
+
+    def __init_subclass__(cls) -> None:
+        if cls._beta is not Tradeoff._beta and {"__call__", "power"} & vars(cls).keys():
+            raise TypeError(
+                f"{cls.__name__} changes the curve of a built-in family, but would inherit that "
+                "family's noise. Subclass Tradeoff itself."
+            )
 
     def __call__(self, alpha: Real) -> Array:
         """Return the least type II error at type I error ``alpha``."""
@@ -54,16 +79,18 @@ class Tradeoff(Node):
     def delta_at(self, epsilon: Real) -> Array:
         """Return the least delta for which this guarantee implies (epsilon, delta)-DP."""
         epsilon = NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
-        return _evaluate("_delta_at", NON_NEGATIVE, self, epsilon)
+        return _read_profile("_delta_at", NON_NEGATIVE, self, epsilon)
 
     def epsilon_at(self, delta: Real) -> Array:
         """Return the least epsilon for which it implies (epsilon, delta)-DP, which may be inf."""
         delta = PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True)
-        return _evaluate("_epsilon_at", PROBABILITY, self, delta)
+        return _read_profile("_epsilon_at", PROBABILITY, self, delta)
 
     def group(self, k: Real) -> "Tradeoff":
         """Return the guarantee for datasets that differ in ``k`` records."""
         k = _GROUP_SIZE.check("k", k)
+        if isinstance(k, float) and k == 1:
+            return self
         if isinstance(k, jax.Array):
             k = poison(k, _GROUP_SIZE.contains(k))
         return self._group(k)
@@ -74,14 +101,15 @@ class Tradeoff(Node):
         Since either of two neighbours can come first, a mechanism is f-DP exactly when it
         satisfies this symmetric curve.
         """
-        return _Symmetrized(self)
+        return self if self._has_closed_form else _Symmetrized(self)
 
     # The methods below take arrays of one precision, inside jit, and check nothing.
 
     def _beta(self, alpha: Array) -> Array:
         if type(self).__call__ is Tradeoff.__call__:
             raise TypeError(f"{type(self).__name__} must define __call__(self, alpha).")
-        return jnp.asarray(self(alpha), alpha.dtype)
+        with traceable(f"{type(self).__name__}.__call__"):
+            return jnp.asarray(self(alpha), alpha.dtype)
 
     def _power(self, alpha: Array) -> Array:
         if type(self).power is Tradeoff.power:
@@ -163,6 +191,16 @@ def _evaluate(method: str, domain: Domain, f: Tradeoff, x: Array) -> Array:
     return poison(getattr(f, method)(x), f._valid() & domain.contains(x))
 
 
+def _read_profile(method: str, domain: Domain, f: Tradeoff, x: Real) -> Array:
+    if f._has_closed_form or default_float() == np.float64 or is_traced(f, x):
+        return _evaluate(method, domain, f, x)
+    # In float32, 1 - f(0) would round a delta of 1e-8 to zero.
+    with host_float64():
+        exact = np.asarray(_evaluate(method, domain, *widen((f, x))))
+    near = exact.astype(np.float32)
+    return jnp.asarray(np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near))
+
+
 @jax.jit
 def _fixed_point(f: Tradeoff) -> Array:
     f, like = promote(f, 0.0)
@@ -209,6 +247,9 @@ class _Group(Derived):
     def __init__(self, f: Tradeoff, k: Real) -> None:
         self.f, self.k = f, k
 
+    def __repr__(self) -> str:
+        return f"{self.f!r}.group({self.k})"
+
     def _repeat(self, method: str, x: Array, times: Array) -> Array:
         def step(f: Tradeoff, state: tuple[Array, Array]) -> tuple[Array, Array]:
             x, left = state
@@ -237,6 +278,9 @@ class _Symmetrized(Derived):
 
     def __init__(self, f: Tradeoff) -> None:
         self.f = f
+
+    def __repr__(self) -> str:
+        return f"{self.f!r}.symmetrize()"
 
     def _beta(self, alpha: Array) -> Array:
         direct = self.f._beta(alpha)

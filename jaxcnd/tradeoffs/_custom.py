@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics.checks import Real, describe, real
+from jaxcnd._numerics.checks import Real, describe, real, traceable
 from jaxcnd._numerics.tree import Shape
 from jaxcnd.tradeoffs._base import Tradeoff
 
@@ -77,13 +77,8 @@ def _expose_tracers(curve: Any, params: tuple[Any, ...]) -> tuple[Any, tuple[Arr
     """Turn traced values that ``curve`` closes over into arguments, which derivatives can reach."""
     if curve is None:
         return None, ()
-    try:
+    with traceable("A CustomTradeoff's curve"):
         traced = jax.make_jaxpr(curve)(0.5, *params)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "A CustomTradeoff needs a function that JAX can trace. Use jax.numpy in place of math, "
-            "NumPy or SciPy, and jnp.where in place of if."
-        ) from error
     slots = [i for i, const in enumerate(traced.consts) if isinstance(const, jax.core.Tracer)]
     if not slots:
         return curve, ()

@@ -61,6 +61,11 @@ class _Tangents:
             first.intercept + jnp.where(self.straight, 0.0, self.rounding + special.tiny(like)),
         )
 
+    def _point(self, logit: Array, snap: Callable[[Array], Array]) -> Array:
+        """Keep ``1 - x`` exact where it is formed, since a steep slope would magnify its error."""
+        x, grain = jax.nn.sigmoid(logit), special.eps(logit) / 2
+        return snap(x / grain) * grain if self.rounding else x
+
     def around(self, before: Callable[[Line], Array], like: Array) -> tuple[Line, Line]:
         """Return the tangents on either side of the point where ``before`` turns false."""
         frozen = functools.partial(_tangent, lax.stop_gradient(self.f), self.inverse)
@@ -68,17 +73,15 @@ class _Tangents:
         ends = math.log(self.start), -math.log(resolution(like))
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            rightward = before(frozen(jax.nn.sigmoid(middle)))
-            return jnp.where(rightward, middle, bracket[0]), jnp.where(
-                rightward, bracket[1], middle
-            )
+            low, high = bracket
+            middle = (low + high) / 2
+            rightward = before(frozen(self._point(middle, jnp.round)))
+            return jnp.where(rightward, middle, low), jnp.where(rightward, high, middle)
 
         steps = math.ceil(math.log2((ends[1] - ends[0]) / width))
         low, high = lax.fori_loop(0, steps, halve, tuple(jnp.full_like(like, end) for end in ends))
-        both = _tangent(
-            self.f, self.inverse, jax.nn.sigmoid(jnp.stack([low - width, high + width]))
-        )
+        points = self._point(low - width, jnp.floor), self._point(high + width, jnp.ceil)
+        both = _tangent(self.f, self.inverse, jnp.stack(points))
         return Line(both.slope[0], both.intercept[0]), Line(both.slope[1], both.intercept[1])
 
 
@@ -103,7 +106,8 @@ def epsilon_at(f: "Tradeoff", inverse: bool, delta: Array) -> Array:
     target = delta - tangents.rounding
     left, right = tangents.around(lambda line: line.intercept <= lax.stop_gradient(target), delta)
     slope = _interpolate(target, left.intercept, right.intercept, left.slope, right.slope)
-    slack = jnp.where(tangents.straight, tangents.rounding, 0.0)
+    # The slack forgives the rounding in an intercept such as 1 - (1 - delta).
+    slack = jnp.where(tangents.straight, jnp.minimum(tangents.rounding, 1e-6 * delta), 0.0)
     epsilon = jnp.log(special.at_least(slope, 1.0))
     return jnp.where(delta + slack < tangents.first.intercept, jnp.inf, epsilon)
 

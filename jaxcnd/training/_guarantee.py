@@ -12,7 +12,7 @@ from jax import Array
 from jaxcnd import accounting
 from jaxcnd._numerics.checks import COUNT, PROBABILITY, Real, static_count
 from jaxcnd._numerics.tree import host_float64, is_traced
-from jaxcnd.accounting._base import is_trusted, require_guarantee
+from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.noise import GaussianNoise, Noise
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.training._pairing import one_step
@@ -71,7 +71,7 @@ def least_noise(
         )
     size = None if size is None else static_count("size", size)
     slack, steps = PROBABILITY.check("slack", slack), COUNT.check("steps", steps)
-    target = f if is_trusted(f) else f.symmetrize()
+    target = f.symmetrize()
 
     def overspend(parameter: Array) -> Array:
         """At most 1 where the run meets the target."""

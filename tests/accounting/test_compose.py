@@ -98,7 +98,9 @@ def test_optimal_composition_of_approximate_dp(epsilon, own_delta, steps, delta)
 
 
 def test_extreme_parameters():
-    assert compose(ApproxDP(0.1), times=100).epsilon_at(0.0) == pytest.approx(10)
+    assert compose(ApproxDP(0.1), times=100).symmetrize().group(1).epsilon_at(0.0) == pytest.approx(
+        10
+    )
     assert compose(ApproxDP(1.0, 1e-6)).epsilon_at(1e-6) == pytest.approx(1)
     assert compose(ApproxDP(1.0, 1e-6), times=3).epsilon_at(1e-6) == np.inf
     assert compose(ApproxDP(np.inf), times=2).epsilon_at(0.5) == np.inf
@@ -110,6 +112,18 @@ def test_extreme_parameters():
         sgd_pld(0.3, 0.1, 1000, 2e-3).get_epsilon_for_delta(1e-5),
         1e-5,
     )
+
+
+def test_huge_losses_and_huge_nested_counts():
+    assert sgd(1 / 40, 1.0, 2).delta_at(
+        GaussianDP(40 * np.sqrt(2)).epsilon_at(1e-5)
+    ) == pytest.approx(1e-5, rel=1e-3)
+    nested = compose(compose(ApproxDP(1e-5), times=10**6), times=2000)
+    assert nested.epsilon_at(1e-5) == pytest.approx(
+        float(GaussianDP(1e-5 * np.sqrt(2e9)).epsilon_at(1e-5)), rel=0.02
+    )
+    leaky = subsample(ApproxDP(1, 3e-7), 0.1)
+    assert leaky.epsilon_at(leaky.delta_at(np.inf)) == pytest.approx(np.log1p(0.1 * np.expm1(1)))
 
 
 def test_mixed_kinds_nested():

@@ -65,6 +65,14 @@ def test_gaussian_mu():
     assert gaussian_mu(GaussianDP(50.0)) == (50, 0)
 
 
+def test_gaussian_mu_finds_the_right_corner_and_distrusts_an_endless_rise():
+    k = np.arange(10, 45)
+    power, alpha = (stats.binom.sf(k, 50, 1 / (1 + np.exp(sign * 0.2))) for sign in (-1, 1))
+    exact = np.max(stats.norm.ppf(power - 1e-8) - stats.norm.ppf(alpha))
+    assert 0 <= gaussian_mu(compose(ApproxDP(0.2), times=50)).mu - exact < 1e-4
+    assert gaussian_mu(subsample(GaussianDP(1.0), 0.01), slack=0.0).mu >= 1
+
+
 def test_renyi_against_closed_forms_and_the_peer():
     order = np.array([1.5, 2.0, 10.0, 256.0])
     np.testing.assert_allclose(

@@ -144,6 +144,7 @@ def test_whole_numbers_follow_the_discrete_laplace(seeded):
         release(np.full(20_000, 7), ApproxDP(0.8), whole=True) - 7,
         discrete.sample(jax.random.key(0), 20_000),
     ):
+        assert not np.signbit(draws[draws == 0]).any()
         counts = np.array([np.sum(draws == value) for value in k])
         expected = 20_000 * np.r_[peer.pmf(k), 2 * peer.sf(6)]
         assert stats.chisquare(np.r_[counts, 20_000 - counts.sum()], expected).pvalue > 1e-3

@@ -80,6 +80,27 @@ def test_a_bare_callable_never_reports_a_delta_below_its_rounding():
     assert np.all(bare.delta_at(epsilon) >= GaussianDP(0.5).delta_at(epsilon))
 
 
+def test_a_steep_bare_callable_does_not_understate_delta():
+    epsilon = np.linspace(12, 22, 200)
+    excess = (
+        CustomTradeoff(curves.gaussian, 3.0).delta_at(epsilon) / GaussianDP(3.0).delta_at(epsilon)
+        - 1
+    )
+    assert excess.min() >= 0 and excess[:100].max() < 1e-3
+
+
+def test_float32_does_not_round_a_small_delta_away(float32):
+    c = (1 - 1e-8) / (1 + np.e)
+    for f in (
+        PiecewiseLinear([0, c, 1 - 1e-8, 1], [1 - 1e-8, c, 0, 0]),
+        CustomTradeoff(curves.approx, 1.0, 1e-8),
+    ):
+        np.testing.assert_allclose(f.epsilon_at([0, 1e-9, 1e-8]), [np.inf, np.inf, 1], rtol=1e-6)
+        assert (
+            f.delta_at(2.0) == pytest.approx(1e-8, rel=1e-6) and f.delta_at(2.0).dtype == np.float32
+        )
+
+
 def test_delta_has_the_right_gradient_at_a_kink():
     slope = jax.grad(lambda e: CustomTradeoff(curves.approx, e, 0.0).delta_at(0.5))(1.0)
     assert slope == pytest.approx(
@@ -149,6 +170,10 @@ def test_parameters_broadcast_and_do_not_recompile():
 def test_guarantees_are_immutable():
     with pytest.raises(AttributeError, match="immutable"):
         GaussianDP(1.0).mu = 2.0
+    shared = np.array([1.0])
+    named, custom = ApproxDP(shared), CustomTradeoff(curves.logistic, shared)
+    shared *= 10
+    assert named.epsilon == custom.params[0] == 1 and not named.epsilon.flags.writeable
 
 
 @pytest.mark.parametrize(
@@ -165,6 +190,13 @@ def test_guarantees_are_immutable():
         (lambda: PiecewiseLinear([0, 1], [1, 0.5, 0]), ValueError, "same number"),
         (lambda: CustomTradeoff(0.5), TypeError, "fn must be a function"),
         (lambda: CustomTradeoff(lambda a: np.sqrt(a)), TypeError, "jax.numpy"),
+        (lambda: ApproxDP([1, 2], [0, 0.1, 0.2]), ValueError, r"epsilon \(2,\), delta \(3,\)"),
+        (lambda: type("Bent", (GaussianDP,), {"__call__": abs}), TypeError, "Subclass Tradeoff"),
+        (
+            lambda: CND(type("Host", (Tradeoff,), {"__call__": lambda _, a: np.sqrt(a)})()),
+            TypeError,
+            "jax.numpy",
+        ),
         (lambda: Tradeoff()(0.5), TypeError, "must define __call__"),
     ],
 )
