@@ -59,7 +59,9 @@ def main():
     )
     for name, (noise, norm, target) in cases.items():
         step, alone = steps(training.aggregator(KEY, noise, 1.0, BATCH, norm), params, batch)
-        ours, theirs, ours_alone, theirs_alone, compiling = race(step, peer_step, alone, peer_alone)
+        ours, theirs, ours_alone, theirs_alone, compiling = race(
+            step, peer_step, alone, peer_alone, rounds=20
+        )
         ratios = ours / theirs, ours_alone / theirs_alone
         row(name, 1e3 * ours, *ratios, at_most(max(ratios), target), compiling)
 

@@ -92,7 +92,7 @@ def _packed(step: Step, unfinished: Unfinished, params: Any, state: State) -> St
         size = jax.tree.leaves(state)[0].size
         room = _round_up(size // _SHRINK)
         taken, state = _run(step, lambda *a: jnp.sum(unfinished(*a)) > room, params, state, taken)
-        (index,) = jnp.nonzero(unfinished(params, state), size=room, fill_value=size)
+        index = _positions(unfinished(params, state), room)
         rest = jax.tree.map(lambda x: x.at[index].get(mode="clip"), state)
         rest = stage(rest, taken, stages_left - 1)
         return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), state, rest)
@@ -108,6 +108,16 @@ def _packed_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any)
         return _in_blocks(run, state, _BLOCK)
 
     return jax.jvp(blockwise, primals, tangents)
+
+
+def _positions(flags: Array, room: int) -> Array:
+    """Like ``jnp.nonzero``, whose cumulative sum lowers with 64-bit indices on CUDA."""
+    rows = flags.reshape(-1, _FAN_OUT).astype(jnp.float32)
+    within = (rows @ jnp.triu(jnp.ones((_FAN_OUT, _FAN_OUT), jnp.float32))).astype(jnp.int32)
+    before = lax.associative_scan(jnp.add, within[:, -1]) - within[:, -1]
+    slots = jnp.where(flags, (before[:, None] + within).ravel() - 1, room)
+    lanes = jnp.arange(flags.size, dtype=jnp.int32)
+    return jnp.full(room, flags.size, jnp.int32).at[slots].set(lanes, mode="drop")
 
 
 def _round_up(size: int) -> int:
