@@ -53,7 +53,8 @@ def main():
         "noise, norm",
         "step ms",
         "step / Optax",
-        "aggregation / Optax",
+        "target",
+        "aggregation alone / Optax",
         "target",
         "compile s",
     )
@@ -63,7 +64,8 @@ def main():
             step, peer_step, alone, peer_alone, rounds=20
         )
         ratios = ours / theirs, ours_alone / theirs_alone
-        row(name, 1e3 * ours, *ratios, at_most(max(ratios), target), compiling)
+        cells = (cell for ratio in ratios for cell in (ratio, at_most(ratio, target)))
+        row(name, 1e3 * ours, *cells, compiling)
 
 
 if __name__ == "__main__":

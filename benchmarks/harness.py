@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 
@@ -66,7 +67,7 @@ def peak_megabytes(code):
         capture_output=True,
         text=True,
         check=True,
-        cwd=sys.path[0],
+        cwd=Path(__file__).parent,
     )
     return float(output.stdout.split()[-1])
 

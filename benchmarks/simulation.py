@@ -24,16 +24,23 @@ def streaming():
     plain = jax.jit(lambda key: jax.vmap(draw)(jax.random.split(key, CHUNK)).mean())
     index = jnp.arange(CHUNK, dtype="uint32")
     fused = jax.jit(lambda key: jax.vmap(draw)(indexed_keys(key, 0 * index, index)).mean())
-    montecarlo.mean(draw, KEY, CHUNK)
-    streamed = once(lambda: montecarlo.mean(draw, KEY, 10**9)) / 1e9
+    chunks = 200
+
+    def repeated(bare):
+        return lambda: [bare(KEY) for _ in range(chunks)]
+
+    rivals = lambda: montecarlo.mean(draw, KEY, 10**9), repeated(plain), repeated(fused)
+    streamed, *bare_times, _ = race(*rivals, rounds=3)
+    streamed /= 1e9
     heading(
         f"A billion streamed draws, at {1e9 * streamed:.2f} ns each",
         "against one bare chunk",
         "cost ratio",
         "target",
     )
-    for name, bare in ("with jax.random.split", plain), ("with jaxcnd's own key derivation", fused):
-        ratio = streamed / (race(lambda bare=bare: [bare(KEY) for _ in range(50)])[0] / 50 / CHUNK)
+    names = "with jax.random.split", "with jaxcnd's own key derivation"
+    for name, bare in zip(names, bare_times, strict=True):
+        ratio = streamed / (bare / chunks / CHUNK)
         row(name, ratio, at_most(ratio, 1.2))
     code = "from simulation import *; montecarlo.mean(Tulap(1.0).sample, KEY, {})"
     small, large = (peak_megabytes(code.format(count)) for count in (10**8, 10**9))

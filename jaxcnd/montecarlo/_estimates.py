@@ -11,6 +11,8 @@ from jax import Array, lax
 from jaxcnd._numerics.checks import Real, real
 from jaxcnd.montecarlo._stream import Run
 
+_CENTRE_SAMPLE = 1024
+
 
 class Estimate(NamedTuple):
     """Means and their standard errors, as NumPy float64 in the structure of ``fn``'s result."""
@@ -121,7 +123,8 @@ def _increasing(name: str, values: Real, fewest: int) -> np.ndarray:
 
 def _moments(values: Array, live: Array, _: None) -> tuple[Array, Array, Array]:
     """Return a centre near the mean, and the sums of deviations from it and of their squares."""
-    centre = jnp.sum(values, axis=0, where=live) / jnp.maximum(live.sum(), 1)
+    few = slice(_CENTRE_SAMPLE)
+    centre = jnp.sum(values[few], axis=0, where=live[few]) / jnp.maximum(live[few].sum(), 1)
     # A short binary centre keeps the deviations of counts and indicators exact.
     centre = jnp.where(
         jnp.isfinite(centre), lax.reduce_precision(centre, jnp.finfo(centre.dtype).nexp, 20), 0.0
