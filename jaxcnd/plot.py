@@ -130,5 +130,5 @@ def _curves(
         for line in rest:
             line.set(label="_batch", color=first.get_color())
     if nodes:
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, fontsize="small")
     return ax

@@ -53,12 +53,11 @@ def safe_exp(x: Array) -> Array:
 
 
 def exp(z: Array) -> Array:
-    """Like ``jnp.exp``, but several times faster for complex ``z`` on CPU."""
+    """Like ``jnp.exp``, but about twice as fast for complex ``z`` on CPU."""
     if not jnp.iscomplexobj(z):
         return jnp.exp(z)
     size, turns = jnp.exp(z.real), z.imag / (2 * math.pi)
-    parts = (size * sin_turns(turns + 0.25), size * sin_turns(turns))
-    return lax.complex(*parts)
+    return lax.complex(size * sin_turns(turns + 0.25), size * sin_turns(turns))
 
 
 def exprel(z: Array) -> Array:

@@ -23,6 +23,9 @@ class GaussianNoise(Noise):
     def __init__(self, mu: Real) -> None:
         self.tradeoff = GaussianDP(_ABOVE_ZERO.check("mu", mu))
 
+    def __repr__(self) -> str:
+        return f"GaussianNoise(mu={self.tradeoff.mu!r})"
+
     def _tail(self, like: Array) -> Tail:
         return ScaledTail(self.tradeoff)
 
@@ -38,6 +41,9 @@ class LaplaceNoise(Noise):
 
     def __init__(self, epsilon: Real) -> None:
         self.tradeoff = LaplaceDP(_ABOVE_ZERO.check("epsilon", epsilon))
+
+    def __repr__(self) -> str:
+        return f"LaplaceNoise(epsilon={self.tradeoff.epsilon!r})"
 
     def _tail(self, like: Array) -> Tail:
         return ScaledTail(self.tradeoff)
