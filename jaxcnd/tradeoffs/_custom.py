@@ -87,7 +87,7 @@ def _expose_tracers(curve: Any, params: tuple[Any, ...]) -> tuple[Any, tuple[Arr
             "Pass a traced batch of parameters to CustomTradeoff as params, not by closure."
         )
     constants = [None if i in slots else const for i, const in enumerate(traced.consts)]
-    jaxpr = traced.jaxpr
+    jaxpr: Any = traced.jaxpr
 
     def explicit(alpha: Array, *rest: Any) -> Array:
         filled = list(constants)
