@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import COUNT, NON_NEGATIVE, PROBABILITY, Domain, Real, instance, poison
+from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real, instance, poison
 from jaxcnd._numerics.tree import Node, Shape, cast, is_traced, map_members
 from jaxcnd.accounting import _numerical
 from jaxcnd.accounting._base import Accounted, in_float64, require_guarantee
@@ -18,9 +18,6 @@ from jaxcnd.tradeoffs._base import DELTA_HINT
 from jaxcnd.tradeoffs._check import require_tradeoff
 
 _MOST_OPENED = 1e7
-_TIMES = Domain(
-    "be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= _numerical.MAX_TIMES)
-)
 
 
 def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> Tradeoff:
@@ -39,7 +36,7 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
     """
     if not guarantees:
         raise ValueError("compose needs at least one guarantee.")
-    times = _TIMES.check("times", times)
+    times = _numerical.TIMES.check("times", times)
     for f in guarantees:
         instance("Each argument", f, Tradeoff, "compose(f, g, times=10) or compose(*many)")
         require_guarantee(f)
@@ -74,7 +71,9 @@ def _root_sum_square(mus: list[Real], times: Real, schedule: bool) -> Real:
     squares = [times * xp.where(mu >= 0, xp.asarray(mu, float) ** 2, np.nan) for mu in mus]
     total = sum(xp.sum(s) if schedule else s for s in squares)
     root = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
-    return poison(root, _TIMES.contains(jnp.asarray(times)).all()) if xp is jnp else root[()]
+    return (
+        poison(root, _numerical.TIMES.contains(jnp.asarray(times)).all()) if xp is jnp else root[()]
+    )
 
 
 class _Gaussian(Accounted, GaussianDP):

@@ -23,7 +23,8 @@ class _Totals(NamedTuple):
     finite: Array
 
 
-def _one_round(f: Tradeoff, top: Array, plan: Plan, step: Array, points: int) -> _Totals:
+def _one_round(f: Tradeoff, top: Array, plan: Plan, points: int) -> _Totals:
+    step = plan.width / points
     losses = jnp.arange(points) * step
     top = jnp.minimum(top + step, losses[-1])
     positive, negative, infinite = connect_the_dots(
@@ -88,7 +89,7 @@ def _log_excess(params: tuple[Composition, Array], epsilon: Array) -> Array:
 def _all_rounds(alike: Rounds, tops: Array, plan: Plan, points: int) -> _Totals:
     def weighted(one: tuple[Any, Array, Array]) -> _Totals:
         f, times, top = one
-        once = _one_round(f, top, plan, plan.width / points, points)
+        once = _one_round(f, top, plan, points)
         return jax.tree.map(lambda x: lax.stop_gradient(times) * x, once)
 
     # The running sum is linear, so reverse mode stores nothing for each round.

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import COUNT, poison
+from jaxcnd._numerics.checks import COUNT, Domain, poison
 from jaxcnd._numerics.loops import anywhere
 from jaxcnd._numerics.roots import value_and_slope
 from jaxcnd.accounting._base import is_guarantee
@@ -25,21 +25,21 @@ from jaxcnd.accounting._rounds import Rounds
 SMALL, LARGE = 1 << 15, 3 << 18
 _TOLERANCE = 6e-4
 _LINES = 8192
-MAX_TIMES = 1e9
+TIMES = Domain("be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= 1e9))
 
 Reading = Callable[[Composition, Array], tuple[Array, Array]]
 
 
 def all_valid(rounds: tuple[Rounds, ...]) -> Array:
     def valid(f: Any, times: Array) -> Array:
-        return is_guarantee(f, times) & COUNT.contains(times) & (times <= MAX_TIMES)
+        return is_guarantee(f, times) & TIMES.contains(times)
 
     return jnp.stack([jax.vmap(valid)(r.members, r.times).all(axis=0) for r in rounds]).all(axis=0)
 
 
 def _read_epsilon(composition: Composition, delta: Array) -> tuple[Array, Array]:
-    both = composition.epsilon_at(delta)
-    return both.max(), both.max()
+    epsilon = composition.epsilon_at(delta).max()
+    return epsilon, epsilon
 
 
 def _read_delta(composition: Composition, epsilon: Array) -> tuple[Array, Array]:
@@ -129,8 +129,9 @@ def lines(rounds: tuple[Rounds, ...]) -> Lines:
     plan = survey.plan(jnp.array(1e-10), tilted=False)
 
     def on(points: int, rounds: tuple[Rounds, ...]) -> tuple[Array, Array]:
-        losses, masses, outside, log_rounding, _ = convolve(rounds, plan.on_grid(points), points)
-        step = plan.on_grid(points).width / points
+        gridded = plan.on_grid(points)
+        losses, masses, outside, log_rounding, _ = convolve(rounds, gridded, points)
+        step = gridded.width / points
         stride = jnp.clip(jnp.ceil(losses.max() / step / (_LINES - 1)), 1, None) * step
         epsilon = jnp.minimum(stride, LARGEST_EPSILON / _LINES) * jnp.arange(_LINES - 1, -1, -1)
         weights = jnp.stack([masses, masses * jnp.exp(-jnp.maximum(losses, 0.0))])

@@ -33,7 +33,7 @@ class Masses(NamedTuple):
 def connect_the_dots(delta: Array, losses: Array, spacing: Array, top: Array) -> Masses:
     """Return the distribution whose profile joins the points ``(losses, delta)`` up to ``top``.
 
-    A profile is convex in ``exp(epsilon)``, so the chords lie above it (Doroshenko et al., 2022).
+    A profile is convex in ``exp(epsilon)``, so the chords lie above it.
     The masses are left unclipped: their rounding errors cancel in the profile.
     """
     inside = losses[1:] <= top
@@ -148,8 +148,9 @@ class Survey:
         tops = self.tops(delta)
         tilts, (below, above), mean, variance, coarseness = self.cumulants(tops)
         log_budget = jnp.log(_NEGLIGIBLE * delta)
-        reaches = jnp.stack([below - log_budget, above - log_budget]) / tilts
-        low, high = -reaches[0].min(axis=1) - coarseness, reaches[1].min(axis=1)
+        low = ((log_budget - below) / tilts).max(axis=1) - coarseness
+        highs = (above - log_budget) / tilts
+        high, tail_tilt = highs.min(axis=1), tilts[highs.argmin(axis=1)]
 
         # Mass that wraps around the window is magnified when a tilt is undone, so each tilt
         # needs a certain width.
@@ -173,8 +174,5 @@ class Survey:
         width = jnp.maximum(
             plain, jnp.where(useful, wraps[np.arange(2), merit.argmin(axis=1)], 0.0).max()
         )
-        tail_tilt, tops_by_kind = (
-            tilts[reaches[1].argmin(axis=1)],
-            tuple(jnp.split(tops, self.splits)),
-        )
+        tops_by_kind = tuple(jnp.split(tops, self.splits))
         return Plan(low, width, tops_by_kind, tilt, tail_tilt, variance, self.steps, log_budget)
