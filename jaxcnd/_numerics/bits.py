@@ -12,6 +12,8 @@ from jaxcnd._numerics.tree import Shape
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_TRAILING_STREAM = np.uint32(0x9E3779B9)
+"""Folded into a key for a second word. Far from the small numbers that callers fold in."""
 
 
 def _threefry(key_words: Array, high: Array, low: Array) -> tuple[Array, Array]:
@@ -33,14 +35,21 @@ def _is_threefry(key: Array) -> bool:
     return str(jax.random.key_impl(key)) == "threefry2x32"
 
 
-def random_bits(key: Array, shape: Shape, width: int) -> Array:
-    """Return the words of ``jax.random.bits``, in its default partitionable mode."""
+def _word_pairs(key: Array, shape: Shape) -> tuple[Array, Array] | None:
+    """Return Threefry's two words for each element, or None if another generator must serve."""
     if not _is_threefry(key) or math.prod(shape) >= 2**32:
-        return jax.random.bits(key, shape, np.dtype(f"uint{width}"))
+        return None
     index = jnp.zeros(shape, np.uint32)
     for axis, size in enumerate(shape):
         index = index * np.uint32(size) + lax.broadcasted_iota(np.uint32, shape, axis)
-    a, b = _threefry(jax.random.key_data(key), jnp.zeros_like(index), index)
+    return _threefry(jax.random.key_data(key), jnp.zeros_like(index), index)
+
+
+def random_bits(key: Array, shape: Shape, width: int) -> Array:
+    """Return the words of ``jax.random.bits``, in its default partitionable mode."""
+    if (pairs := _word_pairs(key, shape)) is None:
+        return jax.random.bits(key, shape, np.dtype(f"uint{width}"))
+    a, b = pairs
     return a ^ b if width == 32 else (a.astype(np.uint64) << 32) | b.astype(np.uint64)
 
 
@@ -54,14 +63,27 @@ def indexed_keys(key: Array, high: Array, low: Array) -> Array:
 
 def uniform(key: Array, shape: Shape, dtype: Any) -> Array:
     """Return uniform draws that are never zero."""
-    return 2 * sign_and_mass(random_bits(key, shape, 8 * np.dtype(dtype).itemsize))[1]
+    return 2 * signed_mass(key, shape, dtype)[1]
 
 
-def sign_and_mass(bits: Array) -> tuple[Array, Array]:
+def signed_mass(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    """Draw a fair sign and a tail mass in (0, 1/2], resolved to 2^-64 in either precision."""
+    if dtype == np.float64:
+        return sign_and_mass(random_bits(key, shape, 64))
+    if (pairs := _word_pairs(key, shape)) is None:
+        keys = key, jax.random.fold_in(key, _TRAILING_STREAM)
+        return sign_and_mass(*(random_bits(k, shape, 32) for k in keys))
+    # Either word of a uniform pair is independent of their exclusive or.
+    return sign_and_mass(pairs[0] ^ pairs[1], pairs[0])
+
+
+def sign_and_mass(bits: Array, trailing: Array | None = None) -> tuple[Array, Array]:
     """Split words into a fair sign and a uniform tail mass in (0, 1/2].
 
     Every bit but the sign's goes into the mass, so a word of w bits resolves it to 2^-w.
+    ``trailing`` words carry on where ``bits`` end.
     """
     width = 8 * bits.dtype.itemsize
     rank = (bits >> 1).astype(f"int{width}").astype(f"float{width}")
-    return (bits & 1) == 1, (rank + 0.5) * 2.0**-width
+    within = 0.5 if trailing is None else (trailing.astype(rank.dtype) + 0.5) * 2.0**-width
+    return (bits & 1) == 1, (rank + within) * 2.0**-width

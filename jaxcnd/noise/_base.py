@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics.bits import random_bits, sign_and_mass
+from jaxcnd._numerics.bits import signed_mass
 from jaxcnd._numerics.checks import PROBABILITY, Real, instance, poison, prng_key, real
 from jaxcnd._numerics.tree import Node, Shape, cast, promote
 from jaxcnd.noise import _moments
@@ -165,7 +165,7 @@ def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
         raise ValueError(
             f"shape must be one that the parameters' shape {own} broadcasts to, got {shape}."
         )
-    positive, mass = sign_and_mass(random_bits(key, shape, 64 if dtype == np.float64 else 32))
+    positive, mass = signed_mass(key, shape, dtype)
     tail = cast(noise, mass.dtype)._tail(mass)
     x = tail.draw(mass)
     return poison(jnp.where(positive, -x, x), tail.valid()).astype(dtype)

@@ -19,6 +19,8 @@ from jaxcnd import (
     kernels,
     privatize,
 )
+from jaxcnd._numerics import bits
+from jaxcnd.noise._base import draw
 from tests import curves
 
 KEY = jax.random.key(7)
@@ -40,6 +42,16 @@ def test_draws_fit_the_cdf(build, precision):
     draws = noise.sample(KEY, (200, 500))
     assert draws.dtype == f"float{precision}"
     assert stats.kstest(np.ravel(draws), lambda x: np.asarray(noise.cdf(x))).pvalue > 1e-3
+
+
+@each_noise
+def test_the_deepest_float32_draw_is_as_deep_as_float64s(build, float32, monkeypatch):
+    monkeypatch.setattr(bits, "_word_pairs", lambda key, shape: (jnp.zeros(shape, "uint32"),) * 2)
+    noise = build()
+    deepest = jax.jit(lambda: draw(noise, KEY, (), np.float32))()
+    with jax.enable_x64(True):
+        # A bare callable follows its chord, which in float32 starts sooner and reaches further.
+        assert deepest == pytest.approx(float(build().quantile(2.0**-65)), rel=0.02)
 
 
 def test_tulap_is_a_difference_of_geometrics_plus_a_uniform():
