@@ -17,6 +17,8 @@ from jax.typing import DTypeLike
 T = TypeVar("T")
 Shape = tuple[int, ...]
 _registered: set[type] = set()
+_LABELLED = "_labelled_leaves"
+"""Names the leaves that ``jax.tree.map`` turned into strings or functions, and that stay leaves."""
 
 
 class Node:
@@ -51,8 +53,11 @@ class Node:
         raise AttributeError(f"{type(self).__name__} is immutable. Build a new one instead.")
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._fields().items())
         return f"{type(self).__name__}({fields})"
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != _LABELLED}
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         static = set(self._static)
@@ -60,8 +65,9 @@ class Node:
             static |= {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}
         children: dict[str, Any] = {}
         fixed: dict[str, Any] = {}
-        for name, value in vars(self).items():
-            is_static = name in static or isinstance(value, str | FunctionType)
+        labelled = vars(self).get(_LABELLED, ())
+        for name, value in self._fields().items():
+            is_static = name in static or (_looks_static(value) and name not in labelled)
             (fixed if is_static else children)[name] = value
         keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
         return keyed, (tuple(children), tuple(fixed.items()))
@@ -71,6 +77,8 @@ class Node:
         names, fixed = structure
         node = cls.__new__(cls)
         vars(node).update(zip(names, children, strict=True))
+        if labelled := tuple(name for name, value in vars(node).items() if _looks_static(value)):
+            vars(node)[_LABELLED] = labelled
         vars(node).update(fixed)
         return node
 
@@ -102,6 +110,10 @@ class Node:
             for key, child in keyed
         ]
         return self._unflatten(structure, children)
+
+
+def _looks_static(value: Any) -> bool:
+    return isinstance(value, str | FunctionType)
 
 
 def _own_copy(value: Any) -> Any:

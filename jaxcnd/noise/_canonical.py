@@ -64,11 +64,21 @@ class Tulap(CND):
     0.04568
     """
 
+    tradeoff: ApproxDP
+
     def __init__(self, epsilon: Real, delta: Real = 0.0) -> None:
         super().__init__(ApproxDP(epsilon, delta))
 
+    @property
+    def epsilon(self) -> Real:
+        return self.tradeoff.epsilon
+
+    @property
+    def delta(self) -> Real:
+        return self.tradeoff.delta
+
     def __repr__(self) -> str:
-        return repr(self.tradeoff).replace("ApproxDP", "Tulap")
+        return f"Tulap(epsilon={self.epsilon!r}, delta={self.delta!r})"
 
 
 def require_noise_exists(f: Tradeoff) -> None:

@@ -23,8 +23,12 @@ class GaussianNoise(Noise):
     def __init__(self, mu: Real) -> None:
         self.tradeoff = GaussianDP(_ABOVE_ZERO.check("mu", mu))
 
+    @property
+    def mu(self) -> Real:
+        return self.tradeoff.mu
+
     def __repr__(self) -> str:
-        return f"GaussianNoise(mu={self.tradeoff.mu!r})"
+        return f"GaussianNoise(mu={self.mu!r})"
 
     def _tail(self, like: Array) -> Tail:
         return ScaledTail(self.tradeoff)
@@ -42,8 +46,12 @@ class LaplaceNoise(Noise):
     def __init__(self, epsilon: Real) -> None:
         self.tradeoff = LaplaceDP(_ABOVE_ZERO.check("epsilon", epsilon))
 
+    @property
+    def epsilon(self) -> Real:
+        return self.tradeoff.epsilon
+
     def __repr__(self) -> str:
-        return f"LaplaceNoise(epsilon={self.tradeoff.epsilon!r})"
+        return f"LaplaceNoise(epsilon={self.epsilon!r})"
 
     def _tail(self, like: Array) -> Tail:
         return ScaledTail(self.tradeoff)
