@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcnd._numerics.bits import indexed_keys
 from jaxcnd._numerics.checks import describe, prng_key, static_count
+from jaxcnd._numerics.shards import REPLICATES_AXIS
 from jaxcnd._numerics.tree import under_trace
 
 _DEFAULT_CHUNK, _LARGEST_CHUNK, _CHUNK_BYTES = 1 << 20, 1 << 30, 1 << 28
@@ -40,7 +41,7 @@ def _chunk(
     def on_device(key_data: Array, span: Array, args: Any, extra: Any) -> Any:
         offset = lax.iota(np.uint32, size)
         if mesh is not None:
-            offset += np.uint32(size) * lax.axis_index("replicates").astype(np.uint32)
+            offset += np.uint32(size) * lax.axis_index(REPLICATES_AXIS).astype(np.uint32)
         low = span[1] + offset
         keys = indexed_keys(
             jax.random.wrap_key_data(key_data, impl=impl), span[0] + (low < offset), low
@@ -53,7 +54,7 @@ def _chunk(
             live = (offset < span[2]).reshape(-1, *[1] * (values.ndim - 1))
             parts = reduce(lax.optimization_barrier(values.astype(kept)), live, extra)
             return jax.tree.map(
-                lambda x: x[None] if mesh is None else lax.all_gather(x, "replicates"), parts
+                lambda x: x[None] if mesh is None else lax.all_gather(x, REPLICATES_AXIS), parts
             )
 
         return jax.tree.map(
@@ -101,7 +102,7 @@ class Run:
             raise TypeError(f"fn must be a function of a key, got {describe(fn)}.")
         key, self.replicates = prng_key(key), static_count("replicates", replicates, most=2**63)
         self.devices = jax.device_count()
-        mesh = Mesh(np.array(jax.devices()), ("replicates",)) if self.devices > 1 else None
+        mesh = Mesh(np.array(jax.devices()), (REPLICATES_AXIS,)) if self.devices > 1 else None
         self.key_data, self.operands = np.asarray(jax.random.key_data(key)), (tuple(args), extra)
 
         def compile_for(size: int) -> Any:

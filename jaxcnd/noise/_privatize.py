@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import POSITIVE, Real, broadcastable, poison, prng_key, real
+from jaxcnd._numerics.shards import key_for_shards_of
 from jaxcnd._numerics.tree import batch_shape, is_traced, promote
 from jaxcnd.noise._base import Noise, draw, require_noise
 
@@ -47,6 +48,7 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
 @jax.jit
 def _privatize(key: Array, value: Array, noise: Noise, sensitivity: Array) -> tuple[Array, Array]:
     value, noise, sensitivity = promote(value, noise, sensitivity)
+    key = key_for_shards_of(key, value)
     noisy = value + sensitivity * draw(
         noise, key, batch_shape(value, noise, sensitivity), value.dtype
     )

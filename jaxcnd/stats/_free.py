@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import PROBABILITY, Real, poison, real
+from jaxcnd._numerics.checks import PROBABILITY, Real, poison, prng_key, real
+from jaxcnd._numerics.shards import key_for_shards_of
 from jaxcnd._numerics.tree import Shape, batch_shape, map_members, promote
 from jaxcnd.noise import Noise
 from jaxcnd.noise._base import require_noise
@@ -70,6 +71,7 @@ def free_statistic(key: Array, phi_x: Real, noise: Noise) -> Array:
     """
     require_noise(noise)
     centre = noise.quantile(PROBABILITY.check("phi_x", phi_x))
+    key = key_for_shards_of(prng_key(key), centre)
     return centre + noise.sample(key, batch_shape(centre, noise), centre.dtype)
 
 

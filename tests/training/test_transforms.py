@@ -7,7 +7,7 @@ import jax_privacy
 import numpy as np
 import optax
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from jaxcnd import CND, GaussianDP, GaussianNoise, LaplaceNoise, Tulap, training
 
@@ -164,3 +164,85 @@ def test_a_traced_bad_clip_norm_gives_nan():
         )
     )
     assert np.isnan(update(0.0)).all() and np.isnan(update(-1.0)).all()
+
+
+def grouped(transform, labels):
+    return optax.partition(dict.fromkeys(jax.tree.leaves(labels), transform), labels)
+
+
+@pytest.mark.parametrize(
+    "labels", [{"a": "x", "b": "y", "c": "z"}, {"a": {"u": "x", "v": "y"}, "b": "x", "c": "y"}]
+)
+def test_the_groups_of_a_partition_get_independent_noise(labels):
+    zeros = {"a": dict.fromkeys("uv", jnp.zeros(2000)), "b": jnp.zeros(2000), "c": jnp.zeros(2000)}
+    transform = grouped(training.privatizer(KEY, GaussianNoise(1.0), 1.0), labels)
+    first, state = transform.update(zeros, transform.init(zeros))
+    draws = np.stack(jax.tree.leaves((first, transform.update(zeros, state)[0])))
+    np.testing.assert_allclose(np.cov(draws), np.eye(8), atol=0.1)
+
+
+def test_a_group_is_not_a_whole_vector():
+    scalars, labels = {"a": jnp.zeros(()), "b": jnp.zeros(())}, {"a": "x", "b": "y"}
+    with pytest.raises(ValueError, match="scalar guarantee"):
+        grouped(training.privatizer(KEY, Tulap(1.0), 1.0), labels).init(scalars)
+    with pytest.raises(ValueError, match="whole gradient"):
+        grouped(training.aggregator(KEY, SILENT, 1.0, 1.0), labels).init(scalars)
+
+
+PARAMS = {"w": jnp.ones((4, 4)), "b": jnp.ones(4)}
+GRADS, FLAGS = {"w": jnp.ones((4, 4, 4)), "b": jnp.ones((4, 4))}, jnp.arange(4) < 3
+
+
+@pytest.mark.parametrize(
+    ("grads", "params", "extra", "message"),
+    [
+        (PARAMS, PARAMS, {}, "per-example gradients"),
+        (GRADS, FLAGS, {}, "pass a mask by name"),
+        (GRADS["b"], FLAGS, {}, "pass a mask by name"),
+        (GRADS, PARAMS, {"mask": jnp.array([0, 2, 3, 0])}, "not indices"),
+        (GRADS, PARAMS, {"mask": [0.5, 1, 1, 1]}, "or weights"),
+        (GRADS, PARAMS, {"masks": [1, 1, 1, 0]}, "would ignore masks="),
+        (GRADS, PARAMS, {"maks": 1.0 * FLAGS}, "would ignore maks="),
+        (GRADS, PARAMS, {"in_batch": FLAGS}, "would ignore in_batch="),
+    ],
+)
+def test_what_is_not_examples_and_their_mask_is_refused(grads, params, extra, message):
+    transform = optax.chain(training.aggregator(KEY, SILENT, 1.0, 1.0), optax.sgd(1.0))
+    with pytest.raises((ValueError, TypeError), match=message):
+        transform.update(grads, transform.init(PARAMS), params, **extra)
+
+
+def test_masks_of_ones_and_other_transformations_keywords_pass():
+    transform = training.aggregator(KEY, SILENT, 100.0, 1.0)
+
+    @jax.jit
+    def total(mask):
+        model = PARAMS | {"activation": jnp.tanh}
+        return transform.update(GRADS, transform.init(PARAMS), model, mask=mask, value=1.0)[0]["b"]
+
+    assert total(FLAGS)[0] == total(1 * FLAGS)[0] == total(1.0 * FLAGS)[0] == 3
+    assert np.isnan(total(jnp.arange(4))).all()
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_a_16_bit_sum_draws_a_warning(dtype):
+    with pytest.warns(UserWarning, match="sum in float32"):
+        one_update(training.privatizer(KEY, SILENT, 1.0), [jnp.ones(2), jnp.ones(2, dtype)])
+
+
+@pytest.mark.parametrize(("norm", "order"), [("l2", 2), ("l1", 1), ("linf", np.inf)])
+def test_derivatives_pass_an_example_that_is_zero(norm, order):
+    rows = np.array([[0.0, 0.0], [3.0, 4.0], [0.1, 0.2]])
+
+    def total(rows, clip):
+        return one_update(training.aggregator(KEY, SILENT, clip, 1.0, norm), rows).sum()
+
+    def direct(flat):
+        rows, clip = flat[:6].reshape(3, 2), flat[6]
+        return rows.sum(axis=1) @ (clip / np.maximum(np.linalg.norm(rows, order, axis=1), clip))
+
+    by_rows, by_clip = jax.grad(total, (0, 1))(rows, 1.0)
+    expected = optimize.approx_fprime(np.r_[rows.ravel(), 1.0], direct)
+    np.testing.assert_allclose(np.r_[by_rows.ravel(), by_clip], expected, atol=1e-5)
+    with_nan = np.r_[rows, [[np.nan, 1.0]]]
+    assert jax.grad(total, 1)(with_nan, 1.0) == pytest.approx(expected[6], rel=1e-5)

@@ -1,0 +1,46 @@
+"""Clip per-example gradients and sum them."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _norms_above(rows: list[Array], norm: str, floor: Array) -> Array:
+    """Return each example's norm, raised to ``floor``. One that is not finite stays so."""
+    if norm == "linf":
+        sizes = functools.reduce(jnp.maximum, (jnp.abs(x).max(axis=1, initial=0.0) for x in rows))
+    elif norm == "l1":
+        sizes = functools.reduce(jnp.add, (jnp.abs(x).sum(axis=1) for x in rows))
+    else:
+        squares = functools.reduce(jnp.add, ((x * x).sum(axis=1) for x in rows))
+        # The root has no derivative at zero.
+        sizes = jnp.where(squares == 0, 0.0, jnp.sqrt(jnp.where(squares == 0, 1.0, squares)))
+    return jnp.maximum(sizes, floor)
+
+
+def clipped_sums(grads: Any, mask: Array | None, clip_norm: Array, norm: str) -> Any:
+    """Sum over the first axis, leaving out the masked examples and those that are not finite."""
+    leaves, structure = jax.tree.flatten(grads)
+    if not leaves:
+        return grads
+    rows = [x.reshape(len(x), math.prod(x.shape[1:])) for x in leaves]
+    norms = _norms_above(rows, norm, clip_norm)
+    kept = jnp.isfinite(norms) if mask is None else jnp.isfinite(norms) & mask
+    weights = jnp.where(kept, clip_norm / jnp.where(kept, norms, 1.0), 0.0)
+
+    def sums(rows: list[Array]) -> list[Array]:
+        return [jnp.matmul(weights.astype(x.dtype), x, precision="highest") for x in rows]
+
+    # A weight of zero would not stop a NaN, but scrubbing costs a pass over every gradient.
+    plain = sums(rows)
+    flat = lax.cond(
+        jnp.isfinite(norms).all(),
+        lambda: plain,
+        lambda: sums([jnp.where(kept[:, None], x, 0.0) for x in rows]),
+    )
+    shaped = (total.reshape(x.shape[1:]) for total, x in zip(flat, leaves, strict=True))
+    return jax.tree.unflatten(structure, shaped)

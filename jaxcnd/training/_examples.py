@@ -1,0 +1,118 @@
+"""Check that what ``aggregator`` is given is whole gradients, one for each example.
+
+Clipping anything else bounds the wrong thing, and no later step can tell.
+"""
+
+import collections
+import difflib
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import shards
+from jaxcnd._numerics.checks import Domain, Real
+from jaxcnd.training._source import is_one_group
+
+_FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))
+_FLAG_HINT = "It has a flag for each example, not indices or weights."
+
+
+def require_whole_tree(tree: Any) -> None:
+    if is_one_group(tree):
+        raise ValueError(
+            "aggregator must see an example's whole gradient to clip it, but optax.partition or "
+            "optax.masked hides part of it. Aggregate first: "
+            "optax.chain(aggregator(...), optax.partition(...))."
+        )
+
+
+def check_examples(grads: Any, params: Any, mask: Real, extra: dict[str, Any]) -> bool | Array:
+    """Refuse what is plainly wrong. Return whether the rest, known only at run time, is right."""
+    require_whole_tree(grads)
+    _check_first_axes(grads, mask)
+    if params is not None:
+        _check_against_params(grads, params)
+    if mask is None:
+        _check_for_a_stray_mask(grads, extra)
+    return _are_flags(mask) & _are_whole_on_each_shard(grads, params, mask)
+
+
+def _check_first_axes(grads: Any, mask: Real) -> None:
+    sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(grads)}
+    sizes |= set() if mask is None else {np.shape(mask)}
+    if len(sizes) > 1 or () in sizes:
+        raise ValueError(
+            f"Every gradient and the mask must share a first axis of examples, got {sorted(sizes)}."
+        )
+
+
+def _floating_leaves(tree: Any) -> list[Any]:
+    """Return the leaves that can have a gradient. A model may hold others, such as functions."""
+    return [
+        leaf
+        for leaf in jax.tree.leaves(tree)
+        if isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", bool), jnp.floating)
+    ]
+
+
+def _is_boolean(value: Any) -> bool:
+    return getattr(value, "dtype", None) == np.dtype(bool)
+
+
+def _check_against_params(grads: Any, params: Any) -> None:
+    wanted = collections.Counter(np.shape(leaf)[1:] for leaf in jax.tree.leaves(grads))
+    present = collections.Counter(map(np.shape, _floating_leaves(params)))
+    if wanted - present:
+        raise ValueError(
+            "Each gradient must have its parameter's shape after a first axis of examples, but "
+            f"grads has shapes {[np.shape(leaf) for leaf in jax.tree.leaves(grads)]} and params "
+            f"has floating-point shapes {list(present.elements())}. Take per-example gradients "
+            "with jax.vmap(jax.grad(loss)), and pass a mask by name, as mask=."
+        )
+
+
+def _check_for_a_stray_mask(grads: Any, extra: dict[str, Any]) -> None:
+    """Other transformations in a chain have keywords too, so only the suspect ones are refused."""
+    batch = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(grads)}
+    for name, value in extra.items():
+        named_alike = "mask" in name.lower() or difflib.get_close_matches(name, ["mask"], 1, 0.7)
+        shaped_alike = _is_boolean(value) and np.shape(value) in batch
+        if named_alike or shaped_alike:
+            raise TypeError(
+                f"aggregator would ignore {name}=, which looks like a mask. Pass it as mask=. "
+                "If it is for another transformation, pass a mask= that is all true as well."
+            )
+
+
+def _are_flags(mask: Real) -> bool | Array:
+    if mask is None or _is_boolean(mask):
+        return True
+    return jnp.all(_FLAG.contains(_FLAG.check("mask", mask, _FLAG_HINT)))
+
+
+def _are_whole_on_each_shard(grads: Any, params: Any, mask: Real) -> bool | Array:
+    """Gradients may vary over a mapped axis only if that is known to split the examples."""
+
+    def any_varies(tree: Any, axis: Any) -> Any:
+        flags = (shards.varies(leaf, axis) for leaf in _floating_leaves(tree))
+        return functools.reduce(operator.or_, flags, False)
+
+    whole: Any = True
+    for axis in shards.mapped_axes():
+        if isinstance(mask, jax.Array) and axis in shards.declared_axes(mask):
+            continue
+        in_parts = any_varies(grads, axis) & (params is None or any_varies(params, axis))
+        if in_parts is True:
+            raise ValueError(
+                f"The gradients vary over the mapped axis {axis!r}, so each shard may hold part "
+                "of an example's gradient, which it cannot clip alone. If the axis splits the "
+                "examples, pass the replicated params to update. If it splits the parameters, "
+                "aggregate outside shard_map."
+            )
+        whole &= jnp.logical_not(in_parts)
+    return whole

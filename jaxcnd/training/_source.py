@@ -1,0 +1,117 @@
+"""Where a transformation's noise comes from: a state, and a key for each leaf and shard."""
+
+import hashlib
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import shards
+from jaxcnd._numerics.checks import POSITIVE, poison, prng_key
+from jaxcnd._numerics.extras import require_extra
+from jaxcnd.noise import Noise
+from jaxcnd.noise._base import draw, require_noise
+from jaxcnd.training._pairing import check_norm, check_pairing
+
+NoiseOrSchedule = Noise | Callable[[Array], Noise]
+
+
+class NoiseState(NamedTuple):
+    """The steps taken, and the key for the rest as plain words that any checkpoint holds."""
+
+    step: Array
+    key_data: Array
+
+
+class Source:
+    """The key and the noise of a transformation."""
+
+    def __init__(self, key: Array, noise: NoiseOrSchedule, norm: str) -> None:
+        self.key, self.noise, self.norm = prng_key(key), noise, norm
+        self.impl = jax.random.key_impl(self.key)
+        check_norm(norm)
+        if not callable(noise):
+            require_noise(noise)
+
+    def init(self, params: Any) -> NoiseState:
+        state = NoiseState(jnp.zeros((), np.int32), jnp.array(jax.random.key_data(self.key)))
+        self.at(state, params)
+        return state
+
+    def at(self, state: NoiseState, tree: Any, batch_axes: int = 0) -> Noise:
+        """Return this step's noise, if it is sound for the vector that ``tree`` is part of."""
+        noise = self.noise(state.step) if callable(self.noise) else self.noise
+        size = sum(_whole_size(leaf, batch_axes) for leaf in jax.tree.leaves(tree))
+        check_pairing(noise, self.norm, None if is_one_group(tree) else size)
+        if noise._shape:
+            raise ValueError(
+                f"noise must be one distribution, got a batch of shape {noise._shape}."
+            )
+        return noise
+
+
+def _whole_size(leaf: Any, batch_axes: int) -> int:
+    # Per-example gradients are only ever split by example.
+    split_over = [] if batch_axes else shards.declared_axes(leaf)
+    return math.prod([*np.shape(leaf)[batch_axes:], *map(lax.axis_size, split_over)])
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, require_extra("optax", "training").MaskedNode)
+
+
+def is_one_group(tree: Any) -> bool:
+    """Whether ``optax.partition`` or ``optax.masked`` has hidden some of the leaves."""
+    return any(map(_is_masked, jax.tree.leaves(tree, is_leaf=_is_masked)))
+
+
+def _key_for_group(key: Array, tree: Any) -> Array:
+    """Tell apart the groups of a partition, which all start from one key.
+
+    No two groups share a leaf, so the path of a group's first leaf names it. The group that has
+    the very first leaf keeps the key, as a whole tree does.
+    """
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=_is_masked)
+    own = [path for path, node in nodes if not _is_masked(node)]
+    if not own or own[0] == nodes[0][0]:
+        return key
+    name = hashlib.blake2s(jax.tree_util.keystr(own[0]).encode(), digest_size=8)
+    for word in np.frombuffer(name.digest(), "<u4"):
+        key = jax.random.fold_in(key, word)
+    return key
+
+
+def warn_if_shards_are_untracked() -> None:
+    if shards.untracked_axes():
+        warnings.warn(
+            "Under pmap, or shard_map with check_vma=False, a sharded gradient cannot be told from "
+            "a replicated one, so shards with equal values are taken to be copies and get the same "
+            "noise. Use shard_map with check_vma=True, or jit with shardings.",
+            stacklevel=3,
+        )
+
+
+def add_noise(
+    impl: Any, sums: Any, state: NoiseState, noise: Noise, scale: Array
+) -> tuple[Any, NoiseState]:
+    """Add ``scale * noise`` to each coordinate, once for each that the shards hold between them."""
+    leaves, structure = jax.tree.flatten(sums)
+    key = jax.random.wrap_key_data(state.key_data, impl=impl)
+    next_key = jax.random.split(key, len(leaves) + 1)[0]
+    keys = jax.random.split(_key_for_group(key, sums), len(leaves) + 1)
+    scale = poison(jnp.asarray(scale), POSITIVE.contains(scale))
+
+    def noisy(x: Array, key: Array) -> Array:
+        for axis in shards.mapped_axes():
+            key = shards.key_for_shard(key, axis, shards.varies(x, axis))
+        return x + scale.astype(x.dtype) * draw(noise, key, x.shape, x.dtype)
+
+    noisy_sums = jax.tree.unflatten(
+        structure, [noisy(x, keys[i + 1]) for i, x in enumerate(leaves)]
+    )
+    return noisy_sums, NoiseState(state.step + 1, jax.random.key_data(next_key))

@@ -1,0 +1,94 @@
+"""Tests that need four devices. test_shards.py runs them in a process that has those."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType
+from jax.sharding import PartitionSpec as P
+
+from jaxcnd import GaussianNoise, Tulap, montecarlo, privatize, stats, training
+
+pytestmark = pytest.mark.usefixtures("float32")
+KEY, NOISE, SILENT, SIZE = jax.random.key(0), GaussianNoise(1.0), GaussianNoise(np.inf), 2000
+BOTH = P(("a", "b"))
+
+
+def mapped(fn, *specs, **options):
+    """Run ``fn`` on a 2 x 2 mesh, and stack what each device returns."""
+    mesh = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
+
+    def stacked(*args):
+        return jax.tree.map(lambda x: x[None], fn(*args))
+
+    return jax.jit(jax.shard_map(stacked, mesh=mesh, in_specs=specs, out_specs=BOTH, **options))
+
+
+def step(transform, grads, params=None, **extra):
+    return transform.update(grads, transform.init(params), params, **extra)[0]
+
+
+def noised(sums):
+    return step(training.privatizer(KEY, NOISE, 1.0), sums)
+
+
+def assert_covariance(draws, expected):
+    np.testing.assert_allclose(np.cov(draws), expected, atol=0.1)
+
+
+def test_each_leaf_is_independent_over_the_axes_that_split_it():
+    specs = [BOTH, P("a"), P()]
+    whole, by_rows, copied = mapped(noised, specs)([jnp.zeros(n * SIZE) for n in (4, 2, 1)])
+    assert_covariance(whole, np.eye(4))
+    assert_covariance(by_rows, np.kron(np.eye(2), np.ones((2, 2))))
+    np.testing.assert_allclose(copied, [noised([jnp.zeros(SIZE)] * 3)[2]] * 4, atol=1e-6)
+
+
+def test_without_checks_the_values_decide_and_there_is_a_warning():
+    sums = jnp.repeat(jnp.arange(4.0), SIZE)
+    with pytest.warns(UserWarning, match="check_vma"):
+        apart = mapped(noised, BOTH, check_vma=False)(sums)
+        together = jax.pmap(lambda x: noised(jax.lax.psum(x, "i")), "i")(sums.reshape(4, -1))
+    assert_covariance(apart, np.eye(4))
+    np.testing.assert_allclose(together, [noised(jnp.full(SIZE, 6.0))] * 4, atol=1e-5)
+
+
+def test_one_scalar_on_each_shard_is_a_vector():
+    with pytest.raises(ValueError, match="scalar guarantee"):
+        mapped(lambda x: step(training.privatizer(KEY, Tulap(1.0), 1.0), x), BOTH)(jnp.zeros(4))
+
+
+def test_sharded_parameters_are_not_clipped_in_parts():
+    def aggregate(grads, params=None):
+        return step(training.aggregator(KEY, SILENT, 1.0, 1.0), grads, params)
+
+    grads, params, columns = jnp.arange(8.0)[None], jnp.arange(8.0), P(None, ("a", "b"))
+    for specs, args in ([columns], [grads]), ([columns, BOTH], [grads, params]):
+        with pytest.raises(ValueError, match="cannot clip alone"):
+            mapped(aggregate, *specs)(*args)
+        with pytest.warns(UserWarning, match="check_vma"):
+            assert np.isnan(mapped(aggregate, *specs, check_vma=False)(*args)).all()
+
+
+def test_sharded_examples_are_clipped_and_noised_on_each_shard():
+    grads, params = jnp.full((8, SIZE), 5.0), jnp.zeros(SIZE)
+    silent, noisy = (training.aggregator(KEY, noise, 1.0, 1.0) for noise in (SILENT, NOISE))
+    sums = mapped(lambda g, p: step(silent, g, p), BOTH, P())(grads, params)
+    np.testing.assert_allclose(sums, 2 / np.sqrt(SIZE), rtol=1e-5)
+    masked = mapped(lambda g, m: step(noisy, g, mask=m), BOTH, BOTH)(grads, jnp.zeros(8, bool))
+    assert_covariance(masked, np.eye(4))
+
+
+def test_other_releases_draw_for_each_shard_too():
+    values = jnp.full(4 * SIZE, 0.5)
+    for add in privatize, stats.free_statistic:
+        assert_covariance(mapped(lambda v, add=add: add(KEY, v, NOISE), BOTH)(values), np.eye(4))
+
+
+def test_monte_carlo_replicates_are_not_shards():
+    def replicate(key):
+        return step(training.privatizer(key, NOISE, 1.0), jax.random.uniform(key))
+
+    expected = jax.vmap(replicate)(jax.random.split(KEY, 64)).mean()
+    mean = montecarlo.mean(replicate, KEY, 64, progress=False).mean
+    assert mean == pytest.approx(float(expected), abs=1e-6)
