@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.tree import batch_shape, default_float, is_traced
+from jaxcnd._numerics.precision import can_widen, default_float
+from jaxcnd._numerics.tree import batch_shape, is_traced
 
 Real = Any
 """A Python number, a nested list of them, or a NumPy or JAX array."""
@@ -25,7 +26,7 @@ def real(name: str, value: Real) -> Real:
         if jnp.issubdtype(value.dtype, jnp.floating):
             return value
         if jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool:
-            return value.astype(default_float())
+            return np.asarray(value, np.float64) if _would_round(value) else value.astype(float)
     elif isinstance(value, numbers.Real) and not isinstance(value, np.floating):
         return float(value)
     else:
@@ -35,6 +36,13 @@ def real(name: str, value: Real) -> Real:
         if array.dtype.kind in "biu":
             return array.astype(np.float64)
     raise TypeError(f"{name} must be a real number or an array of them, got {describe(value)}.")
+
+
+def _would_round(whole: Array) -> bool:
+    """Whether a concrete integer array holds a number that float32 does not."""
+    if default_float() == np.float64 or not can_widen(whole):
+        return False
+    return bool(np.any(np.abs(np.asarray(whole, np.float64)) > 2**24))
 
 
 def describe(value: Any) -> str:

@@ -1,20 +1,18 @@
-"""The immutable pytree base of guarantees and noises, and precision handling for pytrees."""
+"""The immutable pytree base of guarantees and noises, and batches of them."""
 
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import FunctionType
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
-from jax.typing import DTypeLike
 
-T = TypeVar("T")
 Shape = tuple[int, ...]
 _registered: set[type] = set()
 _LABELLED = "_labelled_leaves"
@@ -181,43 +179,3 @@ def under_trace() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current != get_opaque_trace_state()
-
-
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-
-
-def default_float() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(float)
-
-
-def cast(tree: T, dtype: DTypeLike) -> T:
-    """Give every floating-point leaf the type ``dtype``."""
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_float(x) else x, tree)
-
-
-def widen(tree: T) -> T:
-    """Raise narrower floating-point leaves to float64, leaving the rest as they are."""
-
-    def leaf(x: Any) -> Any:
-        return cast(x, np.float64) if getattr(x, "dtype", np.float64) != np.float64 else x
-
-    return jax.tree.map(leaf, tree)
-
-
-def promote(*trees: Any) -> Any:
-    """Bring all floating-point leaves to their common precision, float32 at least."""
-    floats = [x for x in jax.tree.leaves(trees) if _is_float(x)]
-    strong = [jax.typeof(x).dtype for x in floats if not jax.typeof(x).weak_type]
-    if not strong:
-        return cast(trees, default_float())
-    return cast(trees, np.float64 if np.dtype(np.float64) in strong else np.float32)
-
-
-@contextlib.contextmanager
-def host_float64() -> Iterator[None]:
-    """Compute on concrete values, now and in float64, whatever the caller's settings."""
-    with jax.enable_x64(True), jax.core.eval_context(), contextlib.ExitStack() as stack:
-        if jax.default_backend() == "tpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
-        yield

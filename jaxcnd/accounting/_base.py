@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics.checks import Real
-from jaxcnd._numerics.tree import default_float, host_float64, is_traced, widen
+from jaxcnd._numerics.precision import default_float, host_float64, widen
+from jaxcnd._numerics.tree import is_traced
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import holds, require, require_tradeoff
 

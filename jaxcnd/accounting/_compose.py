@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real, instance, poison
-from jaxcnd._numerics.tree import Node, Shape, cast, is_traced, map_members
+from jaxcnd._numerics.precision import cast
+from jaxcnd._numerics.tree import Node, Shape, is_traced, map_members
 from jaxcnd.accounting import _numerical
 from jaxcnd.accounting._base import Accounted, in_float64, require_guarantee
 from jaxcnd.accounting._envelope import Envelope, Lines

@@ -13,8 +13,9 @@ from jax.scipy.special import logsumexp
 
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import PROBABILITY, Domain, Real, poison
+from jaxcnd._numerics.precision import cast
 from jaxcnd._numerics.roots import value_and_slope
-from jaxcnd._numerics.tree import cast, map_members
+from jaxcnd._numerics.tree import map_members
 from jaxcnd.accounting._base import in_float64, is_guarantee, require_guarantee
 from jaxcnd.accounting._compose import Composed, Recipe
 from jaxcnd.accounting._numerical import all_valid

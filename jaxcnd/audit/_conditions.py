@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcnd._numerics.checks import POSITIVE, describe
-from jaxcnd._numerics.tree import host_float64
+from jaxcnd._numerics.precision import host_float64
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import require
 

@@ -12,7 +12,8 @@ from scipy import special
 
 from jaxcnd._numerics.checks import LEVEL, Real, real
 from jaxcnd._numerics.hull import lower_hull
-from jaxcnd._numerics.tree import host_float64, is_traced
+from jaxcnd._numerics.precision import host_float64
+from jaxcnd._numerics.tree import is_traced
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import require_tradeoff
 

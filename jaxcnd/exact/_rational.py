@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcnd._numerics.hull import lower_hull
-from jaxcnd._numerics.tree import cast, host_float64
+from jaxcnd._numerics.precision import cast, host_float64
 from jaxcnd.exact._polygon import Knot, Polygon
 from jaxcnd.noise._canonical import require_noise_exists
 from jaxcnd.tradeoffs import ApproxDP, Tradeoff

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._numerics.tree import host_float64, under_trace
+from jaxcnd._numerics.precision import host_float64
+from jaxcnd._numerics.tree import under_trace
 from jaxcnd.exact._polygon import Polygon
 from jaxcnd.exact._rational import polygon_for
 from jaxcnd.tradeoffs import Tradeoff

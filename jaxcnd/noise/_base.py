@@ -13,7 +13,8 @@ from jax.typing import DTypeLike
 
 from jaxcnd._numerics.bits import signed_mass
 from jaxcnd._numerics.checks import PROBABILITY, Real, instance, poison, prng_key, real
-from jaxcnd._numerics.tree import Node, Shape, cast, promote
+from jaxcnd._numerics.precision import call_widened, cast, is_narrow, promote
+from jaxcnd._numerics.tree import Node, Shape
 from jaxcnd.noise import _moments
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._tail import Tail, fold
@@ -100,11 +101,17 @@ class Noise(Node):
         return result
 
     def _at(self, method: Callable[[Tail, Array], Array], x: Real) -> Array:
-        return self._checked(_evaluate(method, self, x), x)
+        result = call_widened(functools.partial(_evaluate, method), self, x, unless=is_narrow(x))
+        return self._checked(result, x)
 
 
 def require_noise(noise: Any) -> None:
     instance("noise", noise, Noise, "Tulap(1.0) or CND(f)")
+
+
+def reach_of(noise: Noise, chance: float) -> Array:
+    """Return the distance that a draw exceeds with this chance, or NaN if that is past a limit."""
+    return -call_widened(functools.partial(_evaluate, _quantile), noise, chance)
 
 
 def _as_shape(shape: Any) -> Shape:

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxcnd._numerics.checks import Real
 from jaxcnd._numerics.loops import MAX_STEPS
-from jaxcnd._numerics.tree import is_traced, promote
+from jaxcnd._numerics.precision import promote
+from jaxcnd._numerics.tree import is_traced
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._recursion import Recursion
 from jaxcnd.noise._table import TabulatedNoise

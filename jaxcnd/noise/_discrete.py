@@ -1,6 +1,6 @@
 """Canonical noise rounded to whole numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcnd._numerics.checks import POSITIVE, Real, poison, real
-from jaxcnd._numerics.tree import Node, promote
+from jaxcnd._numerics.precision import call_widened, is_narrow, promote
+from jaxcnd._numerics.tree import Node
 from jaxcnd.noise._canonical import CND
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -37,12 +38,18 @@ class DiscreteCND(Node):
 
     def pmf(self, k: Real) -> Array:
         """Return the chance of ``k``, which is zero unless ``k`` is whole."""
-        return _pmf(self, real("k", k))
+        return self._at(_pmf, real("k", k))
 
     def cdf(self, k: Real) -> Array:
         """Return the chance of at most ``k``."""
-        cdf = self._noise.cdf((jnp.floor(real("k", k)) + 0.5) / self.sensitivity)
-        return poison(cdf, POSITIVE.contains(self.sensitivity))
+        return self._at(_cdf, real("k", k))
+
+    def sf(self, k: Real) -> Array:
+        """Return the chance of more than ``k``, accurately however small it is."""
+        return self._at(_sf, real("k", k))
+
+    def _at(self, method: Callable[["DiscreteCND", Array], Array], k: Real) -> Array:
+        return self._noise._checked(call_widened(method, self, k, unless=is_narrow(k)), k)
 
     def sample(
         self, key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None
@@ -53,11 +60,22 @@ class DiscreteCND(Node):
 
 
 @jax.jit
-def _pmf(discrete: DiscreteCND, k: Array) -> Array:
+def _cdf(discrete: DiscreteCND, k: Array) -> Array:
     discrete, k = promote(discrete, k)
+    cdf = discrete._noise.cdf((jnp.floor(k) + 0.5) / discrete.sensitivity)
+    return poison(cdf, POSITIVE.contains(discrete.sensitivity))
+
+
+@jax.jit
+def _sf(discrete: DiscreteCND, k: Array) -> Array:
+    return _cdf(discrete, -jnp.floor(k) - 1)
+
+
+@jax.jit
+def _pmf(discrete: DiscreteCND, k: Array) -> Array:
     # The lower tail keeps its relative accuracy.
     lower = -jnp.abs(k)
-    return (discrete.cdf(lower) - discrete.cdf(lower - 1)) * (k == jnp.floor(k))
+    return (_cdf(discrete, lower) - _cdf(discrete, lower - 1)) * (k == jnp.floor(k))
 
 
 @jax.jit

@@ -6,8 +6,9 @@ from jax import Array, lax
 
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import POSITIVE, Real, broadcastable, poison, prng_key, real
+from jaxcnd._numerics.precision import promote
 from jaxcnd._numerics.shards import key_for_shards_of
-from jaxcnd._numerics.tree import batch_shape, is_traced, promote
+from jaxcnd._numerics.tree import batch_shape, is_traced
 from jaxcnd.noise._base import Noise, draw, require_noise
 
 _GRAIN = 16

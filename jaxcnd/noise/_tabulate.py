@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics.checks import LEVEL
-from jaxcnd._numerics.tree import cast, default_float, host_float64, is_traced
+from jaxcnd._numerics.precision import cast, default_float, host_float64
+from jaxcnd._numerics.tree import is_traced
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._table import Table, TabulatedNoise
 from jaxcnd.tradeoffs._tail import Tail

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxcnd._numerics import pmf, special
 from jaxcnd._numerics.checks import LEVEL, PROBABILITY, Real, broadcastable, one_of, poison, real
 from jaxcnd._numerics.loops import anywhere
+from jaxcnd._numerics.precision import promote
 from jaxcnd._numerics.roots import solve
-from jaxcnd._numerics.tree import map_members, promote
+from jaxcnd._numerics.tree import map_members
 from jaxcnd.noise import Noise
 from jaxcnd.stats._common import (
     BATCH,
@@ -24,6 +25,13 @@ from jaxcnd.stats._common import (
     summed,
     tail_of,
     valid_size,
+)
+from jaxcnd.stats._counts import (
+    analyse,
+    fold_rate,
+    rounded_outward,
+    rounded_result,
+    warn_if_out_of_reach,
 )
 from jaxcnd.tradeoffs._tail import Tail
 
@@ -53,7 +61,9 @@ def binomial_test(
     one_of("method", method, _METHODS)
     z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
     broadcastable(noisy_count=z, n=n, p=p, noise=noise)
-    return _test(z, n, p, noise, alternative=alternative, method=method)
+    warn_if_out_of_reach(noise, noisy_count=(z, n))
+    test = functools.partial(_test, alternative=alternative, method=method)
+    return analyse(test, z, n, *fold_rate(p), noise, data=[z], sizes=[n], narrow=rounded_result)
 
 
 def binomial_interval(
@@ -78,23 +88,26 @@ def binomial_interval(
     one_of("method", method, _METHODS)
     z, n = real("noisy_count", noisy_count), check_size("n", n)
     broadcastable(noisy_count=z, n=n, noise=noise)
-    return _interval(
-        z, n, noise, LEVEL.check("confidence", confidence), alternative=alternative, method=method
-    )
+    confidence = LEVEL.check("confidence", confidence)
+    warn_if_out_of_reach(noise, noisy_count=(z, n))
+    invert = functools.partial(_interval, alternative=alternative, method=method)
+    return analyse(invert, z, n, noise, 1 - confidence, data=[z], sizes=[n], narrow=rounded_outward)
 
 
-def outside(tail: Tail, n: Array, p: Array, below: Array | None, above: Array | None) -> Array:
-    """Return the chance that the noisy count deviates from ``n p`` past either cut."""
+def outside(
+    tail: Tail, n: Array, p: Array, below: Array | None, above: Array | None, sign: Any = 1.0
+) -> Array:
+    """Return the chance that ``sign * (noisy count - n p)`` lies past either cut."""
 
     def term(params: Any, count: Array) -> Array:
-        tail, n, p, below, above = params
+        tail, n, p, below, above, sign = params
         chances = pmf.binomial_pmf(count, n, p)
-        return chances * rejection(tail, pmf.deviation(count, n, p), below, above)
+        return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
 
     furthest = jnp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
     reach = pmf.reach(n, p, jnp.maximum(furthest, 0))
     return pmf.sum_around(
-        term, (tail, n, p, below, above), n * p, jnp.minimum(reach, n * jnp.maximum(p, 1 - p))
+        term, (tail, n, p, below, above, sign), n * p, jnp.minimum(reach, n * jnp.maximum(p, 1 - p))
     )
 
 
@@ -134,34 +147,37 @@ def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Arr
     return jnp.minimum(distance, partner), jnp.maximum(distance, partner)
 
 
-def _pvalue(tail: Tail, z: Array, n: Array, p: Array, alternative: str, method: str) -> Array:
+def _pvalue(
+    tail: Tail, z: Array, n: Array, p: Array, sign: Any, alternative: str, method: str
+) -> Array:
+    """Where ``sign`` is negative, ``z`` and ``p`` are the count and the rate of failures."""
     distance = pmf.deviation(z, n, p)
     if method == "unbiased" and alternative == "two-sided":
         return outside(tail, n, p, *_unbiased_cuts(tail, n, p, distance))
-    return outside(tail, n, p, *cuts(distance, alternative))
+    return outside(tail, n, p, *cuts(sign * distance, alternative), sign)
 
 
 @jit_static("alternative", "method")
-def _test(z: Array, n: Array, p: Array, noise: Noise, alternative: str, method: str) -> TestResult:
-    z, n, p, noise = promote(z, n, p, noise)
+def _test(
+    z: Array, n: Array, p: Array, sign: Array, noise: Noise, alternative: str, method: str
+) -> TestResult:
+    z, n, p, sign, noise = promote(z, n, p, sign, noise)
     tail = tail_of(noise, z)
     ok = valid_size(n) & PROBABILITY.contains(p) & ~jnp.isnan(z) & tail.valid()
     one = functools.partial(_pvalue, alternative=alternative, method=method)
     safe = jnp.where(valid_size(n), n, 1.0), jnp.where(PROBABILITY.contains(p), p, 0.5)
-    return summed(z / n, poison(map_members(one, tail, z, *safe, batch_size=BATCH), ok))
+    pvalue = map_members(one, tail, jnp.where(sign < 0, n - z, z), *safe, sign, batch_size=BATCH)
+    return summed(z / n, poison(pvalue, ok))
 
 
 @jit_static("alternative", "method")
 def _interval(
-    z: Array, n: Array, noise: Noise, confidence: Array, alternative: str, method: str
+    z: Array, n: Array, noise: Noise, alpha: Array, alternative: str, method: str
 ) -> tuple[Array, Array]:
-    z, n, noise, confidence = promote(z, n, noise, confidence)
+    z, n, noise, alpha = promote(z, n, noise, alpha)
     tail = tail_of(noise, z)
-    ok = valid_size(n) & LEVEL.contains(confidence) & ~jnp.isnan(z) & tail.valid()
-    safe = (
-        jnp.where(valid_size(n), n, 1.0),
-        jnp.where(LEVEL.contains(confidence), 1 - confidence, 0.5),
-    )
+    ok = valid_size(n) & LEVEL.contains(alpha) & ~jnp.isnan(z) & tail.valid()
+    safe = jnp.where(valid_size(n), n, 1.0), jnp.where(LEVEL.contains(alpha), alpha, 0.5)
     one = functools.partial(_invert, alternative=alternative, method=method)
     low, high = map_members(one, tail, z, *safe, batch_size=BATCH // 8)
     return poison(low, ok), poison(high, ok)
@@ -173,7 +189,7 @@ def _invert(
     def evidence(params: Any, p: Array) -> Array:
         """At most zero where ``p`` is rejected. The square root makes it nearly linear."""
         tail, z, n, alpha = params
-        log_pvalue = special.safe_log(_pvalue(tail, z, n, p, alternative, method))
+        log_pvalue = special.safe_log(_pvalue(tail, z, n, p, 1.0, alternative, method))
         return jnp.sqrt(1e-3 - jnp.log(alpha)) - jnp.sqrt(special.at_least(1e-3 - log_pvalue, 1e-3))
 
     params = tail, z, n, alpha

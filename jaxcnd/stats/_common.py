@@ -11,7 +11,7 @@ from jax import Array
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import COUNT, PROBABILITY, Real, one_of
 from jaxcnd._numerics.roots import solve
-from jaxcnd._numerics.tree import default_float, is_traced
+from jaxcnd._numerics.tree import is_traced
 from jaxcnd.noise import Noise
 from jaxcnd.noise._base import require_noise
 from jaxcnd.tradeoffs._tail import Tail
@@ -58,11 +58,8 @@ def largest_size(dtype: Any) -> float:
 
 def check_size(name: str, n: Real) -> Real:
     n = COUNT.check(name, n)
-    if not is_traced(n) and np.any(np.asarray(n) > largest_size(default_float())):
-        raise ValueError(
-            f"{name} must be at most 1e12 in float64 and 1.6e7 in float32, got {np.max(n):g}. "
-            'For float64, call jax.config.update("jax_enable_x64", True).'
-        )
+    if not is_traced(n) and np.any(np.asarray(n, np.float64) > largest_size(np.float64)):
+        raise ValueError(f"{name} must be at most 1e12, got {np.max(n):g}.")
     return n
 
 

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxcnd._numerics import pmf, special
 from jaxcnd._numerics.checks import LEVEL, PROBABILITY, Real, poison, static_count
 from jaxcnd._numerics.loops import anywhere
+from jaxcnd._numerics.precision import call_widened, promote, rounded
 from jaxcnd._numerics.roots import solve
-from jaxcnd._numerics.tree import is_traced, map_members, promote
+from jaxcnd._numerics.tree import is_traced, map_members
 from jaxcnd.noise import Noise
 from jaxcnd.noise._base import require_noise
 from jaxcnd.stats._binomial import outside
@@ -26,7 +27,14 @@ from jaxcnd.stats._common import (
     tail_of,
     valid_size,
 )
+from jaxcnd.stats._counts import (
+    analyse,
+    fold_rate,
+)
 from jaxcnd.tradeoffs._tail import Tail
+
+_LARGEST_SEARCH = 2.0**32
+"""A power at this size sums about a million terms, and a search takes some fifty powers."""
 
 
 def binomial_power(
@@ -38,10 +46,9 @@ def binomial_power(
     0.0500
     """
     check_test(noise, alternative)
-    rates = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
-    return _power(
-        check_size("n", n), *rates, noise, LEVEL.check("alpha", alpha), alternative=alternative
-    )
+    n, rates = check_size("n", n), _check_rates(p, true_p)
+    power = functools.partial(_power, alternative=alternative)
+    return analyse(power, n, *rates, noise, LEVEL.check("alpha", alpha), data=rates[:2], sizes=[n])
 
 
 def binomial_sample_size(
@@ -55,18 +62,31 @@ def binomial_sample_size(
     """Return the ``n``, as a float, at which ``binomial_power`` reaches ``power``.
 
     One-sided power never falls as ``n`` grows, so this is the least such ``n``. Two-sided power
-    can dip a little; the result has the power and ``n - 1`` does not.
+    can dip a little; the result has the power and ``n - 1`` does not. An ``n`` that float32 cannot
+    hold comes back as NumPy float64.
     """
     check_test(noise, alternative)
-    rates = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
+    rates = _check_rates(p, true_p)
     levels = LEVEL.check("power", power), LEVEL.check("alpha", alpha)
-    n = _sample_size(*rates, noise, *levels, alternative=alternative)
+    search = functools.partial(_sample_size, alternative=alternative)
+    n = call_widened(search, *rates, noise, *levels, narrow=_without_rounding)
     if not is_traced(n) and np.isnan(n).any():
         raise ValueError(
-            f"No n up to {_largest_search(n):.2g} has that power. true_p must be further from p, "
+            f"No n up to {_LARGEST_SEARCH:.2g} has that power. true_p must be further from p, "
             "and on the side that a one-sided alternative names."
         )
     return n
+
+
+def _check_rates(p: Real, true_p: Real) -> tuple[Real, Real, Real]:
+    """Return both rates, of failures where ``p`` is above 1/2, and the sign that says so."""
+    p, true_p = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
+    folded, sign = fold_rate(p)
+    return folded, fold_rate(true_p, like=p)[0], sign
+
+
+def _without_rounding(n: np.ndarray) -> Any:
+    return rounded(n) if np.all(n.astype(np.float32) == n) else n[()]
 
 
 class UnbiasedRule(NamedTuple):
@@ -89,22 +109,24 @@ def binomial_umpu(n: int, p: Real, noise: Noise, alpha: Real = 0.05) -> Unbiased
     """
     require_noise(noise)
     n = static_count("n", n, most=10**6)
-    return _umpu(PROBABILITY.check("p", p), noise, LEVEL.check("alpha", alpha), n=n)
+    p, alpha = PROBABILITY.check("p", p), LEVEL.check("alpha", alpha)
+    return analyse(functools.partial(_umpu, n=n), p, noise, alpha, data=[p])
 
 
 def _power_at(
-    tail: Tail, n: Array, p: Array, true_p: Array, alpha: Array, alternative: str
+    tail: Tail, n: Array, p: Array, true_p: Array, sign: Array, alpha: Array, alternative: str
 ) -> Array:
     def size(params: Any, distance: Array) -> Array:
-        tail, n, p = params
-        return outside(tail, n, p, *cuts(distance, alternative))
+        tail, n, p, sign = params
+        return outside(tail, n, p, *cuts(distance, alternative), sign)
 
     reach = pmf.spread(n, p, -jnp.log(jnp.minimum(alpha, 1 - alpha) / 4))
-    distance = critical_distance(size, (tail, n, p), tail, alpha, reach, alternative)
+    distance = critical_distance(size, (tail, n, p, sign), tail, alpha, reach, alternative)
     below, above = (
-        None if cut is None else cut + n * (p - true_p) for cut in cuts(distance, alternative)
+        None if cut is None else cut + sign * n * (p - true_p)
+        for cut in cuts(distance, alternative)
     )
-    return special.at_most(outside(tail, n, true_p, below, above), 1.0)
+    return special.at_most(outside(tail, n, true_p, below, above, sign), 1.0)
 
 
 def _valid(tail: Tail, p: Array, true_p: Array, alpha: Array) -> Array:
@@ -118,34 +140,32 @@ def _valid(tail: Tail, p: Array, true_p: Array, alpha: Array) -> Array:
 
 @jit_static("alternative")
 def _power(
-    n: Array, p: Array, true_p: Array, noise: Noise, alpha: Array, alternative: str
+    n: Array, p: Array, true_p: Array, sign: Array, noise: Noise, alpha: Array, alternative: str
 ) -> Array:
-    n, p, true_p, noise, alpha = promote(n, p, true_p, noise, alpha)
+    n, p, true_p, sign, noise, alpha = promote(n, p, true_p, sign, noise, alpha)
     tail, one = tail_of(noise, p), functools.partial(_power_at, alternative=alternative)
     power = map_members(
-        one, tail, jnp.where(valid_size(n), n, 1.0), p, true_p, alpha, batch_size=BATCH
+        one, tail, jnp.where(valid_size(n), n, 1.0), p, true_p, sign, alpha, batch_size=BATCH
     )
     return poison(power, valid_size(n) & _valid(tail, p, true_p, alpha))
 
 
-def _largest_search(like: Array) -> float:
-    return min(2.0**32, largest_size(like.dtype))
-
-
 @jit_static("alternative")
 def _sample_size(
-    p: Array, true_p: Array, noise: Noise, power: Array, alpha: Array, alternative: str
+    p: Array, true_p: Array, sign: Array, noise: Noise, power: Array, alpha: Array, alternative: str
 ) -> Array:
-    def search(tail: Tail, p: Array, true_p: Array, power: Array, alpha: Array) -> Array:
+    def search(
+        tail: Tail, p: Array, true_p: Array, sign: Array, power: Array, alpha: Array
+    ) -> Array:
         """Grow ``n`` until it is enough, then bisect."""
-        most = _largest_search(p)
+        most = min(_LARGEST_SEARCH, largest_size(p.dtype))
 
         def step(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             few, enough = bracket
             n = jnp.where(
                 jnp.isinf(enough), jnp.minimum(4 * few + 1, most), jnp.ceil((few + enough) / 2)
             )
-            reached = _power_at(tail, n, p, true_p, alpha, alternative) >= power
+            reached = _power_at(tail, n, p, true_p, sign, alpha, alternative) >= power
             return jnp.where(reached, few, n), jnp.where(reached, n, enough)
 
         def unfinished(bracket: tuple[Array, Array]) -> Array:
@@ -153,9 +173,10 @@ def _sample_size(
 
         return lax.while_loop(unfinished, step, (jnp.zeros_like(p), jnp.full_like(p, jnp.inf)))[1]
 
-    p, true_p, noise, power, alpha = lax.stop_gradient(promote(p, true_p, noise, power, alpha))
+    frozen = lax.stop_gradient(promote(p, true_p, sign, noise, power, alpha))
+    p, true_p, sign, noise, power, alpha = frozen
     tail = tail_of(noise, p)
-    n = map_members(search, tail, p, true_p, power, alpha)
+    n = map_members(search, tail, p, true_p, sign, power, alpha)
     return poison(n, jnp.isfinite(n) & _valid(tail, p, true_p, alpha) & LEVEL.contains(power))
 
 

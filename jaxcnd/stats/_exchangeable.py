@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics.checks import LEVEL, Real, poison, real
-from jaxcnd._numerics.tree import Node, map_members, promote
+from jaxcnd._numerics.precision import promote
+from jaxcnd._numerics.tree import Node, map_members
 from jaxcnd.noise import Noise
 from jaxcnd.stats._common import (
     BATCH,
@@ -22,6 +23,11 @@ from jaxcnd.stats._common import (
     summed,
     tail_of,
     valid_pmf,
+)
+from jaxcnd.stats._counts import (
+    analyse,
+    rounded_result,
+    warn_if_out_of_reach,
 )
 from jaxcnd.tradeoffs._tail import Tail
 
@@ -41,7 +47,10 @@ def exchangeable_test(
     """
     check_test(noise, alternative)
     null = _Null(check_pmf("null_pmf", null_pmf))
-    return _test(real("noisy_count", noisy_count), null, noise, alternative=alternative)
+    z, n = real("noisy_count", noisy_count), np.shape(null.pmf)[-1] - 1
+    warn_if_out_of_reach(noise, noisy_count=(z, n))
+    test = functools.partial(_test, alternative=alternative)
+    return analyse(test, z, null, noise, data=[z], sizes=[n], narrow=rounded_result)
 
 
 def exchangeable_rule(
@@ -50,7 +59,8 @@ def exchangeable_rule(
     """Return the chance that ``exchangeable_test`` rejects at each true count, on a last axis."""
     check_test(noise, alternative)
     null = _Null(check_pmf("null_pmf", null_pmf))
-    return _rule(null, noise, LEVEL.check("alpha", alpha), alternative=alternative)
+    rule = functools.partial(_rule, alternative=alternative)
+    return analyse(rule, null, noise, LEVEL.check("alpha", alpha), data=[null.pmf])
 
 
 def exchangeable_power(

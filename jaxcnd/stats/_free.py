@@ -13,11 +13,15 @@ from jax import Array
 
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import PROBABILITY, Real, poison, prng_key, real
+from jaxcnd._numerics.precision import promote
 from jaxcnd._numerics.shards import key_for_shards_of
-from jaxcnd._numerics.tree import Shape, batch_shape, map_members, promote
+from jaxcnd._numerics.tree import Shape, batch_shape, map_members
 from jaxcnd.noise import Noise
 from jaxcnd.noise._base import require_noise
 from jaxcnd.stats._common import BATCH, check_pmf, tail_of, valid_pmf
+from jaxcnd.stats._counts import (
+    analyse,
+)
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import require_tradeoff
 
@@ -88,7 +92,8 @@ def free_pvalue(statistic: Real, phi: Real, null_pmf: Real, noise: Noise) -> Arr
         raise ValueError(
             f"null_pmf must end in the shape of phi, {np.shape(phi)}, got {np.shape(null_pmf)}."
         )
-    return _pvalue(real("statistic", statistic), phi, null_pmf, noise)
+    statistic = real("statistic", statistic)
+    return analyse(_pvalue, statistic, phi, null_pmf, noise, data=[statistic, phi])
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The cdf of any continuous distribution from its characteristic function."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,19 @@ from jax import Array, lax
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import POSITIVE, Real, describe, poison, real
 from jaxcnd._numerics.loops import anywhere, iterate
-from jaxcnd._numerics.tree import batch_shape, map_members, promote
+from jaxcnd._numerics.precision import (
+    call_widened,
+    common_float,
+    promote,
+    rounded,
+    rounded_up,
+)
+from jaxcnd._numerics.tree import batch_shape, map_members, under_trace
 from jaxcnd.stats._common import jit_static
 
 _BLOCK, _FEWEST_NODES, _MOST_NODES = 256, 2.0**12, 2.0**22
+_OCTAVES, _SCAN_BLOCKS, _LATTICE_BLOCKS = 40, 64, 4
+"""The look ahead: 16,384 steps of a peak's width, and beside 512 multiples of 2 pi."""
 
 
 class Inversion(NamedTuple):
@@ -32,8 +42,11 @@ def gil_pelaez(
 
     ``cf`` takes a vector ``t`` and scalar ``params``, which broadcast against ``x``. The step is
     halved and the range doubled until each changes the result by less than ``tolerance``, by
-    default 1e-8 in float64 and 1e-5 in float32. The error is an estimate: a ``cf`` that dies away
-    and revives past ``t = 500 / (scale + |x|)`` can escape it.
+    default 1e-8 in float64 and 1e-5 in float32.
+
+    The ``cf`` of a noisy count dies away and revives at each multiple of 2 pi. The range takes in
+    any revival there, or anywhere up to 16,000 over the distribution's width. The error is an
+    estimate, which a later revival can escape.
 
     >>> laplace = lambda t, scale: 1 / (1 + (scale * t) ** 2)
     >>> print(f"{jaxcnd.stats.gil_pelaez(laplace, -1.0, 2.0).cdf:.4f}")
@@ -42,7 +55,17 @@ def gil_pelaez(
     if not callable(cf):
         raise TypeError(f"cf must be a function of t, got {describe(cf)}.")
     tolerance = None if tolerance is None else POSITIVE.check("tolerance", tolerance)
-    return _invert(real("x", x), tuple(real("params", p) for p in params), tolerance, cf=cf)
+    x, params = real("x", x), tuple(real("params", p) for p in params)
+    if tolerance is None:
+        tolerance = 1e-8 if common_float(x, params) == np.float64 else 1e-5
+    invert = functools.partial(_invert, cf=cf)
+    # Under a trace, cf may close over a traced value.
+    return call_widened(invert, x, params, tolerance, unless=under_trace(), narrow=_rounded)
+
+
+def _rounded(exact: Inversion) -> Inversion:
+    rounding = np.abs(exact.cdf.astype(np.float32) - exact.cdf)
+    return rounded(exact)._replace(error=rounded_up(exact.error + rounding))
 
 
 @jit_static("cf")
@@ -50,7 +73,6 @@ def _invert(
     x: Array, params: tuple[Array, ...], tolerance: Any, cf: Callable[..., Array]
 ) -> Inversion:
     x, params = promote(x, params)
-    tolerance = special.by_precision(x, 1e-5, 1e-8) if tolerance is None else tolerance
     # Whatever cf closes over becomes an argument, so that derivatives reach it.
     scalars = [jnp.zeros((), x.dtype)] * len(params)
     explicit, captured = jax.closure_convert(
@@ -84,27 +106,71 @@ def _midpoint_rule(cf: Any, args: Any, x: Array, step: Array, nodes: Array) -> A
     )[1]
 
 
+def _locate(cf: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+    """Return the distribution's rough centre and width."""
+    probes = jnp.asarray(2.0 ** (np.arange(_BLOCK) / 2 - 64), like.dtype)
+    values = cf(probes)
+    # The phase has not yet wrapped where cf first moves well away from 1.
+    moved, shrunk = jnp.argmax(jnp.abs(values - 1) > 0.3), jnp.argmax(jnp.abs(values) < 0.9)
+    centre, width = jnp.angle(values[moved]) / probes[moved], 1 / probes[shrunk]
+    return centre, jnp.where(shrunk > 0, width, 1 / probes[moved])
+
+
+class _LookAhead(NamedTuple):
+    """For each octave of ``t * width``, the largest ``|cf|`` and the integral of ``|cf| / t``.
+
+    Comparing two ranges measures a tail that decays, but says nothing of one that comes back.
+    """
+
+    width: Array
+    peaks: Array
+    integrals: Array
+
+    @classmethod
+    def of(cls, cf: Callable[[Array], Array], width: Array) -> "_LookAhead":
+        spacing, octaves = 1 / width, jnp.arange(_OCTAVES, dtype=width.dtype)[:, None]
+
+        def look(block: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            k = (block * _BLOCK + jnp.arange(_BLOCK)).astype(width.dtype)
+            j = k - _SCAN_BLOCKS * _BLOCK
+            # Canonical noise has a cf of zero at the multiples themselves.
+            lattice = 2 * jnp.pi * (j // 2 + 1) + (2 * (j % 2) - 1) * jnp.minimum(spacing, 1.0)
+            t = jnp.where(j < 0, (k + 1) * spacing, lattice)
+            sizes = jnp.where(jnp.floor(jnp.log2(t * width)) == octaves, jnp.abs(cf(t)), 0.0)
+            # A cf may overflow this far out, where it has long been zero.
+            sizes = jnp.where(jnp.isfinite(sizes), sizes, 0.0)
+            return jnp.maximum(found[0], sizes.max(axis=1)), found[1] + sizes @ (spacing / t)
+
+        nothing = jnp.zeros(_OCTAVES, width.dtype)
+        blocks = _SCAN_BLOCKS + _LATTICE_BLOCKS
+        return cls(width, *lax.fori_loop(0, blocks, look, (nothing, nothing)))
+
+    def revivals(self, seen: Array) -> Array:
+        """Return the integral over later octaves that top the last whole one below ``seen``."""
+        last = jnp.clip(jnp.floor(jnp.log2(seen * self.width)).astype(int) - 1, 0, _OCTAVES - 1)
+        revived = (jnp.arange(_OCTAVES) > last) & (self.peaks > self.peaks[last])
+        return jnp.sum(jnp.where(revived, self.integrals, 0.0))
+
+
 def _adapt(cf: Any, args: Any, x: Array, tolerance: Any) -> tuple[Array, Array]:
     frozen, at = lax.stop_gradient((args, x))
-    # The first t at which cf has moved well away from 1 gives the distribution's scale.
-    probes = jnp.asarray(2.0 ** (np.arange(_BLOCK) / 2 - 64), x.dtype)
-    scale = 1 / probes[jnp.argmax(jnp.abs(cf(probes, frozen) - 1) > 0.3)]
+    centre, width = _locate(lambda t: cf(t, frozen), at)
+    look_ahead = _LookAhead.of(lambda t: cf(t, frozen), width)
 
     def refine(state: Any) -> Any:
         step, nodes, _, done = state
         coarse, _ = _midpoint_rule(cf, frozen, at, 2 * step, jnp.where(done, 0, nodes / 2))
         full, half = _midpoint_rule(cf, frozen, at, step, jnp.where(done, 0, nodes))
-        aliasing, truncation = jnp.abs(full - coarse), 2 * jnp.abs(full - half)
-        error = jnp.where(done, state[2], aliasing + truncation + 8 * special.eps(x))
-        done = done | ~(error > tolerance) | (nodes >= _MOST_NODES)
+        aliasing = jnp.abs(full - coarse)
+        truncation = 2 * jnp.abs(full - half) + look_ahead.revivals(seen=step * nodes / 2)
+        error = jnp.where(done, state[2], aliasing + truncation + rounding)
+        done = done | ~(error > jnp.maximum(tolerance, 2 * rounding)) | (nodes >= _MOST_NODES)
         step = jnp.where(done | (truncation > aliasing), step, step / 2)
         return step, jnp.where(done, nodes, 2 * nodes), error, done
 
-    start = (
-        jnp.pi / (8 * (scale + jnp.abs(at))),
-        jnp.full_like(at, _FEWEST_NODES),
-        at,
-        jnp.array(False),
-    )
+    # The cf of a sum of n terms has n times their rounding, and n is about this ratio squared.
+    rounding = special.eps(x) * (8 + (centre / width) ** 2)
+    first_step = jnp.pi / (8 * (width + jnp.abs(at - centre)))
+    start = first_step, jnp.full_like(at, _FEWEST_NODES), at, jnp.array(False)
     step, nodes, error, _ = lax.while_loop(lambda state: anywhere(~state[3]), refine, start)
     return _midpoint_rule(cf, args, x, step, nodes)[0], error

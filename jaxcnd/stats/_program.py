@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcnd._numerics.checks import LEVEL, Real
+from jaxcnd._numerics.precision import cast, host_float64
 from jaxcnd._numerics.roots import value_and_slope
-from jaxcnd._numerics.tree import cast, host_float64, is_traced
+from jaxcnd._numerics.tree import is_traced
 from jaxcnd.stats._common import check_pmf
 from jaxcnd.stats._free import adjacent_pairs
 from jaxcnd.tradeoffs import Tradeoff

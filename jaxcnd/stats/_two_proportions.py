@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jaxcnd._numerics import pmf, special
 from jaxcnd._numerics.checks import LEVEL, Real, broadcastable, one_of, poison, real
+from jaxcnd._numerics.precision import promote
 from jaxcnd._numerics.roots import solve
-from jaxcnd._numerics.tree import batch_shape, is_traced, promote
+from jaxcnd._numerics.tree import batch_shape, is_traced
 from jaxcnd.noise import Noise
 from jaxcnd.stats._common import (
     TestResult,
@@ -25,6 +26,12 @@ from jaxcnd.stats._common import (
     valid_size,
 )
 from jaxcnd.stats._contour import Estimate
+from jaxcnd.stats._counts import (
+    analyse,
+    rounded_outward,
+    rounded_result,
+    warn_if_out_of_reach,
+)
 from jaxcnd.stats._difference import Design, Route, nearer_tail
 from jaxcnd.stats._transform import Transform
 from jaxcnd.tradeoffs._tail import Tail
@@ -56,11 +63,13 @@ def two_proportion_test(
     """
     check_test(noise, alternative)
     one_of("method", method, ("inversion", "berger-boos"))
-    data = check_groups(noisy_x, n, noisy_y, m)
-    equal = None if is_traced(n, m) else np.equal(data[1], data[3])
+    x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
+    equal = None if is_traced(n, m) else np.equal(n, m)
     balanced = None if equal is None or equal.any() != equal.all() else bool(equal.all())
     gamma = LEVEL.check("gamma", gamma)
-    return _test(*data, noise, gamma, alternative=alternative, method=method, balanced=balanced)
+    warn_if_out_of_reach(noise, noisy_x=(x, n), noisy_y=(y, m))
+    test = functools.partial(_test, alternative=alternative, method=method, balanced=balanced)
+    return analyse_groups(test, x, n, y, m, noise, gamma)
 
 
 def two_proportion_interval(
@@ -78,8 +87,23 @@ def two_proportion_interval(
     leaves out zero when that test rejects, and its coverage is likewise approximate.
     """
     check_test(noise, alternative)
-    data = check_groups(noisy_x, n, noisy_y, m)
-    return _interval(*data, noise, LEVEL.check("confidence", confidence), alternative=alternative)
+    x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
+    alpha = 1 - LEVEL.check("confidence", confidence)
+    warn_if_out_of_reach(noise, noisy_x=(x, n), noisy_y=(y, m))
+    invert = functools.partial(_interval, alternative=alternative)
+    return analyse_groups(invert, x, n, y, m, noise, alpha, narrow=rounded_outward)
+
+
+def analyse_groups(
+    fn: Callable[..., Any],
+    x: Real,
+    n: Real,
+    y: Real,
+    m: Real,
+    *rest: Any,
+    narrow: Callable[[Any], Any] = rounded_result,
+) -> Any:
+    return analyse(fn, x, n, y, m, *rest, data=[x, y], sizes=[n, m], narrow=narrow)
 
 
 def check_groups(x: Real, n: Real, y: Real, m: Real) -> tuple[Real, Real, Real, Real]:
@@ -196,7 +220,7 @@ def _test(
 
 @jit_static("alternative")
 def _interval(
-    x: Array, n: Array, y: Array, m: Array, noise: Noise, confidence: Array, alternative: str
+    x: Array, n: Array, y: Array, m: Array, noise: Noise, alpha: Array, alternative: str
 ) -> tuple[Array, Array]:
     def evidence(params: Any, difference: Array) -> Array:
         """At most zero where ``difference`` lies too far to one ``side`` of the estimate."""
@@ -213,21 +237,22 @@ def _interval(
         score = special.ndtri(special.at_least(tail, 1e-9))
         return jnp.where((t < 0) == (side > 0), score, -score) - special.ndtri(chance)
 
-    def one(
-        tail: Tail, design: Design, x: Array, y: Array, confidence: Array
-    ) -> tuple[Array, Array]:
+    def one(tail: Tail, design: Design, x: Array, y: Array, alpha: Array) -> tuple[Array, Array]:
         n, m = design.n, design.m
-        chance = (1 - confidence) / (2 if alternative == "two-sided" else 1)
+        chance = alpha / (2 if alternative == "two-sided" else 1)
         slack = jnp.minimum(chance, 1 - chance) / 3
         reach = jnp.sqrt(-jnp.log(slack) * (1 / n + 1 / m) / 2) - tail.quantile(slack) * (
             1 / n + 1 / m
         )
 
+        # Rates near 0 or 1 give an interval only a few counts wide, however large the groups.
+        tolerance = jnp.minimum(1e-6 * reach, 1e-3 / jnp.maximum(n, m))
+
         def end(side: Array) -> Array:
             outer, inner = (
                 jnp.clip(x / n - y / m + sign * side * reach, -1, 1) for sign in (1, -1)
             )
-            return solve(evidence, (design, x, y, chance, side), outer, inner, 1e-6 * reach)[0]
+            return solve(evidence, (design, x, y, chance, side), outer, inner, tolerance)[0]
 
         sides = {"two-sided": [-1, 1], "less": [1], "greater": [-1]}[alternative]
         ends, limit = jax.vmap(end)(jnp.array(sides, x.dtype)), jnp.ones_like(x)
@@ -235,6 +260,6 @@ def _interval(
             0
         ], limit if alternative == "greater" else ends[-1]
 
-    x, n, y, m, noise, confidence = promote(x, n, y, m, noise, confidence)
-    (low, high), ok = _elementwise(one, noise, x, n, y, m, confidence)
+    x, n, y, m, noise, alpha = promote(x, n, y, m, noise, alpha)
+    (low, high), ok = _elementwise(one, noise, x, n, y, m, alpha)
     return poison(low, ok), poison(high, ok)

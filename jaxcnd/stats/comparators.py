@@ -5,6 +5,7 @@ the first is lower. Those that take raw counts say whether they are private.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,8 @@ from jax import Array
 from jaxcnd._numerics import pmf, special
 from jaxcnd._numerics.bits import uniform
 from jaxcnd._numerics.checks import Real, one_of, poison, prng_key, static_count
-from jaxcnd._numerics.tree import batch_shape, is_traced, map_members, promote
+from jaxcnd._numerics.precision import common_float, promote
+from jaxcnd._numerics.tree import batch_shape, is_traced, map_members
 from jaxcnd.noise import Noise, Tulap
 from jaxcnd.noise._base import draw
 from jaxcnd.stats._common import (
@@ -29,7 +31,10 @@ from jaxcnd.stats._common import (
     tail_of,
     valid_size,
 )
-from jaxcnd.stats._two_proportions import check_groups
+from jaxcnd.stats._counts import (
+    warn_if_out_of_reach,
+)
+from jaxcnd.stats._two_proportions import analyse_groups, check_groups
 from jaxcnd.tradeoffs._tail import Tail
 
 __all__ = [
@@ -45,7 +50,8 @@ __all__ = [
 def z_test(x: Real, n: Real, y: Real, m: Real, alternative: str = "two-sided") -> TestResult:
     """The classic pooled z-test on raw counts. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
-    return _normal(*_check_raw(x, n, y, m), None, alternative=alternative)
+    test = functools.partial(_normal, alternative=alternative)
+    return analyse_groups(test, *_check_raw(x, n, y, m), None)
 
 
 def normal_test(
@@ -53,7 +59,9 @@ def normal_test(
 ) -> TestResult:
     """The z-test on noisy counts, with the noise's variance added. The paper uses Laplace noise."""
     check_test(noise, alternative)
-    return _normal(*check_groups(noisy_x, n, noisy_y, m), noise, alternative=alternative)
+    x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
+    warn_if_out_of_reach(noise, noisy_x=(x, n), noisy_y=(y, m))
+    return analyse_groups(functools.partial(_normal, alternative=alternative), x, n, y, m, noise)
 
 
 def nonprivate_umpu_test(
@@ -61,10 +69,8 @@ def nonprivate_umpu_test(
 ) -> TestResult:
     """Fisher's exact test with ties broken at random, which is UMP unbiased. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
-    data = _check_raw(x, n, y, m)
-    return _conditional(
-        prng_key(key), *data, Tulap(np.inf), alternative=alternative, kind="nonprivate"
-    )
+    test = functools.partial(_conditional, alternative=alternative, kind="nonprivate")
+    return _with_draws(test, key, *_check_raw(x, n, y, m), Tulap(np.inf))
 
 
 def semiprivate_test(
@@ -76,9 +82,8 @@ def semiprivate_test(
     unbiased f-DP test from above, which is its only purpose.
     """
     check_test(noise, alternative)
-    return _conditional(
-        prng_key(key), *_check_raw(x, n, y, m), noise, alternative=alternative, kind="semiprivate"
-    )
+    test = functools.partial(_conditional, alternative=alternative, kind="semiprivate")
+    return _with_draws(test, key, *_check_raw(x, n, y, m), noise)
 
 
 def plugin_test(
@@ -90,9 +95,8 @@ def plugin_test(
         Two releases with ``noise``, so ``Tulap(epsilon / 2)`` makes it epsilon-DP.
     """
     check_test(noise, alternative)
-    return _conditional(
-        prng_key(key), *_check_raw(x, n, y, m), noise, alternative=alternative, kind="plugin"
-    )
+    test = functools.partial(_conditional, alternative=alternative, kind="plugin")
+    return _with_draws(test, key, *_check_raw(x, n, y, m), noise)
 
 
 def bootstrap_test(
@@ -114,8 +118,15 @@ def bootstrap_test(
     """
     check_test(noise, alternative)
     replicates = static_count("replicates", replicates, most=10**7)
-    data = check_groups(noisy_x, n, noisy_y, m)
-    return _bootstrap(prng_key(key), *data, noise, alternative=alternative, replicates=replicates)
+    x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
+    warn_if_out_of_reach(noise, noisy_x=(x, n), noisy_y=(y, m))
+    test = functools.partial(_bootstrap, alternative=alternative, replicates=replicates)
+    return _with_draws(test, key, x, n, y, m, noise)
+
+
+def _with_draws(test: Callable[..., TestResult], key: Array, *args: Any) -> TestResult:
+    """Draw in the caller's precision whatever the sums run in, so that a key keeps its draws."""
+    return analyse_groups(functools.partial(test, drawn=common_float(args)), *args, prng_key(key))
 
 
 def _is_count(count: Any, size: Any) -> Any:
@@ -165,12 +176,20 @@ def _hypergeometric_tail(
     return pmf.sum_around(term, (tail, n, m, total, cut), m * rate, reach)
 
 
-@jit_static("alternative", "kind")
+@jit_static("alternative", "kind", "drawn")
 def _conditional(
-    key: Array, x: Array, n: Array, y: Array, m: Array, noise: Noise, alternative: str, kind: str
+    x: Array,
+    n: Array,
+    y: Array,
+    m: Array,
+    noise: Noise,
+    key: Array,
+    alternative: str,
+    kind: str,
+    drawn: np.dtype,
 ) -> TestResult:
     x, n, y, m, noise = promote(x, n, y, m, noise)
-    first, second = draw(noise, key, (2, *batch_shape(x, n, y, m, noise)), x.dtype)
+    first, second = draw(noise, key, (2, *batch_shape(x, n, y, m, noise)), drawn).astype(x.dtype)
     total = jnp.clip(jnp.round(x + y + second), 0, n + m) if kind == "plugin" else x + y
     stretch = 1 if kind == "nonprivate" else 2
     cut = y + first if kind == "nonprivate" else (y - x + first + total) / 2
@@ -183,21 +202,22 @@ def _conditional(
     return summed((total - cut) / n - cut / m, from_tails(chance(1), chance(-1), alternative))
 
 
-@jit_static("alternative", "replicates")
+@jit_static("alternative", "replicates", "drawn")
 def _bootstrap(
-    key: Array,
     x: Array,
     n: Array,
     y: Array,
     m: Array,
     noise: Noise,
+    key: Array,
     alternative: str,
     replicates: int,
+    drawn: np.dtype,
 ) -> TestResult:
     def one(noise: Noise, index: Array, x: Array, n: Array, y: Array, m: Array) -> Array:
         counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
-        u = uniform(counts_key, (2, replicates), x.dtype)
-        added = draw(noise, noise_key, (2, replicates), x.dtype)
+        u = uniform(counts_key, (2, replicates), drawn).astype(x.dtype)
+        added = draw(noise, noise_key, (2, replicates), drawn).astype(x.dtype)
         estimate = _pooled(x, n, y, m)
 
         def simulate(group: int, rate: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import special
@@ -20,16 +19,14 @@ from jaxcnd._numerics.checks import (
     traceable,
 )
 from jaxcnd._numerics.loops import MAX_STEPS, iterate
-from jaxcnd._numerics.roots import newton
-from jaxcnd._numerics.tree import (
-    Node,
-    Shape,
-    default_float,
-    host_float64,
-    is_traced,
+from jaxcnd._numerics.precision import (
+    call_widened,
+    is_narrow,
     promote,
-    widen,
+    rounded_up,
 )
+from jaxcnd._numerics.roots import newton
+from jaxcnd._numerics.tree import Node, Shape
 from jaxcnd.tradeoffs import _tangents
 from jaxcnd.tradeoffs._tail import Tail
 
@@ -65,16 +62,16 @@ class Tradeoff(Node):
     def __call__(self, alpha: Real) -> Array:
         """Return the least type II error at type I error ``alpha``."""
         alpha = PROBABILITY.check("alpha", alpha, nan_ok=True)
-        return _evaluate("_beta", PROBABILITY, self, alpha)
+        return _read_curve("_beta", self, alpha)
 
     def power(self, alpha: Real) -> Array:
         """Return ``1 - f(alpha)``, the best power any attack has at level ``alpha``."""
         alpha = PROBABILITY.check("alpha", alpha, nan_ok=True)
-        return _evaluate("_power", PROBABILITY, self, alpha)
+        return _read_curve("_power", self, alpha)
 
     def fixed_point(self) -> Array:
         """Return the ``c`` with ``f(c) = c``."""
-        return _fixed_point(self)
+        return call_widened(_fixed_point, self)
 
     def delta_at(self, epsilon: Real) -> Array:
         """Return the least delta for which this guarantee implies (epsilon, delta)-DP."""
@@ -191,14 +188,14 @@ def _evaluate(method: str, domain: Domain, f: Tradeoff, x: Array) -> Array:
     return poison(getattr(f, method)(x), f._valid() & domain.contains(x))
 
 
+def _read_curve(method: str, f: Tradeoff, alpha: Real) -> Array:
+    read = functools.partial(_evaluate, method, PROBABILITY)
+    return call_widened(read, f, alpha, unless=is_narrow(alpha))
+
+
 def _read_profile(method: str, domain: Domain, f: Tradeoff, x: Real) -> Array:
-    if f._has_closed_form or default_float() == np.float64 or is_traced(f, x):
-        return _evaluate(method, domain, f, x)
     # In float32, 1 - f(0) would round a delta of 1e-8 to zero.
-    with host_float64():
-        exact = np.asarray(_evaluate(method, domain, *widen((f, x))))
-    near = exact.astype(np.float32)
-    return jnp.asarray(np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near))
+    return call_widened(functools.partial(_evaluate, method, domain), f, x, narrow=rounded_up)
 
 
 @jax.jit

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxcnd import accounting
 from jaxcnd._numerics.checks import COUNT, PROBABILITY, Real, static_count
-from jaxcnd._numerics.tree import host_float64, is_traced
+from jaxcnd._numerics.precision import host_float64
+from jaxcnd._numerics.tree import is_traced
 from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.noise import GaussianNoise, Noise
 from jaxcnd.tradeoffs import Tradeoff

@@ -1,7 +1,11 @@
 """p-values by direct summation, in NumPy and SciPy."""
 
 import numpy as np
+import pytest
 from scipy import stats
+
+far_counts = pytest.mark.filterwarnings("ignore:noisy_.* lies so far outside")
+"""For tests of the far tails, which reach them with counts that no release would give."""
 
 
 def tulap_cdf(x, epsilon):

@@ -39,6 +39,7 @@ def test_binomial_quantile_against_scipy():
 
 
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
+@direct.far_counts
 def test_pvalues_against_direct_summation(alternative, precision):
     rng, dtype = np.random.default_rng(1), f"float{precision}"
     n = np.r_[1, 1, 10**6, 10**9 if precision == 64 else 10**6, 10 ** rng.uniform(0, 6, 56)].astype(
@@ -126,6 +127,7 @@ def unbiased_pvalue(z, n, p, cdf):
     return weights @ (cdf(counts - z) + cdf(partner - counts))
 
 
+@direct.far_counts
 def test_the_unbiased_method_and_its_interval():
     pvalue = stats.binomial_test([9.4, 200.0], 30, 0.15, Tulap(1.0, 0.0), method="unbiased").pvalue
     assert (
@@ -175,6 +177,7 @@ def test_power_and_its_gradient():
     np.testing.assert_allclose(power, [exact[0], (exact[2] - exact[1]) / 2e-5], rtol=1e-6)
 
 
+@direct.far_counts
 def test_extreme_empty_and_traced_bad_input():
     result = stats.binomial_test([-np.inf, 1e30, np.nan], 10, 0.5, Tulap(1), "greater")
     np.testing.assert_allclose(result.pvalue, [1, 0, np.nan])

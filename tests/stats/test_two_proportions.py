@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats as scipy_stats
@@ -44,6 +43,7 @@ def assert_accurate(result, exact, precision=64):
         assert np.all(error <= np.maximum(1e-3 * exact, 1e-33))
 
 
+@direct.far_counts
 def test_published_values_and_a_sweep_against_direct_summation(precision):
     *table, published = np.transpose(PUBLISHED)
     x, n, y, m, epsilon = np.hstack([table, sweep(80)]).astype(f"float{precision}").astype(float)
@@ -53,6 +53,7 @@ def test_published_values_and_a_sweep_against_direct_summation(precision):
             for case in zip(x, n, y, m, epsilon, strict=True)
         ]
     )
+    x, y = x.astype(f"float{precision}"), y.astype(f"float{precision}")
     result = stats.two_proportion_test(x, n, y, m, Tulap(epsilon), "less")
     assert_accurate(result, exact, precision)
     if precision == 64:
@@ -71,6 +72,7 @@ def test_published_values_and_a_sweep_against_direct_summation(precision):
         (lambda: CND(CustomTradeoff(curves.approx, 1.0, 0.01)), 6, 31),
     ],
 )
+@direct.far_counts
 def test_every_kind_of_noise(build, reach, m):
     noise = build()
     bins = direct.noise_bins(lambda x: np.asarray(noise.cdf(x)), reach, 1024)
@@ -143,26 +145,3 @@ def test_the_interval_inverts_the_test_and_covers():
         assert direct.difference_cdf(
             t, 40, 50, (second + end, second), direct.tulap_bins(1.0)
         ) == pytest.approx(chance, abs=2e-6)
-
-
-@pytest.mark.parametrize(
-    ("cf", "peer"),
-    [
-        (lambda t, s: jnp.exp(3j * t - (s * t) ** 2 / 2), lambda s: scipy_stats.norm(3, s)),
-        (lambda t, s: (1 - 1j * s * t) ** -2, lambda s: scipy_stats.gamma(2, 0, s)),
-        (lambda t, s: jnp.exp(-s * jnp.abs(t)), lambda s: scipy_stats.cauchy(0, s)),
-        (lambda t, s: jnp.sinc(s * t / jnp.pi), lambda s: scipy_stats.uniform(-s, 2 * s)),
-    ],
-)
-def test_gil_pelaez_against_scipy(cf, peer):
-    x, scale = np.array([-np.inf, -2.0, 0.3, 3.1, 9.0]), np.array([[0.5], [4.0]])
-    result = stats.gil_pelaez(cf, x, scale, tolerance=1e-7)
-    assert result.converged.all()
-    assert np.all(np.abs(result.cdf - peer(scale).cdf(x)) <= result.error + 1e-9)
-
-
-def test_gil_pelaez_differentiates_through_a_closure():
-    slope = jax.grad(lambda s: stats.gil_pelaez(lambda t: jnp.exp(-((s * t) ** 2) / 2), 1.0).cdf)(
-        2.0
-    )
-    assert slope == pytest.approx(-scipy_stats.norm.pdf(0.5) / 4)

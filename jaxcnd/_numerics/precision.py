@@ -1,0 +1,123 @@
+"""Which precision a call computes in, and how its result comes back to the caller's."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxcnd._numerics.tree import is_traced
+
+T = TypeVar("T")
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", None) or jnp.result_type(leaf), jnp.floating)
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Give every floating-point leaf the type ``dtype``."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_float(x) else x, tree)
+
+
+def widen(tree: T) -> T:
+    """Raise narrower floating-point leaves to float64, leaving the rest as they are."""
+
+    def leaf(x: Any) -> Any:
+        if not (is_narrow(x) and _is_float(x)):
+            return x
+        return np.asarray(x, np.float64) if can_widen(x) else x.astype(np.float64)
+
+    return jax.tree.map(leaf, tree)
+
+
+def common_float(*trees: Any) -> np.dtype:
+    """Return the precision that the floating-point leaves promote to, float32 at least."""
+    types = [jax.typeof(x) for x in jax.tree.leaves(trees) if _is_float(x)]
+    strong = [t.dtype for t in types if not t.weak_type]
+    if not strong:
+        return default_float()
+    return np.dtype(np.float64 if np.dtype(np.float64) in strong else np.float32)
+
+
+def promote(*trees: Any) -> Any:
+    """Bring all floating-point leaves to their common precision."""
+    return cast(trees, common_float(trees))
+
+
+@contextlib.contextmanager
+def host_float64() -> Iterator[None]:
+    """Compute on concrete values, now and in float64, whatever the caller's settings."""
+    with jax.enable_x64(True), jax.core.eval_context(), contextlib.ExitStack() as stack:
+        if jax.default_backend() == "tpu":
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+        yield
+
+
+def is_narrow(*values: Any) -> bool:
+    """Whether the caller has already rounded every one of these to float32 or less."""
+    return all(getattr(x, "dtype", np.dtype(float)).itemsize < 8 for x in values)
+
+
+def _nearest(exact: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return exact.astype(np.float32) if exact.dtype == np.float64 else exact
+
+
+def rounded(exact: Any) -> Any:
+    """Round each float64 leaf to the nearest float32."""
+    return jax.tree.map(lambda x: jnp.asarray(_nearest(x)), exact)
+
+
+def rounded_up(exact: Any) -> Array:
+    near = _nearest(exact)
+    return jnp.asarray(np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near))
+
+
+def rounded_down(exact: Any) -> Array:
+    near = _nearest(exact)
+    return jnp.asarray(np.where(near > exact, np.nextafter(near, np.float32(-np.inf)), near))
+
+
+def can_widen(*args: Any) -> bool:
+    """Whether the arguments are concrete, and on one device, so that float64 is there to use."""
+    return not is_traced(args) and all(
+        len(leaf.sharding.device_set) == 1
+        for leaf in jax.tree.leaves(args)
+        if isinstance(leaf, jax.Array)
+    )
+
+
+def _count_nans(tree: Any) -> int:
+    return sum(int(np.isnan(leaf).sum()) for leaf in jax.tree.leaves(tree))
+
+
+def call_widened(
+    fn: Callable[..., Any],
+    *args: Any,
+    unless: bool = False,
+    narrow: Callable[[Any], Any] = rounded,
+) -> Any:
+    """Call ``fn`` in float64 where it would run in float32, and ``narrow`` its result.
+
+    So a caller's Python and NumPy numbers are rounded once, at the end, and not on the way in.
+    """
+    if unless or common_float(args) == np.float64 or not can_widen(args):
+        return fn(*args)
+    with host_float64():
+        exact = jax.tree.map(np.asarray, fn(*widen(args)))
+    if nans := _count_nans(exact):
+        # A curve that was built in float32 may pass its checks to that precision only.
+        with jax.core.eval_context():
+            plain = fn(*args)
+        if _count_nans(plain) < nans:
+            return plain
+    return narrow(exact)
