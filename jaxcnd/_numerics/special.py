@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.scipy import special
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)
+"""Mills' ratio at a large ``z``, as coefficients of ``1 / z``, ``1 / z^3`` and so on."""
 
 
 def tiny(x: Array) -> float:
@@ -143,7 +145,7 @@ def mills_cutoff(z: Array) -> float:
 
 def far_mills_ratio(z: Array) -> Array:
     """Return the normal tail mass beyond ``z`` over the density at ``z``, for large ``z``."""
-    return horner([1, -1, 3, -15, 105, -945, 10395, -135135], (1 / z) ** 2) / z
+    return horner(MILLS_SERIES, (1 / z) ** 2) / z
 
 
 def log_ndtr(z: Array) -> Array:

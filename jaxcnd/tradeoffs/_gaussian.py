@@ -11,6 +11,9 @@ from jaxcnd._numerics.roots import solve
 from jaxcnd._numerics.special import at_least, at_most, ndtr
 from jaxcnd.tradeoffs._shift import ShiftFamily, Standard
 
+_FLOAT32_MARGIN = 2e-5
+"""Float32's rounding is smaller than lowering epsilon and raising delta by this share."""
+
 
 class _Normal(Standard):
     def mass(self, x: Array) -> Array:
@@ -65,27 +68,65 @@ class GaussianDP(ShiftFamily):
         mu = jnp.where(regular, self.mu, 1.0)
         cutoff, a = special.mills_cutoff(epsilon), epsilon / mu - mu / 2
         far, a = regular & (a > cutoff), at_least(a, cutoff)
-        ratio = special.far_mills_ratio(a) - special.far_mills_ratio(a + mu)
-        asymptotic = special.safe_log(ratio) - a * a / 2 - special.LOG_SQRT_2PI
+        asymptotic = special.safe_log(_far_fall(mu, a)) - a * a / 2 - special.LOG_SQRT_2PI
         direct = special.safe_log(self._profile(jnp.where(far, 0.0, epsilon))[0])
         return (jnp.where(far, asymptotic, direct),) * 2
 
     def _epsilon_at(self, delta: Array) -> Array:
-        free = delta >= self._standard.central(self.mu / 2)
+        free = delta >= self._profile(jnp.zeros_like(delta))[0]
         regular = ~free & (delta > 0) & jnp.isfinite(self.mu)
         mu, delta = jnp.where(regular, self.mu, 1.0), jnp.where(regular, delta, 0.1)
-        enough = mu * (mu / 2 - special.ndtri(delta))
+        enough = mu * (mu / 2 - special.ndtri(delta)) * (1 + 2 * _FLOAT32_MARGIN)
         epsilon, _ = solve(_log_excess, (mu, delta), enough, jnp.zeros_like(enough))
         return jnp.where(regular, epsilon, jnp.where(free, 0.0, jnp.inf))
 
 
 def _delta(mu: Array, epsilon: Array) -> Array:
-    """Return ``Phi(-a) - exp(epsilon) Phi(-b)``, without letting either factor overflow."""
+    """Return ``Phi(-a) - exp(epsilon) Phi(-a - mu)``, with ``a = epsilon / mu - mu / 2``."""
+    margin = special.by_precision(mu, _FLOAT32_MARGIN, 0.0)
+    epsilon, small = epsilon * (1 - margin), _is_small(mu)
+    delta = jnp.where(
+        small,
+        _delta_by_expansion(jnp.where(small, mu, 1.0), epsilon),
+        _delta_by_difference(jnp.where(small, 1.0, mu), epsilon),
+    )
+    return at_most(at_least(delta, 0.0) * (1 + margin), 1.0)
+
+
+def _is_small(mu: Array) -> Array:
+    """Whether the expansion's error, ``mu^4 / 240``, is less than what the difference loses."""
+    return mu < special.by_precision(mu, 0.2, 2e-3)
+
+
+def _delta_by_difference(mu: Array, epsilon: Array) -> Array:
     a = at_most(epsilon / mu - mu / 2, 50.0)
     b, cutoff = a + mu, special.mills_cutoff(a)
+    # Far out, exp(epsilon) would overflow while Phi(-b) underflows.
     near = special.safe_exp(jnp.where(b < cutoff, epsilon, 0.0)) * ndtr(-b)
     far = jnp.exp(-a * a / 2 - special.LOG_SQRT_2PI) * special.far_mills_ratio(at_least(b, cutoff))
-    return at_least(ndtr(-a) - jnp.where(b < cutoff, near, far), 0.0)
+    return ndtr(-a) - jnp.where(b < cutoff, near, far)
+
+
+def _delta_by_expansion(mu: Array, epsilon: Array) -> Array:
+    """Delta is ``phi(a)`` times the fall of Mills' ratio over ``[a, a + mu]``: a short integral."""
+    middle = at_most(epsilon, 50.0 * mu) / mu
+    cutoff = special.mills_cutoff(middle)
+    x = at_most(middle, cutoff)
+    slope = 1 - x * ndtr(-x) * jnp.exp(x * x / 2 + special.LOG_SQRT_2PI)
+    near = mu * (slope + mu * mu * ((3 + x * x) * slope - 1) / 24)
+    fall = jnp.where(middle < cutoff, near, _far_fall(mu, at_least(middle, cutoff) - mu / 2))
+    return jnp.exp(-((middle - mu / 2) ** 2) / 2 - special.LOG_SQRT_2PI) * fall
+
+
+def _far_fall(mu: Array, a: Array) -> Array:
+    """Return the fall of Mills' ratio from a large ``a`` to ``a + mu``, without cancelling."""
+    # Each term c / x^k falls by c (u^k - v^k), and u - v divides that.
+    u, v = 1 / a, 1 / (a + mu)
+    total, quotient, v_power = jnp.zeros_like(u), jnp.ones_like(u), v
+    for coefficient in special.MILLS_SERIES:
+        total += coefficient * quotient
+        quotient, v_power = u * u * quotient + (u + v) * v_power, v_power * v * v
+    return mu * u * v * total
 
 
 def _log_excess(params: tuple[Array, Array], epsilon: Array) -> Array:

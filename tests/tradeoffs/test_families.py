@@ -63,15 +63,34 @@ def test_epsilon_at_the_extremes(f, delta, epsilon):
     np.testing.assert_allclose(f.epsilon_at(delta), epsilon, atol=1e-9)
 
 
-@pytest.mark.parametrize("mu", [1e-4, 1.0, 50.0])
-def test_gaussian_delta_far_out(mu):
-    epsilon = mu * (mu / 2 + np.array([0.1, 5, 30]))
-    exact = [
-        float(mp.ncdf(mu / 2 - e / mu) - mp.exp(e) * mp.ncdf(-mp.mpf(mu) / 2 - e / mu))
-        for e in map(mp.mpf, epsilon)
-    ]
-    np.testing.assert_allclose(GaussianDP(mu).delta_at(epsilon), exact, rtol=1e-7)
-    np.testing.assert_allclose(GaussianDP(mu).epsilon_at(exact), epsilon, rtol=1e-9)
+def gaussian_profile():
+    """Return mu, epsilon and the exact delta, from tiny to huge and from the centre far out."""
+    mu = np.array([1e-14, 1e-8, 1e-4, 1.9e-3, 2.1e-3, 0.01, 0.19, 0.21, 1, 2, 50, 1000])[:, None]
+    epsilon = mu * (mu / 2 + np.array([0.1, 0.7, 2, 4.3, 5, 8, 10.5, 29, 31]))
+
+    @np.vectorize
+    @mp.workdps(60)
+    def exact(mu, epsilon):
+        a = mp.mpf(epsilon) / mu - mp.mpf(mu) / 2
+        return float(mp.ncdf(-a) - mp.exp(epsilon) * mp.ncdf(-a - mu))
+
+    return mu, epsilon, exact(mu, epsilon)
+
+
+def test_the_gaussian_profile_at_every_scale():
+    mu, epsilon, delta = gaussian_profile()
+    np.testing.assert_allclose(GaussianDP(mu).delta_at(epsilon), delta, rtol=2e-9)
+    np.testing.assert_allclose(GaussianDP(mu).epsilon_at(delta), epsilon, rtol=1e-11)
+
+
+@pytest.mark.parametrize(("transform", "slack"), [(lambda fn: fn, 2e-7), (jax.jit, 4e-4)])
+def test_float32_readings_are_never_below_the_truth(transform, slack, float32):
+    mu, epsilon, delta = np.broadcast_arrays(*gaussian_profile())
+    mu, epsilon, delta = (x[delta > 1e-33] for x in (mu, epsilon, delta))
+    ours = np.float64(transform(Tradeoff.epsilon_at)(GaussianDP(mu), delta))
+    assert np.all((ours >= epsilon * (1 - 1e-12)) & (ours <= epsilon * (1 + slack)))
+    assert np.all(np.float64(transform(Tradeoff.delta_at)(GaussianDP(mu), epsilon)) >= delta)
+    assert float(ApproxDP(0.7).epsilon_at(0)) >= 0.7 and GaussianDP(1.0).delta_at(20).item() > 0
 
 
 def test_a_bare_callable_never_reports_a_delta_below_its_rounding():
