@@ -93,10 +93,11 @@ class Tradeoff(Node):
         return self._group(k)
 
     def symmetrize(self) -> "Tradeoff":
-        """Return the larger of ``f`` and its inverse at each point.
+        """Return the larger of ``f`` and its inverse at each point, to make noise from.
 
-        Since either of two neighbours can come first, a mechanism is f-DP exactly when it
-        satisfies this symmetric curve.
+        Noise for the result satisfies ``f`` whichever neighbour comes first. It is stronger than
+        ``f``, so it is not for reporting: a mechanism that has ``f`` in one order only, such as
+        removing a record, has the weaker guarantee ``accounting.compose(f)``.
         """
         return self if self._has_closed_form else _Symmetrized(self)
 

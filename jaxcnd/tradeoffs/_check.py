@@ -22,7 +22,11 @@ _FAILURES = {
     "nontrivial": "f is trivial",
 }
 TRIVIAL = "It equals 1 - alpha, to this precision, which no finite noise achieves."
-_ADVICE = {"symmetric": "Use f.symmetrize().", "nontrivial": TRIVIAL}
+_ASYMMETRIC = (
+    "To make noise that satisfies it, use f.symmetrize(). To report a mechanism that has it, use "
+    "accounting.compose(f): symmetrize() would overstate that privacy."
+)
+_ADVICE = {"symmetric": _ASYMMETRIC, "nontrivial": TRIVIAL}
 
 
 class TradeoffReport(Node):
@@ -68,8 +72,12 @@ def check_tradeoff(f: Tradeoff) -> TradeoffReport:
     "nontrivial" and, where ``f`` has its own formula for it, "power". Violations of up to 1e-10
     in float64 and 4e-6 in float32 count as rounding.
 
-    >>> print(jaxcnd.check_tradeoff(jaxcnd.PiecewiseLinear([0, 0.2, 1], [1, 0.4, 0])))
-    f is not symmetric (off by 0.2 at alpha = 0.599609). Use f.symmetrize().
+    An asymmetric curve has two remedies. ``f.symmetrize()`` is stronger than ``f``, and so is for
+    making noise. ``accounting.compose(f)`` is weaker, and so is for reporting.
+
+    >>> report = jaxcnd.check_tradeoff(jaxcnd.PiecewiseLinear([0, 0.2, 1], [1, 0.4, 0]))
+    >>> print(str(report).partition(" To ")[0])
+    f is not symmetric (off by 0.2 at alpha = 0.599609).
     """
     require_tradeoff("f", f)
     return TradeoffReport(_measure(f))

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,3 +64,8 @@ def test_gradients_reveal_a_ripple_that_the_grid_values_miss():
 def test_a_power_that_disagrees_with_the_curve_is_caught():
     f = CustomTradeoff(curves.logistic, 1.0, power=lambda a, s: curves.logistic_power(a, 2 * s))
     assert failures(f) == {"power"}
+
+
+def test_the_advice_on_asymmetry_tells_noise_from_reporting():
+    advice = str(check_tradeoff(PiecewiseLinear([0, 0.4, 1], [1, 0.2, 0])))
+    assert re.search(r"make noise.*f\.symmetrize\(\).*report.*accounting\.compose\(f\)", advice)
