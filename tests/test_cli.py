@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -58,6 +59,30 @@ def test_the_salk_trial_noisy_and_raw(run):
 def test_one_group(run):
     out = run("test 18.4 30 --noisy --epsilon 1")[1]
     assert "p-value: 0.2635" in out and "95% interval (0.4158, 0.7855)" in out
+
+
+@pytest.mark.parametrize(
+    ("typed", "clean"),
+    [
+        ("1,234 20,000 --confidence 95%", "1234 20000 --confidence 0.95"),
+        ("1,234.5/200,745 --p 1/3", f"1234.5 200745 --p {1 / 3!r}"),
+        ("-2.3e-1 30 --p 1.1%", "-0.23 30 --p 0.011"),
+        ("1.000 3e1", "1 30"),
+    ],
+)
+def test_numbers_as_people_type_them(run, typed, clean):
+    first, second = (run(f"test {line} --noisy --epsilon 1/2 --json") for line in (typed, clean))
+    assert first == second and first[0] == 0
+
+
+def test_intervals_show_their_width_or_why_they_have_none(run):
+    line = "test 4999990 5000000 --noisy --epsilon 1"
+    shown = re.search(r"interval \((.*), (.*)\)", run(line)[1]).groups()
+    low, high = json.loads(run(line, "--json")[1])["groups"][0]["interval"]
+    np.testing.assert_allclose(np.float64(shown), [low, high], rtol=0, atol=0.05 * (high - low))
+    status, out, errors = run("test 11037 104 --noisy --epsilon 1")
+    assert status == 0 and "(1, 1), a single point because" in out
+    assert errors.count("\n") == 1 and "warning: noisy_count lies so far outside" in errors
 
 
 def test_account_both_ways(run):
@@ -122,7 +147,23 @@ def test_ctrl_c_leaves_nothing_behind(tmp_path):
         ("test 3 0 --epsilon 1", "N must be a positive whole number"),
         ("test 3 30 --epsilon 1 --confidence 95", "--confidence must lie"),
         ("account --sigma 1 --rate 2 --steps 5", "rate must lie in"),
-        ("account --sigma 1 --rate 1/0 --steps 5", "invalid rate"),
+        ("account --sigma 1 --rate 1/0 --steps 5", "invalid rate, which divides by zero"),
+        ("account --sigma 1 --rate 256/60.000 --steps 5", "invalid rate, which is ambiguous"),
+        ("account --sigma 1 --rate 0,01 --steps 5", "decimal point"),
+        ("account --sigma 1 --rate 0.01 --steps 14.063", "--steps: is ambiguous"),
+        ("test 5 1.000 --epsilon 1", "N is ambiguous"),
+        ("test 5/31.337 --epsilon 1", "N is ambiguous"),
+        ("test 1.000 5000 --epsilon 1", "COUNT is ambiguous"),
+        ("test 5 50 --epsilon 1,500", "--epsilon: is ambiguous"),
+        ("test 313,37 40000 --epsilon 1", "decimal point"),
+        ("test 5 31337/40000 50 --epsilon 1", "Give COUNT N"),
+        ("test 5% 50 --noisy --epsilon 1", "percentages"),
+        ("test nan 50 --noisy --epsilon 1", "COUNT must be finite"),
+        ("test 5 1e999999999 --epsilon 1", "N must be finite"),
+        ("test 5 50 --epsilom 1", "unrecognized option --epsilom. Did you mean --epsilon?"),
+        ("test 5 50 --epsilon 1 -x31337", "unrecognized option -x"),
+        ("test 5 50 --epsilon 1 --count=31337", "unrecognized option --count"),
+        ("--verbose", "unrecognized option --verbose"),
         ("study --replicates 0", "--replicates must be"),
     ],
 )

@@ -1,8 +1,12 @@
 """The ``jaxcnd`` command. It computes in float64."""
 
 import argparse
+import difflib
+import itertools
 import os
+import re
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -17,6 +21,24 @@ __all__ = ["main"]
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def _shield(word: str) -> str:
+    """Keep argparse from taking -2.3e-1 or -1,234 for an option."""
+    return f" {word}" if re.match(r"-\.?\d", word) else word
+
+
+def _refuse_unknown_options(parser: argparse.ArgumentParser, words: list[str]) -> None:
+    """Name a misspelt option, before argparse complains that the right one is missing."""
+    known = [*re.findall(r"(?<![\w-])--?[a-z][\w-]*", parser.format_usage()), "--help"]
+    for word in itertools.takewhile(lambda word: word != "--", words):
+        # A value that is joined to the option may be a confidential count.
+        option = re.match(r"--?[^\W\d][^\d=]*", word)
+        if option and word.partition("=")[0] not in known:
+            close = difflib.get_close_matches(option[0], known, 1)
+            parser.error(
+                f"unrecognized option {option[0]}" + "".join(f". Did you mean {c}?" for c in close)
+            )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,16 +57,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    args, unknown = parser.parse_known_args(argv)
+    words = [_shield(word) for word in (sys.argv[1:] if argv is None else argv)]
+    _refuse_unknown_options(commands.choices.get(words[0], parser) if words else parser, words)
+    args, unknown = parser.parse_known_args(words)
     if unknown:
-        # A stray number may be a confidential count, so only options are repeated.
-        options = [word.partition("=")[0] for word in unknown if word.startswith("--")]
-        parser.error(
-            f"unrecognized {' '.join(options) or 'arguments: keep counts and sizes together'}"
-        )
+        # A stray number may be a confidential count, so it is not repeated.
+        parser.error("unrecognized arguments: keep counts and sizes together")
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
             args.run(args)
+        for message in dict.fromkeys(str(warning.message) for warning in caught):
+            print(f"jaxcnd {args.command}: warning: {message}", file=sys.stderr)
         sys.stdout.flush()
     except KeyboardInterrupt:
         print("jaxcnd: interrupted", file=sys.stderr)

@@ -1,38 +1,43 @@
 """Find epsilon for a DP-SGD run, or the noise for a target epsilon."""
 
 import argparse
-from fractions import Fraction
 
 import numpy as np
 
 from jaxcnd import GaussianDP, Tradeoff, accounting
 from jaxcnd._numerics.checks import LEVEL, POSITIVE, Real
-from jaxcnd.cli import _options
+from jaxcnd.cli import _numbers, _options
 
 _SIGMA_RANGE = (0.1, 1e6)
 
 
-def rate(text: str) -> float:
+def _rate(text: str) -> float:
     try:
-        return float(Fraction(text))
-    except (ZeroDivisionError, OverflowError):
-        raise ValueError(text) from None
+        return _numbers.number(text)
+    except argparse.ArgumentTypeError as error:
+        raise argparse.ArgumentTypeError(f"invalid rate, which {error}") from None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     given = parser.add_mutually_exclusive_group(required=True)
-    given.add_argument("--sigma", type=float, help="the noise multiplier, to find epsilon")
-    given.add_argument("--epsilon", type=float, help="the target, to find the noise multiplier")
+    given.add_argument(
+        "--sigma", type=_numbers.privacy_parameter, help="the noise multiplier, to find epsilon"
+    )
+    given.add_argument(
+        "--epsilon",
+        type=_numbers.privacy_parameter,
+        help="the target, to find the noise multiplier",
+    )
     parser.add_argument(
         "--rate",
-        type=rate,
+        type=_rate,
         required=True,
         help="the Poisson sampling rate, such as 0.01 or 256/60000",
     )
+    parser.add_argument("--steps", type=_numbers.size, required=True, help="the number of steps")
     parser.add_argument(
-        "--steps", type=_options.whole_number, required=True, help="the number of steps"
+        "--delta", type=_numbers.privacy_parameter, default=1e-5, help="default 1e-5"
     )
-    parser.add_argument("--delta", type=float, default=1e-5, help="default 1e-5")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 

@@ -15,29 +15,18 @@ import numpy as np
 from jax import Array
 
 from jaxcnd import CND, ApproxDP, GaussianDP, LaplaceDP, Tradeoff, privatize, release
+from jaxcnd.cli._numbers import privacy_parameter
 
 SEEDED = "NOT PRIVATE: anyone with the seed can remove this noise. Leave out --seed to publish."
-
-
-def whole_number(text: str) -> int:
-    """Parse 10000000, 10,000,000 or 1e7, without echoing a count that may be confidential."""
-    groups = text.split(",")
-    plain = "".join(groups) if all(len(g) == 3 for g in groups[1:]) else text
-    with contextlib.suppress(ValueError):
-        return int(plain)
-    with contextlib.suppress(ValueError):
-        if float(plain).is_integer() and abs(float(plain)) <= 2**53:
-            return int(float(plain))
-    raise argparse.ArgumentTypeError("must be a whole number")
 
 
 def add_guarantee(parser: argparse.ArgumentParser, default: str | None) -> None:
     group = parser.add_argument_group("guarantee", f"Default: {default}." if default else None)
     kinds = group.add_mutually_exclusive_group(required=default is None)
-    kinds.add_argument("--epsilon", type=float, help="(epsilon, delta)-DP")
-    kinds.add_argument("--mu", type=float, help="Gaussian DP")
-    kinds.add_argument("--laplace", type=float, metavar="EPSILON", help="Laplace DP")
-    group.add_argument("--delta", type=float, help="goes with --epsilon (default 0)")
+    kinds.add_argument("--epsilon", type=privacy_parameter, help="(epsilon, delta)-DP")
+    kinds.add_argument("--mu", type=privacy_parameter, help="Gaussian DP")
+    kinds.add_argument("--laplace", type=privacy_parameter, metavar="EPSILON", help="Laplace DP")
+    group.add_argument("--delta", type=privacy_parameter, help="goes with --epsilon (default 0)")
 
 
 def guarantee(args: argparse.Namespace, default_epsilon: float = math.nan) -> Tradeoff:

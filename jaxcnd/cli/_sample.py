@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcnd import CND, Noise
 from jaxcnd.cli import _options
-from jaxcnd.cli._options import whole_number
+from jaxcnd.cli._numbers import size, whole_number
 
 _LEVELS = np.array([0.001, 0.01, 0.05, 0.1, 0.25, 0.5])
 _MOST_DRAWS = 500_000_000
@@ -17,9 +17,7 @@ _ASPIRIN_TRIAL = {"aspirin, of 11,037": 104, "placebo, of 11,034": 189}
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_guarantee(parser, "--epsilon 1")
-    parser.add_argument(
-        "--draws", type=whole_number, default=10_000_000, help="default: ten million"
-    )
+    parser.add_argument("--draws", type=size, default=10_000_000, help="default: ten million")
     parser.add_argument(
         "--counts",
         type=whole_number,

@@ -11,7 +11,7 @@ from jaxcnd._numerics.extras import require_extra
 from jaxcnd._study import figures, report
 from jaxcnd._study.experiments import Settings, run_all
 from jaxcnd.cli import _options
-from jaxcnd.cli._options import whole_number
+from jaxcnd.cli._numbers import number, size, whole_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,27 +20,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default: study"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    parser.add_argument(
-        "--n", type=whole_number, help="the first group's size under the null (default 30)"
-    )
+    parser.add_argument("--n", type=size, help="the first group's size under the null (default 30)")
     parser.add_argument(
         "--m",
-        type=whole_number,
+        type=size,
         help="the second's (default: n, or 40 for the p-value cdf at the default n)",
     )
     parser.add_argument(
-        "--sizes", type=whole_number, nargs="+", metavar="N", help="group sizes for the power curve"
+        "--sizes", type=size, nargs="+", metavar="N", help="group sizes for the power curve"
     )
     parser.add_argument(
         "--rates",
-        type=float,
+        type=number,
         nargs=2,
         metavar=("FIRST", "SECOND"),
         help="true rates for the power curve (default 0.5 0.6)",
     )
     parser.add_argument(
         "--replicates",
-        type=whole_number,
+        type=size,
         help="for every setting (default: 20,000, 100,000 and 1,000)",
     )
     parser.add_argument("--seed", type=whole_number, default=0, help="default 0")

@@ -1,13 +1,17 @@
 """Test one proportion, or the difference of two, from counts that it privatizes."""
 
 import argparse
-import math
+from collections.abc import Callable
 from typing import Any
 
 from jaxcnd import CND, Noise, stats
 from jaxcnd._numerics.checks import LEVEL, PROBABILITY
-from jaxcnd.cli import _options
+from jaxcnd.cli import _numbers, _options
 from jaxcnd.stats._common import ALTERNATIVES, check_size
+
+_USAGE = "Give COUNT N or COUNT/N for one group, and the same again for a second."
+_NOISY_HINT = "For counts with noise, pass --noisy."
+_NO_WIDTH = ", a single point because the noisy data are too extreme for any value in range"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,12 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "numbers",
         nargs="+",
         metavar="COUNT N",
-        help="a count and its group's size, for one or two groups",
+        help="a count and its group's size, or COUNT/N, for one or two groups",
     )
     _options.add_guarantee(parser, None)
-    parser.add_argument("--p", type=float, help="the null rate for one group (default 0.5)")
+    parser.add_argument(
+        "--p", type=_numbers.number, help="the null rate for one group (default 0.5)"
+    )
     parser.add_argument("--alternative", choices=ALTERNATIVES, default="two-sided")
-    parser.add_argument("--confidence", type=float, default=0.95, help="default 0.95")
+    parser.add_argument("--confidence", type=_numbers.number, default=0.95, help="default 0.95")
     parser.add_argument(
         "--always-valid", action="store_true", help="use the Berger-Boos test for two groups"
     )
@@ -31,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the counts already carry this guarantee's canonical noise",
     )
     source.add_argument(
-        "--seed", type=_options.whole_number, help="reproducible noise, which is not private"
+        "--seed", type=_numbers.whole_number, help="reproducible noise, which is not private"
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
 
@@ -71,25 +77,31 @@ def run(args: argparse.Namespace) -> None:
         )
 
 
-def _parse(numbers: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
-    if len(numbers) not in (2, 4):
-        raise ValueError("Give COUNT N for one group, or COUNT N COUNT N for two.")
+def _read(name: str, reader: Callable[[str], Any], text: str, hint: str = "") -> Any:
     try:
-        sizes = [_options.whole_number(text) for text in numbers[1::2]]
-        counts: list[Any] = [
-            (float if noisy else _options.whole_number)(text) for text in numbers[::2]
-        ]
-    except (argparse.ArgumentTypeError, ValueError):
-        raise ValueError(
-            "Sizes and raw counts must be whole numbers. For counts with noise, pass --noisy."
-        ) from None
+        return reader(text)
+    except argparse.ArgumentTypeError as error:
+        raise ValueError(f"{name} {error}. {hint}") from None
+
+
+def _parse(words: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
+    numbers: list[str] = []
+    for word in words:
+        # A slash joins a count to its size, so it can only come where a count is due.
+        if word.count("/") > (len(numbers) % 2 == 0):
+            raise ValueError(_USAGE)
+        numbers += word.split("/")
+    if len(numbers) not in (2, 4):
+        raise ValueError(_USAGE)
+    if any("%" in text for text in numbers):
+        raise ValueError("A count and its size cannot be percentages.")
+    sizes = [_read("N", _numbers.size, text) for text in numbers[1::2]]
+    reader, hint = (_numbers.number, "") if noisy else (_numbers.whole_number, _NOISY_HINT)
+    counts = [_read("COUNT", reader, text, hint) for text in numbers[::2]]
     check_size("N", sizes)
     for group, (count, size) in enumerate(zip(counts, sizes, strict=True), 1):
-        if not (math.isfinite(count) if noisy else 0 <= count <= size):
-            raise ValueError(
-                f"The count of group {group} must be "
-                f"{'finite' if noisy else 'between 0 and its size'}."
-            )
+        if not noisy and not 0 <= count <= size:
+            raise ValueError(f"The count of group {group} must be between 0 and its size.")
     return counts, sizes
 
 
@@ -127,9 +139,9 @@ def _analyse(
 
 def _print_text(report: dict[str, Any]) -> None:
     def interval(part: dict[str, Any]) -> str:
-        return "{:g}% interval ({:.4g}, {:.4g})".format(
-            100 * report["confidence"], *part["interval"]
-        )
+        low, high = part["interval"]
+        text = f"{100 * report['confidence']:.10g}% interval {_numbers.show_interval(low, high)}"
+        return text + (_NO_WIDTH if low == high else "")
 
     for i, group in enumerate(report["groups"], 1):
         print(
