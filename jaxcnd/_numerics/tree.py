@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any, ClassVar, Self
 
@@ -56,6 +56,13 @@ class Node:
 
     def _fields(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != _LABELLED}
+
+    def _nodes(self) -> Iterator["Node"]:
+        """Yield this node and every node inside it."""
+        yield self
+        for child in jax.tree.leaves(list(self._fields().values()), is_leaf=_is_node):
+            if _is_node(child):
+                yield from child._nodes()
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         static = set(self._static)

@@ -17,6 +17,7 @@ from jaxcnd.accounting._rounds import Rounds, group_alike, spread_out
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 from jaxcnd.tradeoffs._base import DELTA_HINT
 from jaxcnd.tradeoffs._check import require_tradeoff
+from jaxcnd.tradeoffs._current import current_curves
 
 _MOST_OPENED = 1e7
 
@@ -106,7 +107,9 @@ class Composed(Envelope):
 
     def _stored_lines(self) -> Lines | None:
         if "lines" not in vars(self):
-            self.lines = in_float64(_lines, self.recipe)
+            # A release may be made from these lines, and can no longer tell if they are stale.
+            with current_curves(self.recipe):
+                self.lines = in_float64(_lines, self.recipe)
         return self.lines
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:

@@ -1,7 +1,7 @@
 """The rounds of a composition, stacked so that like rounds are traced once."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,9 @@ class Rounds(Node):
 
     def _first(self) -> Tradeoff:
         return jax.tree.map(lambda x: x[0], self.members)
+
+    def _nodes(self) -> Iterator[Node]:
+        return self._first()._nodes()
 
     @property
     def _shape(self) -> Shape:

@@ -13,6 +13,7 @@ from jaxcnd._numerics.precision import cast, host_float64
 from jaxcnd.exact._polygon import Knot, Polygon
 from jaxcnd.noise._canonical import require_noise_exists
 from jaxcnd.tradeoffs import ApproxDP, Tradeoff
+from jaxcnd.tradeoffs._current import current_curves
 
 _RELATIVE_MARGIN, _BARE_MARGIN = 2.0**-36, 2.0**-48
 """How far the computed power is assumed to be from the true one, at most."""
@@ -25,11 +26,14 @@ def polygon_for(f: Tradeoff) -> Polygon:
     """Return the rational curve for one concrete guarantee, building it on first use."""
     leaves, structure = jax.tree.flatten(f)
     arrays = map(np.asarray, leaves)
-    return _cached(structure, tuple((a.tobytes(), a.dtype, a.shape) for a in arrays))
+    with current_curves(f) as fingerprint:
+        return _cached(
+            structure, tuple((a.tobytes(), a.dtype, a.shape) for a in arrays), fingerprint
+        )
 
 
 @functools.lru_cache(maxsize=128)
-def _cached(structure: Any, leaves: tuple[Any, ...]) -> Polygon:
+def _cached(structure: Any, leaves: tuple[Any, ...], fingerprint: bytes | None) -> Polygon:
     f = structure.unflatten(
         [np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in leaves]
     )

@@ -175,6 +175,10 @@ class Tradeoff(Node):
         return type(self)._closed_form is not Tradeoff._closed_form
 
     @property
+    def _runs_user_code(self) -> bool:
+        return type(self).__call__ is not Tradeoff.__call__
+
+    @property
     def _shape(self) -> Shape:
         if type(self).__call__ is Tradeoff.__call__:
             return super()._shape

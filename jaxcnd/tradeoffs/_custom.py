@@ -30,6 +30,7 @@ class CustomTradeoff(Tradeoff):
     """
 
     _static = ("_fn", "_power_fn")
+    _runs_user_code = True
 
     def __init__(self, fn: Curve, *params: Any, power: Curve | None = None) -> None:
         for name, curve in [("fn", fn)] + [("power", power)] * (power is not None):

@@ -18,6 +18,7 @@ from jaxcnd import (
     DiscreteCND,
     GaussianDP,
     LaplaceDP,
+    Tradeoff,
     accounting,
     release,
 )
@@ -197,3 +198,37 @@ def test_errors_never_show_the_value(arguments, options, message):
 def test_any_trace_is_refused(transform):
     with pytest.raises(TypeError, match="cannot run under jit"):
         transform(lambda x: x + release(1.0, ApproxDP(1)))(jnp.ones(2))
+
+
+SETTINGS = {}
+
+
+def reads_a_global(alpha):
+    return curves.approx(alpha, SETTINGS["epsilon"], 0.0)
+
+
+class ReadsAGlobal(Tradeoff):
+    def __call__(self, alpha):
+        return compiled_once(alpha)
+
+
+compiled_once = jax.jit(reads_a_global)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: CustomTradeoff(reads_a_global),
+        ReadsAGlobal,
+        lambda: accounting.subsample(CustomTradeoff(reads_a_global), 1.0),
+        pytest.param(
+            lambda: accounting.compose(CustomTradeoff(reads_a_global)), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_release_never_uses_a_stale_curve(build, float32):
+    for epsilon in 5.0, 0.1:
+        SETTINGS["epsilon"] = epsilon
+        deviation = np.sqrt(0.5 / np.sinh(epsilon / 2) ** 2 + 1 / 12)
+        # The draws have no seed, and this tolerance is over ten standard errors.
+        assert release(np.zeros(4000), build()).std() == pytest.approx(deviation, rel=0.2)

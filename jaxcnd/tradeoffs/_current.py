@@ -1,0 +1,44 @@
+"""Keep JAX's caches from answering with a user's curve as it once was.
+
+``jit`` knows a function by its identity, and keeps whatever globals it read the first time.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcnd._numerics.precision import cast, host_float64
+from jaxcnd._numerics.tree import Node, is_traced
+from jaxcnd.tradeoffs._base import Tradeoff
+
+_FINGERPRINT = jax.make_user_context(None)
+"""Part of the key of every compiled function."""
+_PROBES = np.r_[np.linspace(0, 1, 513), 2.0 ** -np.arange(10, 1000, 2)]
+
+
+def _fingerprint(node: Node) -> bytes | None:
+    """Digest what each curve that a user wrote gives right now, with nothing compiled."""
+    curves = [f for f in node._nodes() if isinstance(f, Tradeoff) and f._runs_user_code]
+    if not curves or is_traced(curves):
+        return None
+    digest = hashlib.blake2s()
+    with host_float64():
+        for f in cast(curves, np.float64):
+            shape = f._shape
+            alpha = jnp.asarray(np.broadcast_to(_PROBES, (*shape[::-1], _PROBES.size)).T)
+            with jax.disable_jit():
+                for values in [f._beta(alpha), *([f._power(alpha)] if f._precise else [])]:
+                    digest.update(np.asarray(values).tobytes())
+    return digest.digest()
+
+
+@contextlib.contextmanager
+def current_curves(node: Node) -> Iterator[bytes | None]:
+    """Compile anew if a curve in ``node`` has changed. Yield a key for the caller's own cache."""
+    fingerprint = _fingerprint(node)
+    with _FINGERPRINT(fingerprint):
+        yield fingerprint
