@@ -1,4 +1,4 @@
-"""The coverage of the interval for a difference, and the power of the two-sided binomial tests."""
+"""Coverage and size for two proportions, and the power of the two-sided binomial tests."""
 
 import jax
 import numpy as np
@@ -35,6 +35,22 @@ def coverage():
         row(f"{n:,}, {m:,}", f"{first}, {second}", epsilon, float(covered))
 
 
+def worst_size(per_count=40):
+    heading("Largest size of the two-sided test at level 0.05", "n = m", "epsilon", "size")
+    for n, epsilon in (3, 2.0), (10, 1.0):
+        noise, counts = Tulap(epsilon), np.arange(n + 1)
+        edges = np.arange(-10 / epsilon - 0.5, n + 10 / epsilon + 0.5, 1 / per_count)
+        x, y = np.meshgrid(*[edges[1:] - 0.5 / per_count] * 2)
+        # Far from the boundary the normal approximation gives the same decision, and sooner.
+        pvalue = np.array(stats.comparators.normal_test(x, n, y, n, noise).pvalue)
+        near = (pvalue > 0.005) & (pvalue < 0.3)
+        pvalue[near] = stats.two_proportion_test(x[near], n, y[near], n, noise).pvalue
+        cells = binom.pmf(counts, n, np.linspace(0, 0.5, 51)[:, None]) @ np.diff(
+            noise.cdf(edges - counts[:, None])
+        )
+        row(n, epsilon, float(np.max(np.sum(cells @ (pvalue <= 0.05) * cells, axis=1))))
+
+
 def two_sided_power(n=30, p=0.2):
     noise, rates = Tulap(1.0), np.array([0.05, 0.15, 0.25, 0.4])
     heading(f"Exact power at n = {n}, p = {p}, epsilon 1", "test", *(f"rate {r}" for r in rates))
@@ -50,4 +66,5 @@ def two_sided_power(n=30, p=0.2):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     coverage()
+    worst_size()
     two_sided_power()

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import optimize
 from scipy import stats as scipy_stats
 
@@ -135,3 +137,19 @@ def test_a_count_that_the_noise_cannot_explain_draws_a_warning(call):
 def test_a_count_just_within_reach_draws_none():
     assert CDF(-28.0) < 1e-12 < CDF(-26.0)
     assert stats.binomial_test(130, 104, 0.01, N).pvalue < 1e-30
+
+
+@settings(max_examples=40)
+@given(
+    n=st.floats(0, 9).map(lambda e: round(10**e)),
+    p=st.sampled_from([0.0, 1.0]) | st.floats(-9, -0.3).map(lambda e: 10**e),
+    near_one=st.booleans(),
+    score=st.floats(-4, 4),
+    epsilon=st.floats(-2, 1.5).map(lambda e: 10**e),
+)
+def test_host_numbers_get_the_directly_summed_answer(n, p, near_one, score, epsilon):
+    p = 1 - p if near_one else p
+    z = float(np.clip(n * p + score * (np.sqrt(n * p * (1 - p)) + 1 / epsilon), 0, n))
+    cdf = functools.partial(direct.tulap_cdf, epsilon=epsilon)
+    exact = direct.binomial_pvalue(z, n, p, cdf, "less")
+    assert stats.binomial_test(z, n, p, Tulap(epsilon), "less").pvalue == pytest.approx(exact, 1e-6)
