@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxcnd._numerics.host import namespace, on_host
 from jaxcnd._numerics.loops import anywhere
 
 Residual = Callable[[Any, Array], Array]
@@ -28,6 +30,8 @@ def solve(
     not, the result is ``below`` where ``fn`` is positive and ``above`` where it is not. The ends
     must have the shape of the result. Whatever is traced goes in ``params``.
     """
+    if on_host(below):
+        return chandrupatla(fn, params, below, above, tolerance, eager=True)
     root, bracketed = chandrupatla(fn, *lax.stop_gradient((params, below, above, tolerance)))
     return _implicit(fn, params, root, bracketed), bracketed
 
@@ -74,50 +78,51 @@ def chandrupatla(
     fn: Residual, params: Any, below: Array, above: Array, tolerance: Any, eager: bool = False
 ) -> tuple[Array, Array]:
     """The search behind ``solve``. With ``eager`` it is a Python loop, so ``fn`` is not traced."""
-    eps = jnp.finfo(below.dtype).eps
+    xp = namespace(below)
+    eps = np.finfo(below.dtype).eps
 
     def step(s: _Bracket) -> _Bracket:
-        return _narrow(s, fn(params, s.trial), above, tolerance + 2 * eps * jnp.abs(s.trial))
+        return _narrow(s, fn(params, s.trial), above, tolerance + 2 * eps * xp.abs(s.trial))
 
     def go_on(s: _Bracket) -> Array:
         return anywhere(~s.done) & (s.iteration < _MAX_ITERATIONS)
 
     # The first two iterations evaluate the ends, so that fn is compiled once.
-    zero = jnp.zeros_like(below + above)
-    s = _Bracket(jnp.int32(0), below + zero, zero, below + zero, zero, below + zero, zero > 0)
+    zero = xp.zeros_like(below + above)
+    s = _Bracket(np.int32(0), below + zero, zero, below + zero, zero, below + zero, zero > 0)
     if eager:
         while not s.done.all() and s.iteration < _MAX_ITERATIONS:
             s = step(s)
     else:
         s = lax.while_loop(go_on, step, s)
     bracketed = ((s.fa > 0) != (s.fb > 0)) | (s.fa == 0) | (s.fb == 0)
-    root = jnp.where(
-        bracketed, jnp.where((s.fa > 0) | (s.fb == 0), s.b, s.a), jnp.where(s.fa > 0, below, above)
+    root = xp.where(
+        bracketed, xp.where((s.fa > 0) | (s.fb == 0), s.b, s.a), xp.where(s.fa > 0, below, above)
     )
-    return jnp.where(jnp.isnan(s.fa) | jnp.isnan(s.fb), jnp.nan, root), bracketed
+    return xp.where(xp.isnan(s.fa) | xp.isnan(s.fb), xp.nan, root), bracketed
 
 
-@jax.jit
 def _narrow(s: _Bracket, value: Array, above: Array, resolution: Array) -> _Bracket:
     """Take in the value at ``s.trial`` and choose the next trial."""
+    xp = namespace(s.a, value)
     same_side = ((value > 0) == (s.fa > 0)) & (s.iteration > 1)
     a, fa = s.trial, value
-    b, fb = jnp.where(same_side, s.b, s.a), jnp.where(same_side, s.fb, s.fa)
-    c, fc = jnp.where(same_side, s.a, s.b), jnp.where(same_side, s.fa, s.fb)
+    b, fb = xp.where(same_side, s.b, s.a), xp.where(same_side, s.fb, s.fa)
+    c, fc = xp.where(same_side, s.a, s.b), xp.where(same_side, s.fa, s.fb)
 
     xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
     smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi) & (s.iteration > 1)
     quadratic = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (
         fc - fb
     )
-    margin = resolution / jnp.abs(b - a)
-    fraction = jnp.clip(jnp.where(smooth, quadratic, 0.5), margin, 1 - margin)
-    trial = jnp.where(s.iteration == 0, above, a + fraction * (b - a))
+    margin = resolution / xp.abs(b - a)
+    fraction = xp.clip(xp.where(smooth, quadratic, 0.5), margin, 1 - margin)
+    trial = xp.where(s.iteration == 0, above, a + fraction * (b - a))
 
-    finished = ~(margin < 0.5) | (fa == 0) | ((fa > 0) == (fb > 0)) | jnp.isnan(fa)
-    finished = (finished | jnp.isnan(fb)) & (s.iteration > 0)
-    new = (a, fa, b, fb, jnp.where(finished, a, trial), finished)
-    kept = (jnp.where(s.done, old, fresh) for old, fresh in zip(s[1:], new, strict=True))
+    finished = ~(margin < 0.5) | (fa == 0) | ((fa > 0) == (fb > 0)) | xp.isnan(fa)
+    finished = (finished | xp.isnan(fb)) & (s.iteration > 0)
+    new = (a, fa, b, fb, xp.where(finished, a, trial), finished)
+    kept = (xp.where(s.done, old, fresh) for old, fresh in zip(s[1:], new, strict=True))
     return _Bracket(s.iteration + 1, *kept)
 
 

@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy import special
+
+from jaxcnd._numerics.host import namespace, on_host
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)
@@ -36,26 +39,47 @@ def horner(coefficients: Any, x: Array) -> Array:
 
 def at_least(x: Array, floor: Any) -> Array:
     """Like ``maximum``, but a tie keeps the whole gradient of ``x``."""
-    return jnp.where(x < floor, floor, x)
+    return namespace(x, floor).where(x < floor, floor, x)
 
 
 def at_most(x: Array, ceiling: Any) -> Array:
     """Like ``minimum``, but a tie keeps the whole gradient of ``x``."""
-    return jnp.where(x > ceiling, ceiling, x)
+    return namespace(x, ceiling).where(x > ceiling, ceiling, x)
 
 
 def safe_log(x: Array) -> Array:
     """Return ``log(x)``, and minus infinity with a zero gradient where ``x <= 0``."""
-    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+    xp = namespace(x)
+    return xp.where(x <= 0, -xp.inf, xp.log(xp.where(x <= 0, 1.0, x)))
+
+
+def largest_exponent(like: Array) -> float:
+    return by_precision(like, 88.0, 709.0)
+
+
+def excess(x: Array, y: Array) -> Array:
+    """Return ``max(x - y, 0)``, which is zero when both are infinite."""
+    return namespace(x, y).where(x > y, x - y, 0.0)
+
+
+@jax.custom_jvp
+def tangent_only(x: Array) -> Array:
+    """Return zero with the derivative of ``x``, whose own value then need not be computed."""
+    return jnp.zeros_like(x)
+
+
+tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
 
 
 def safe_exp(x: Array) -> Array:
     """Return ``exp(x)``, held just below overflow so that a product with zero is zero."""
-    return jnp.exp(at_most(x, by_precision(x, 88.0, 709.0)))
+    return namespace(x).exp(at_most(x, largest_exponent(x)))
 
 
-def exp(z: Array) -> Array:
+def exp(z: Array) -> Any:
     """Like ``jnp.exp``, but about twice as fast for complex ``z`` on CPU."""
+    if on_host(z):
+        return np.exp(z, out=np.zeros_like(z), where=~(z.real < math.log(tiny(z))))
     if not jnp.iscomplexobj(z):
         return jnp.exp(z)
     size, turns = jnp.exp(z.real), z.imag / (2 * math.pi)

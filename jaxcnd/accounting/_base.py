@@ -13,6 +13,7 @@ from jaxcnd._numerics.precision import default_float, host_float64, widen
 from jaxcnd._numerics.tree import is_traced
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.tradeoffs._check import holds, require, require_tradeoff
+from jaxcnd.tradeoffs._group import Group
 
 _WAIVED = ("symmetric", "nontrivial")
 
@@ -49,24 +50,27 @@ class Accounted(Tradeoff):
     def epsilon_at(self, delta: Real) -> Array:
         return in_float64(Tradeoff.epsilon_at, self, delta)
 
-    def symmetrize(self) -> Tradeoff:
-        return self
+    @property
+    def _is_proven(self) -> bool:
+        return True
 
 
-def is_trusted(f: Tradeoff) -> bool:
-    """Whether ``f`` is a symmetric tradeoff function whenever its parameters are in range."""
-    return f._has_closed_form or isinstance(f, Accounted)
+def ungrouped(f: Tradeoff) -> Tradeoff:
+    """Return the curve that a group is made from. If it is valid or symmetric, so is the group."""
+    return ungrouped(f.f) if isinstance(f, Group) else f
 
 
 def require_guarantee(f: Tradeoff) -> None:
     require_tradeoff("f", f)
-    if not is_trusted(f):
-        require(f, "account for this curve", waive=_WAIVED)
+    if not f._is_proven:
+        require(ungrouped(f), "account for this curve", waive=_WAIVED)
 
 
 def is_guarantee(f: Tradeoff, like: Array, waive: tuple[str, ...] = _WAIVED) -> Array:
     # The curve may have been built in float32, so it is held to that standard.
-    return f._valid() if is_trusted(f) else holds(f, like, waive=waive, tolerance=4e-6)
+    if f._is_proven:
+        return f._valid()
+    return f._valid() & holds(ungrouped(f), like, waive=waive, tolerance=4e-6)
 
 
 class Mirrored(Accounted):

@@ -1,5 +1,8 @@
 """Composition of any guarantees."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, TypeGuard
 
 import jax
@@ -8,16 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real, instance, poison
+from jaxcnd._numerics.host import on_host, to_host
 from jaxcnd._numerics.precision import cast
-from jaxcnd._numerics.tree import Node, Shape, is_traced, map_members
-from jaxcnd.accounting import _numerical
+from jaxcnd._numerics.tree import Node, Shape, batch_shape, is_traced, map_members
+from jaxcnd.accounting import _grid
 from jaxcnd.accounting._base import Accounted, in_float64, require_guarantee
 from jaxcnd.accounting._envelope import Envelope, Lines
-from jaxcnd.accounting._rounds import Rounds, group_alike, spread_out
+from jaxcnd.accounting._rounds import TIMES, Rounds, all_valid, group_alike, spread_out
+from jaxcnd.accounting._tangent_table import with_groups_tabulated
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 from jaxcnd.tradeoffs._base import DELTA_HINT
 from jaxcnd.tradeoffs._check import require_tradeoff
 from jaxcnd.tradeoffs._current import current_curves
+from jaxcnd.tradeoffs._group import Group
 
 _MOST_OPENED = 1e7
 
@@ -38,7 +44,7 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
     """
     if not guarantees:
         raise ValueError("compose needs at least one guarantee.")
-    times = _numerical.TIMES.check("times", times)
+    times = TIMES.check("times", times)
     for f in guarantees:
         instance("Each argument", f, Tradeoff, "compose(f, g, times=10) or compose(*many)")
         require_guarantee(f)
@@ -73,9 +79,7 @@ def _root_sum_square(mus: list[Real], times: Real, schedule: bool) -> Real:
     squares = [times * xp.where(mu >= 0, xp.asarray(mu, float) ** 2, np.nan) for mu in mus]
     total = sum(xp.sum(s) if schedule else s for s in squares)
     root = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
-    return (
-        poison(root, _numerical.TIMES.contains(jnp.asarray(times)).all()) if xp is jnp else root[()]
-    )
+    return poison(root, TIMES.contains(jnp.asarray(times)).all()) if xp is jnp else root[()]
 
 
 class _Gaussian(Accounted, GaussianDP):
@@ -107,10 +111,20 @@ class Composed(Envelope):
 
     def _stored_lines(self) -> Lines | None:
         if "lines" not in vars(self):
-            # A release may be made from these lines, and can no longer tell if they are stale.
-            with current_curves(self.recipe):
-                self.lines = in_float64(_lines, self.recipe)
+            self.lines = self._find_lines(deep=False)
         return self.lines
+
+    def _find_lines(self, deep: bool) -> Lines:
+        # A release may be made from these lines, and can no longer tell if they are stale.
+        with current_curves(self.recipe):
+            return _ask(_deep_lines if deep else _lines, self.recipe)
+
+    def deepened(self) -> "Composed":
+        """Return this composition with lines that hold far into the tail, to build on."""
+        return Composed(self.recipe, self._find_lines(deep=True))
+
+    def _group(self, k: Real) -> Tradeoff:
+        return Group(self.deepened(), k)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         self._stored_lines()
@@ -121,18 +135,16 @@ class Composed(Envelope):
         return self.recipe._shape
 
     def _lower_half(self, like: Array) -> Lines:
-        return self._stored_lines() or cast(in_float64(_lines, self.recipe), like.dtype)
+        return self._stored_lines() or cast(self._find_lines(deep=False), like.dtype)
 
     def _prepared(self, like: Array) -> Tradeoff:
         return Composed(self.recipe, self._lower_half(like))
 
     def delta_at(self, epsilon: Real) -> Array:
-        return in_float64(
-            _delta_at, self.recipe, NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
-        )
+        return _ask(_delta_at, self.recipe, NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True))
 
     def epsilon_at(self, delta: Real) -> Array:
-        return in_float64(
+        return _ask(
             _epsilon_at,
             self.recipe,
             PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True),
@@ -149,31 +161,62 @@ def epsilon_error(f: Tradeoff, delta: Real) -> Array:
     require_tradeoff("f", f)
     epsilon = f.epsilon_at(delta)
     coarse = (
-        in_float64(_epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0)
+        _ask(_epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0)
         if isinstance(f, Composed)
         else epsilon
     )
     return in_float64(lambda a, b: jnp.where(a == b, 0.0, jnp.abs(a - b)), coarse, epsilon)
 
 
-@jax.jit
-def _lines(recipe: Recipe) -> Lines:
-    return map_members(lambda one: _numerical.lines(one.rounds), cast(recipe, np.float64))
+def _ask(question: Callable[..., Any], recipe: Recipe, *args: Real) -> Any:
+    return in_float64(functools.partial(_for_each, question), recipe, *args)
 
 
-@jax.jit
-def _epsilon_at(recipe: Recipe, delta: Array, stretch: Array) -> Array:
-    recipe, delta, stretch = cast((recipe, delta, stretch), np.float64)
-    epsilon = map_members(
-        lambda one, d: _numerical.epsilon_at(one.rounds, d, stretch), recipe, delta
+def _for_each(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any:
+    """Put ``question(rounds, *args)`` to each member of a batch, in NumPy if all is concrete."""
+    if is_traced(recipe, args) or not math.prod(batch_shape(recipe, *args)):
+        return _for_each_traced(question, recipe, *args)
+    recipe, args = to_host((recipe, args))
+    shape = batch_shape(recipe, *args)
+    answers = []
+    for i, index in enumerate(np.ndindex(shape)):
+        one = to_host(_member(recipe, shape, i)) if recipe._shape else recipe
+        with np.errstate(all="ignore"):
+            answers.append(_put(question, one, *(np.broadcast_to(x, shape)[index] for x in args)))
+    return jax.tree.map(lambda *x: jnp.asarray(np.reshape(x, shape + np.shape(x[0]))), *answers)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _for_each_traced(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any:
+    return map_members(functools.partial(_put, question), *cast((recipe, *args), np.float64))
+
+
+_member = jax.jit(Recipe._member, static_argnums=1)
+
+
+def _put(question: Callable[..., Any], recipe: Recipe, *args: Any) -> Any:
+    valid = all_valid(recipe.rounds)
+    return question(
+        with_groups_tabulated(recipe.rounds), to_host(valid) if on_host(recipe) else valid, *args
     )
-    return poison(epsilon, PROBABILITY.contains(delta))
+
+
+def _epsilon_at(rounds: tuple[Rounds, ...], valid: Array, delta: Array, stretch: Array) -> Array:
+    return poison(_grid.epsilon_at(rounds, delta, stretch), valid & PROBABILITY.contains(delta))
+
+
+def _delta_at(rounds: tuple[Rounds, ...], valid: Array, epsilon: Array) -> Array:
+    return poison(_grid.delta_at(rounds, epsilon), valid & (epsilon >= 0))
+
+
+def _lines(rounds: tuple[Rounds, ...], valid: Array, deep: bool = False) -> Lines:
+    return _lines_through(*_grid.profile(rounds, deep), valid)
+
+
+def _deep_lines(rounds: tuple[Rounds, ...], valid: Array) -> Lines:
+    return _lines(rounds, valid, deep=True)
 
 
 @jax.jit
-def _delta_at(recipe: Recipe, epsilon: Array) -> Array:
-    recipe, epsilon = cast((recipe, epsilon), np.float64)
-    return poison(
-        map_members(lambda one, e: _numerical.delta_at(one.rounds, e), recipe, epsilon),
-        epsilon >= 0,
-    )
+def _lines_through(epsilon: Array, delta: Array, valid: Array) -> Lines:
+    return Lines(epsilon[::-1], poison(delta[::-1], valid))

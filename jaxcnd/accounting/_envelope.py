@@ -12,8 +12,8 @@ from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real
 from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.tree import Node, is_traced
 from jaxcnd.accounting._base import Mirrored, in_float64
+from jaxcnd.accounting._chords import along_chords
 from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._piecewise import interpolate
 
 LARGEST_EPSILON = 700.0
 """Steeper lines overflow, and leaving a line out only weakens the guarantee."""
@@ -31,7 +31,7 @@ class Lines(Node):
         self.epsilon, self.delta = epsilon, delta
         crossings = jnp.diff(delta) * jnp.exp(-epsilon[:-1]) / -jnp.expm1(jnp.diff(epsilon))
         self.alpha = lax.cummax(jnp.concatenate([jnp.zeros(1), lax.stop_gradient(crossings)]))
-        self.power = lax.cummax(lax.stop_gradient(delta + jnp.exp(epsilon) * self.alpha))
+        self.power = lax.cummax(lax.stop_gradient(delta + special.safe_exp(epsilon) * self.alpha))
 
     @property
     def c(self) -> Array:
@@ -66,10 +66,17 @@ class Envelope(Mirrored):
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         lines = self._lower_half(epsilon)
-        slopes = jnp.exp(lines.epsilon[..., ::-1])
-        slope = special.at_most(special.safe_exp(epsilon), slopes[..., -1])
-        delta = interpolate(slope, slopes, lines.delta[..., ::-1])
+        read = jnp.vectorize(along_chords, signature="(),(k),(k)->()")
+        delta = read(epsilon, lines.epsilon[..., ::-1], lines.delta[..., ::-1])
         return delta, delta
+
+    def _steepest_line(self) -> Array:
+        lines = self._lower_half(jnp.zeros(()))
+        # A flat end is no steeper a line, so go back to the last with the least delta.
+        last = jnp.sum(lines.delta <= lines.delta[..., :1], axis=-1, keepdims=True) - 1
+        return jnp.stack([jnp.take_along_axis(lines.epsilon, last, -1), lines.delta[..., :1]])[
+            ..., 0
+        ]
 
     def _epsilon_at(self, delta: Array) -> Array:
         def one(target: Array, epsilon: Array, delta: Array) -> Array:

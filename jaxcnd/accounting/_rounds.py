@@ -9,10 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import Real
+from jaxcnd._numerics.checks import COUNT, Domain, Real
+from jaxcnd._numerics.host import each, namespace
 from jaxcnd._numerics.tree import Node, Shape, is_traced
-from jaxcnd.accounting._base import in_float64
+from jaxcnd.accounting._base import in_float64, is_guarantee
 from jaxcnd.tradeoffs import Tradeoff
+
+TIMES = Domain("be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= 1e9))
+_SAME_BOTH_WAYS = 1e-9, 1e-15
+"""The relative and absolute rounding between the two directions of a symmetric curve."""
 
 
 class Rounds(Node):
@@ -39,10 +44,35 @@ class Rounds(Node):
 
     def map(self, fn: Callable[[Tradeoff], Any]) -> Any:
         """Stack ``fn(member)``. The counts set the length, since a member may have no leaves."""
-        return jax.lax.map(lambda one: fn(one[0]), (self.members, self.times))
+        return each(lambda one: fn(one[0]), (self.members, self.times))
 
     def repeated(self, times: Real) -> "Rounds":
         return Rounds(self.members, _stack([own * times for own in self.times]))
+
+
+def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Tradeoff], Array]) -> Array:
+    """Stack ``fn(member)`` over the members of every kind."""
+    return namespace(rounds[0].times).concatenate([r.map(fn) for r in rounds])
+
+
+@jax.jit
+def all_valid(rounds: tuple[Rounds, ...]) -> Array:
+    def valid(f: Tradeoff, times: Array) -> Array:
+        return is_guarantee(f, times) & TIMES.contains(times)
+
+    return jnp.concatenate([jax.vmap(valid)(r.members, r.times) for r in rounds]).all()
+
+
+def order_unknown(rounds: tuple[Rounds, ...], readings: Array) -> Array:
+    """Return which members must count as the worse of their two directions in both.
+
+    Accounting's own curves put removing a record first, but a user's may be in either order. That
+    matters once a second member differs by direction. ``readings`` is by member and direction.
+    """
+    first, second = (readings[:, i].reshape(len(readings), -1) for i in range(2))
+    lopsided = ~namespace(readings).isclose(first, second, *_SAME_BOTH_WAYS).all(axis=1)
+    by_user = np.concatenate([np.full(r.times.size, not r.members._is_proven) for r in rounds])
+    return by_user & (lopsided.sum() > 1)
 
 
 def _stack(leaves: Sequence[Any]) -> Any:

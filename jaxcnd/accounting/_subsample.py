@@ -1,6 +1,5 @@
 """Amplification by Poisson subsampling."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,10 +10,13 @@ from jax import Array
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import PROBABILITY, Real, broadcastable
 from jaxcnd._numerics.tree import Node, is_traced
-from jaxcnd.accounting._base import Mirrored, is_guarantee, is_trusted, require_guarantee
-from jaxcnd.accounting._compose import compose
+from jaxcnd.accounting._base import Mirrored, is_guarantee, require_guarantee, ungrouped
+from jaxcnd.accounting._compose import Composed, compose
 from jaxcnd.tradeoffs import Tradeoff, check_tradeoff
 from jaxcnd.tradeoffs._base import invert_power
+
+_NEVER_ADDED = 300.0
+"""No rate that float64 can tell from 1 leaves adding a record a loss this large."""
 
 
 def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
@@ -34,12 +36,12 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     require_guarantee(f)
     if np.ndim(rate):
         broadcastable(f=f, rate=rate)
-    if is_traced(f):
-        f = f._prepared(jnp.zeros(()))
-    elif not is_trusted(f):
+    if not f._is_proven and not is_traced(f):
         with jax.core.eval_context():
-            symmetric = np.all(check_tradeoff(f).findings["symmetric"].ok)
+            symmetric = np.all(check_tradeoff(ungrouped(f)).findings["symmetric"].ok)
         f = f if symmetric else compose(f)
+    if isinstance(f, Composed):
+        f = f.deepened()
     return Subsampled(f, rate)
 
 
@@ -82,33 +84,51 @@ class Subsampled(Mirrored):
     def _lower_half(self, like: Array) -> Any:
         return _Amplified(self.f, self.rate, like)
 
-    def _through(
-        self, profile: Callable[[Array], Any], epsilon: Array
-    ) -> tuple[Array, Array, Array]:
-        """Read ``f``'s profile where each direction needs it. Also return the weight of "add"."""
-        rate = jnp.where(self.rate > 0, self.rate, 0.5)
-        endless = jnp.isinf(epsilon)
+    def _removing(self, epsilon: Array) -> Array:
+        """Return the ``x`` with ``exp(x) = 1 + (exp(epsilon) - 1) / rate``, without overflow."""
+        endless = jnp.isinf(epsilon) | ((self.rate == 0) & (epsilon > 0))
         finite = jnp.where(endless, 0.0, epsilon)
-        # exp(removing) = 1 + (exp(epsilon) - 1) / rate, in a form that cannot overflow.
-        removing = finite + jnp.log1p(-jnp.expm1(-finite) * (1 - rate) / rate)
-        lost = jnp.expm1(special.at_most(epsilon, 300.0)) * (1 - rate) / rate
-        adding = finite - jnp.log1p(-jnp.where(lost < 1, lost, 0.0))
-        removing, adding = (jnp.where(endless, jnp.inf, x) for x in (removing, adding))
-        return profile(removing)[0], profile(adding)[1], self.rate * special.at_least(1 - lost, 0.0)
+        x = finite + jnp.log1p(-jnp.expm1(-finite) * self._odds_against())
+        return jnp.where(endless, jnp.inf, x)
+
+    def _adding(self, epsilon: Array) -> tuple[Array, Array]:
+        """Return where ``f``'s profile is read for adding a record, and the weight that it gets."""
+        lost = jnp.expm1(special.at_most(epsilon, _NEVER_ADDED)) * self._odds_against()
+        possible = (lost < 1) & ((self.rate > 0) | (epsilon == 0))
+        x = epsilon - jnp.log1p(-jnp.where(possible, lost, 0.0))
+        return x, self.rate * jnp.where(possible, 1 - lost, 0.0)
+
+    def _odds_against(self) -> Array:
+        return (1 - self.rate) / jnp.where(self.rate > 0, self.rate, 1.0)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        remove, add, weight = self._through(self.f._profile, epsilon)
+        adding, weight = self._adding(epsilon)
+        remove, add = self.f._profile(self._removing(epsilon))[0], self.f._profile(adding)[1]
         return self.rate * remove, weight * add
 
     def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
-        remove, add, weight = self._through(self.f._log_profile, epsilon)
+        adding, weight = self._adding(epsilon)
+        remove = self.f._log_profile(self._removing(epsilon))[0]
+        add = self.f._log_profile(adding)[1]
         return special.safe_log(self.rate) + remove, special.safe_log(weight) + add
 
+    # For a symmetric f, removing a record is the worse direction.
+
+    def _delta_at(self, epsilon: Array) -> Array:
+        return self.rate * self.f._delta_at(self._removing(epsilon))
+
     def _epsilon_at(self, delta: Array) -> Array:
-        # For a symmetric f, removing a record is the worse direction.
         free = delta >= self.rate
         # The nudge keeps rounding from putting this below f's own delta.
         own = delta / jnp.where(free, 1.0, self.rate) * (1 + 2 * special.eps(delta))
-        inner = self.f._epsilon_at(jnp.where(free, 1.0, special.at_most(own, 1.0)))
-        moderate = special.at_most(inner, 700.0)
-        return jnp.log1p(self.rate * jnp.expm1(moderate)) + (inner - moderate)
+        return self._amplified(self.f._epsilon_at(jnp.where(free, 1.0, special.at_most(own, 1.0))))
+
+    def _steepest_line(self) -> Array:
+        epsilon, delta = self.f._steepest_line()
+        return jnp.stack(jnp.broadcast_arrays(self._amplified(epsilon), self.rate * delta))
+
+    def _amplified(self, epsilon: Array) -> Array:
+        """Return ``log(1 + rate * (exp(epsilon) - 1))``, without overflow."""
+        moderate = special.at_most(epsilon, special.largest_exponent(epsilon))
+        beyond = jnp.where(self.rate > 0, epsilon - moderate, 0.0)
+        return jnp.log1p(self.rate * jnp.expm1(moderate)) + beyond

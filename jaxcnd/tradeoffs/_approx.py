@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real, broadcastable
-from jaxcnd._numerics.special import at_least, at_most, safe_exp
+from jaxcnd._numerics.special import at_least, at_most, excess, safe_exp
 from jaxcnd.tradeoffs._base import DELTA_HINT, Tradeoff
 from jaxcnd.tradeoffs._tail import Tail
 from jaxcnd.tradeoffs._tulap import TulapTail
@@ -67,8 +67,3 @@ class ApproxDP(Tradeoff):
 
     def _closed_form(self) -> Tail:
         return TulapTail(self)
-
-
-def excess(own: Array, epsilon: Array) -> Array:
-    """Return ``max(own - epsilon, 0)``, which is zero when both are infinite."""
-    return jnp.where(own > epsilon, own - epsilon, 0.0)

@@ -18,20 +18,21 @@ from jaxcnd._numerics.checks import (
     poison,
     traceable,
 )
-from jaxcnd._numerics.loops import MAX_STEPS, iterate
+from jaxcnd._numerics.loops import MAX_STEPS
 from jaxcnd._numerics.precision import (
     call_widened,
+    common_float,
     is_narrow,
     promote,
     rounded_up,
 )
-from jaxcnd._numerics.roots import newton
+from jaxcnd._numerics.roots import newton, value_and_slope
 from jaxcnd._numerics.tree import Node, Shape
 from jaxcnd.tradeoffs import _tangents
 from jaxcnd.tradeoffs._tail import Tail
 
 DELTA_HINT = "It is a probability, such as 1e-5."
-_GROUP_SIZE = Domain(
+GROUP_SIZE = Domain(
     f"be a whole number from 1 to {MAX_STEPS:,}", lambda k: COUNT.contains(k) & (k <= MAX_STEPS)
 )
 
@@ -85,11 +86,11 @@ class Tradeoff(Node):
 
     def group(self, k: Real) -> "Tradeoff":
         """Return the guarantee for datasets that differ in ``k`` records."""
-        k = _GROUP_SIZE.check("k", k)
+        k = GROUP_SIZE.check("k", k)
         if isinstance(k, float) and k == 1:
             return self
         if isinstance(k, jax.Array):
-            k = poison(k, _GROUP_SIZE.contains(k))
+            k = poison(k, GROUP_SIZE.contains(k))
         return self._group(k)
 
     def symmetrize(self) -> "Tradeoff":
@@ -99,7 +100,7 @@ class Tradeoff(Node):
         ``f``, so it is not for reporting: a mechanism that has ``f`` in one order only, such as
         removing a record, has the weaker guarantee ``accounting.compose(f)``.
         """
-        return self if self._has_closed_form else _Symmetrized(self)
+        return self if self._is_proven else _Symmetrized(self)
 
     # The methods below take arrays of one precision, inside jit, and check nothing.
 
@@ -155,8 +156,22 @@ class Tradeoff(Node):
     def _epsilon_at(self, delta: Array) -> Array:
         return jnp.maximum(*_tangents.both_ways(_tangents.epsilon_at, self, delta))
 
+    def _steepest_line(self) -> Array:
+        """Return, on a first axis, the epsilon that goes with the least delta, and that delta."""
+        endless = jnp.full(self._shape, jnp.inf, common_float(self))
+        floor = self._delta_at(endless)
+        return jnp.stack([self._epsilon_at(jax.lax.stop_gradient(floor)), floor])
+
+    def _power_and_slope(self, alpha: Array) -> tuple[Array, Array]:
+        return value_and_slope(self._power, alpha)
+
+    def _beta_and_slope(self, alpha: Array) -> tuple[Array, Array]:
+        return value_and_slope(self._beta, alpha)
+
     def _group(self, k: Real) -> "Tradeoff":
-        return _Group(self, k)
+        from jaxcnd.tradeoffs._group import Group
+
+        return Group(self, k)
 
     def _valid(self) -> Array:
         """Whether the parameters are in range. Traced ones cannot be refused, so they give NaN."""
@@ -173,6 +188,11 @@ class Tradeoff(Node):
     @property
     def _has_closed_form(self) -> bool:
         return type(self)._closed_form is not Tradeoff._closed_form
+
+    @property
+    def _is_proven(self) -> bool:
+        """Whether this is a symmetric tradeoff function whenever its parameters are in range."""
+        return self._has_closed_form
 
     @property
     def _runs_user_code(self) -> bool:
@@ -243,38 +263,6 @@ class Derived(Tradeoff):
         return self.f._valid()
 
 
-class _Group(Derived):
-    """The curve whose power is that of ``f`` applied ``k`` times."""
-
-    def __init__(self, f: Tradeoff, k: Real) -> None:
-        self.f, self.k = f, k
-
-    def __repr__(self) -> str:
-        return f"{self.f!r}.group({self.k})"
-
-    def _repeat(self, method: str, x: Array, times: Array) -> Array:
-        def step(f: Tradeoff, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, left = state
-            return jnp.where(left > 0, getattr(f, method)(x), x), left - 1
-
-        start = tuple(
-            jnp.broadcast_arrays(x, jax.lax.stop_gradient(times) + jnp.zeros(self._shape, x.dtype))
-        )
-        return iterate(step, lambda _, state: state[1] > 0, self.f, start)[0]
-
-    def _beta(self, alpha: Array) -> Array:
-        return self.f._beta(self._repeat("_power", alpha, self.k - 1))
-
-    def _power(self, alpha: Array) -> Array:
-        return self._repeat("_power", alpha, self.k)
-
-    def _level(self, power: Array) -> Array:
-        return self._repeat("_level", power, self.k)
-
-    def _valid(self) -> Array:
-        return self.f._valid() & _GROUP_SIZE.contains(jnp.asarray(self.k))
-
-
 class _Symmetrized(Derived):
     """The pointwise maximum of ``f`` and its inverse."""
 
@@ -302,3 +290,12 @@ class _Symmetrized(Derived):
 def _inverse_residual(params: tuple[Tradeoff, Array], alpha: Array) -> Array:
     f, target = params
     return target - f._beta(alpha)
+
+
+def __getattr__(name: str) -> Any:
+    """Find a class where older pickles look for it."""
+    if name == "_Group":
+        from jaxcnd.tradeoffs._group import Group
+
+        return Group
+    raise AttributeError(name)

@@ -22,8 +22,10 @@ _PROBES = np.r_[np.linspace(0, 1, 513), 2.0 ** -np.arange(10, 1000, 2)]
 
 def _fingerprint(node: Node) -> bytes | None:
     """Digest what each curve that a user wrote gives right now, with nothing compiled."""
+    if is_traced(node):
+        return None
     curves = [f for f in node._nodes() if isinstance(f, Tradeoff) and f._runs_user_code]
-    if not curves or is_traced(curves):
+    if not curves:
         return None
     digest = hashlib.blake2s()
     with host_float64():

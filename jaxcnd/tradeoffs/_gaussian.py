@@ -72,6 +72,10 @@ class GaussianDP(ShiftFamily):
         direct = special.safe_log(self._profile(jnp.where(far, 0.0, epsilon))[0])
         return (jnp.where(far, asymptotic, direct),) * 2
 
+    def _steepest_line(self) -> Array:
+        epsilon = jnp.where((self.mu > 0) & jnp.isfinite(self.mu), jnp.inf, jnp.zeros_like(self.mu))
+        return jnp.stack([epsilon, jnp.isinf(self.mu).astype(epsilon.dtype)])
+
     def _epsilon_at(self, delta: Array) -> Array:
         free = delta >= self._profile(jnp.zeros_like(delta))[0]
         regular = ~free & (delta > 0) & jnp.isfinite(self.mu)

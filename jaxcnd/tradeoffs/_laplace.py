@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcnd._numerics.checks import NON_NEGATIVE, Real
-from jaxcnd._numerics.special import at_least
-from jaxcnd.tradeoffs._approx import excess
+from jaxcnd._numerics.special import at_least, excess
 from jaxcnd.tradeoffs._shift import ShiftFamily, Standard
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.roots import value_and_slope
 
 if TYPE_CHECKING:
     from jaxcnd.tradeoffs._base import Tradeoff
@@ -84,7 +83,7 @@ def measure(f: "Tradeoff", like: Array, tolerance: float | None = None) -> dict[
     f = lax.stop_gradient(f)._prepared(like)
     tolerance = default_tolerance(like) if tolerance is None else tolerance
     alpha = _grid(f, like)
-    beta, slope = value_and_slope(f._beta, alpha)
+    beta, slope = f._beta_and_slope(alpha)
     beta = jnp.where(f._valid(), beta, jnp.nan)
     # At the ends, and where it overflows, the slope from autodiff means nothing.
     slope = jnp.where((alpha > 0) & (alpha < 1) & jnp.isfinite(slope), slope, jnp.nan)

@@ -12,14 +12,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.special import ndtr, ndtri
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.roots import value_and_slope
 from jaxcnd.tradeoffs._properties import is_symmetric
 
 if TYPE_CHECKING:
     from jaxcnd.tradeoffs._base import Tradeoff
+
+_TABLE_SIZE = 1 << 14
+"""Scores are then 0.0025 apart, which puts epsilon about 2e-7 too high."""
 
 
 class Line(NamedTuple):
@@ -35,10 +39,10 @@ def resolution(like: Array) -> float:
 def _tangent(f: "Tradeoff", inverse: bool, x: Array) -> Line:
     """Return the tangent that touches ``x`` from the start of the curve, or of its inverse."""
     if inverse:
-        beta, slope = value_and_slope(f._beta, 1 - x)
+        beta, slope = f._beta_and_slope(1 - x)
         slope = 1 / special.at_least(-slope, special.tiny(x) ** 0.25)
         return Line(slope, x - jnp.maximum(beta, 0.0) * slope)
-    power, slope = value_and_slope(f._power, x)
+    power, slope = f._power_and_slope(x)
     return Line(slope, power - x * slope)
 
 
@@ -112,11 +116,32 @@ def epsilon_at(f: "Tradeoff", inverse: bool, delta: Array) -> Array:
     return jnp.where(delta + slack < tangents.first.intercept, jnp.inf, epsilon)
 
 
+def tangent_table(f: "Tradeoff", inverse: bool) -> Line:
+    """Return tangents of one float64 curve by rising slope, at evenly spaced normal scores."""
+    like, precise = jnp.zeros(()), f._precise and not inverse
+    start = special.tiny(like) ** 0.75 if precise else resolution(like)
+    x = ndtr(np.linspace(-ndtri(resolution(like)), ndtri(start), _TABLE_SIZE))
+    # Keep 1 - x exact where it is formed, since a steep slope would magnify its error.
+    lines = _tangent(f, inverse, jnp.asarray(x if precise else 1 - (1 - x)))
+    rounding = special.tiny(like) if precise else 2 * special.eps(like)
+    return Line(lines.slope, special.at_least(lines.intercept, 0.0) + rounding)
+
+
+def delta_from_table(table: Line, epsilon: Array) -> Array:
+    slope = special.safe_exp(epsilon)
+    i = jnp.clip(jnp.searchsorted(table.slope, slope), 1, _TABLE_SIZE - 1)
+    slopes, intercepts = ((x[i - 1], x[i]) for x in table)
+    return special.at_most(_interpolate(slope, *slopes, *intercepts), 1.0)
+
+
 def both_ways(
     reading: Callable[["Tradeoff", bool, Array], Array], f: "Tradeoff", x: Array
 ) -> tuple[Array, Array]:
     """Take a reading of ``f`` and of its inverse, which is the coarser and so is avoided."""
-    forward, symmetric = reading(f, False, x), is_symmetric(f, x)
+    forward = reading(f, False, x)
+    if f._is_proven:
+        return forward, forward
+    symmetric = is_symmetric(f, x)
     return forward, lax.cond(
         jnp.all(symmetric),
         lambda: forward,

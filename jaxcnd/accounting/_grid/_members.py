@@ -1,0 +1,32 @@
+"""All that the grid asks of a guarantee. On the host, only this much is compiled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics.host import on_host
+from jaxcnd.tradeoffs import Tradeoff
+
+_CHUNK = 4096
+"""One shape serves the survey and both grids, and a call's overhead is small beside its work."""
+
+
+@jax.jit
+def _both_directions(f: Tradeoff, losses: Array) -> Array:
+    return jnp.stack(f._profile(losses))
+
+
+def profile_at(f: Tradeoff, losses: Array, top: Array | float = np.inf) -> Array:
+    """Return delta in each direction at rising ``losses``. It need not be right past ``top``."""
+    if not on_host(losses):
+        return _both_directions(f, losses)
+    padded = np.pad(losses, (0, -losses.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+    chunks = [_both_directions(f, chunk) for chunk in padded if not chunk[0] > top]
+    delta = np.hstack([np.asarray(chunk) for chunk in chunks])[:, : losses.size]
+    return np.pad(delta, [(0, 0), (0, losses.size - delta.shape[1])])  # type: ignore[return-value]
+
+
+@jax.jit
+def steepest_line(f: Tradeoff) -> Array:
+    return f._steepest_line()

@@ -1,0 +1,43 @@
+"""The guarantee that needs no grid: the rounds' largest losses, added up."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import special
+from jaxcnd._numerics.host import frozen, namespace
+from jaxcnd.accounting._grid._members import steepest_line
+from jaxcnd.accounting._rounds import Rounds, stacked
+
+_FORGIVEN = 1e-12
+"""The rounding in a sum of the rounds' own deltas, which a caller may have formed another way."""
+
+
+class Outright(NamedTuple):
+    """The composition is ``(epsilon, delta)``-DP, and has no smaller delta at any epsilon."""
+
+    epsilon: Array
+    delta: Array
+    atom: Array
+    """The largest loss of the round that adds most to the total, or zero if none has one."""
+
+    @classmethod
+    def of(cls, rounds: tuple[Rounds, ...]) -> "Outright":
+        xp = namespace(rounds[0].times)
+        largest, floors = stacked(rounds, steepest_line).T
+        times = frozen(xp.concatenate([r.times for r in rounds]))
+        finite = frozen(xp.where(xp.isinf(largest), 0.0, largest))
+        certain = floors >= 1
+        survives = times @ xp.log1p(-xp.where(certain, 0.0, floors))
+        delta = xp.where(certain.any(), 1.0, -xp.expm1(survives))
+        return cls(times @ largest, delta, finite[xp.argmax(times * finite)])
+
+    def epsilon_at(self, delta: Array) -> Array:
+        xp = namespace(self)
+        return xp.where(self.delta <= delta * (1 + _FORGIVEN), self.epsilon, np.inf)
+
+    def delta_at(self, epsilon: Array) -> Array:
+        return self.delta + (1 - self.delta) * -namespace(self).expm1(
+            -special.excess(self.epsilon, epsilon)
+        )

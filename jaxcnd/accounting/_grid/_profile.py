@@ -1,0 +1,86 @@
+"""A composition's whole profile, as (epsilon, delta) points that each hold."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics.host import each, frozen, namespace, on_host
+from jaxcnd._numerics.loops import anywhere
+from jaxcnd.accounting._chords import along_chords, lower_hull
+from jaxcnd.accounting._grid._convolve import convolve
+from jaxcnd.accounting._grid._outright import Outright
+from jaxcnd.accounting._grid._plan import LARGE, SMALL, TOLERANCE, plan_for_epsilon
+from jaxcnd.accounting._grid._survey import Survey
+from jaxcnd.accounting._rounds import Rounds
+
+_POINTS, _TAIL_POINTS = 8191, 2048
+_UNTILTED_DELTA = 1e-10
+"""The first grid is planned for this, and holds down to the FFT's rounding."""
+_TILTED_DELTAS = 10.0 ** -np.array([16, 24, 36, 54, 80, 120, 180, 260])
+"""Each tilted grid is accurate from its own delta to about the one before."""
+_SHORTEST = 1e-9
+"""A range of epsilon for a composition whose losses are all zero."""
+_TIE = 1 + 1e-9
+"""Directions this close differ by rounding, as at a sampling rate of 1."""
+
+
+def profile(rounds: tuple[Rounds, ...], deep: bool) -> tuple[Array, Array]:
+    """Return rising epsilons and the worse direction's delta, which is convex in ``exp(epsilon)``.
+
+    With ``deep``, tilted grids carry delta on below the rounding of an untilted one.
+    """
+    survey, outright = Survey.of(frozen(rounds)), Outright.of(rounds)
+    largest = namespace(outright).maximum(outright.epsilon, _SHORTEST)
+    targets = np.r_[_UNTILTED_DELTA, _TILTED_DELTAS if deep else []]
+    table = functools.partial(_table, rounds, survey, outright.atom, frozen(largest))
+    return _merged(*each(table, namespace(largest).asarray(targets)), largest, outright)
+
+
+@jax.jit
+def _merged(nodes: Array, tables: Array, largest: Array, outright: Outright) -> tuple[Array, Array]:
+    """Take the least of the tables, end it at the largest loss, and make it convex."""
+    epsilon, delta = _least_of(nodes, tables) if len(tables) > 1 else (nodes[0], tables[0])
+    bounded = jnp.isfinite(largest)
+    delta = jnp.where(epsilon >= outright.epsilon, outright.delta, delta)
+    epsilon = jnp.append(epsilon, jnp.where(bounded, largest, epsilon[-1] + 1))
+    delta = jnp.append(delta, jnp.where(bounded, outright.delta, delta.min()))
+    return epsilon, lower_hull(epsilon, delta)
+
+
+def _table(
+    rounds: tuple[Rounds, ...], survey: Survey, atom: Array, largest: Array, target: Array
+) -> tuple[Array, Array]:
+    """Return evenly spaced epsilons short of ``largest``, and delta on a grid for ``target``."""
+    xp = namespace(target)
+    plan = plan_for_epsilon(survey, target, tilted=target < _UNTILTED_DELTA)
+
+    def on(points: int, rounds: tuple[Rounds, ...]) -> tuple[Array, Array]:
+        grid = plan.grid(points, atom)
+        composition = convolve(rounds, grid, points)
+        # Whole steps fall on the grid's nodes, between which the profile is a chord already.
+        steps = xp.ceil(composition.losses.max() / grid.step / (_POINTS - 1))
+        stride = xp.minimum(xp.maximum(steps, 1) * grid.step, largest / _POINTS)
+        epsilon = stride * xp.arange(_POINTS)
+        remove, add = composition.profile(epsilon, grid.step)
+        worse = xp.where(add > remove * _TIE, add, remove)
+        worse += frozen(xp.maximum(add - worse, 0.0))
+        return epsilon, xp.clip(worse, 0, 1)
+
+    blur = plan.grid(SMALL, atom).added_variance()
+    coarse = blur > 2 * TOLERANCE * plan.variance + _SHORTEST**2
+    if on_host(coarse):
+        return on(LARGE if coarse else SMALL, rounds)
+    large, small = (jax.checkpoint(functools.partial(on, points)) for points in (LARGE, SMALL))
+    return lax.cond(anywhere(coarse), large, small, rounds)
+
+
+def _least_of(nodes: Array, tables: Array) -> tuple[Array, Array]:
+    """Merge tables, on the first one's nodes and on sparser ones out to the furthest."""
+    first, furthest = nodes[0, -1], nodes[:, -1].max()
+    # Half a stride more keeps the new nodes apart when every table stops at the largest loss.
+    end = jnp.maximum(furthest, first + nodes[0, 1] / 2)
+    epsilon = jnp.concatenate([nodes[0], jnp.geomspace(first, end, _TAIL_POINTS + 1)[1:]])
+    return epsilon, jax.vmap(along_chords, (None, 0, 0))(epsilon, nodes, tables).min(axis=0)

@@ -1,0 +1,61 @@
+"""A group's profile from a table of its tangents, since a search at each node is too slow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._numerics import special
+from jaxcnd.accounting._envelope import Envelope
+from jaxcnd.accounting._rounds import Rounds
+from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs._group import Group
+from jaxcnd.tradeoffs._tangents import delta_from_table, tangent_table
+
+
+class _TangentTable(Tradeoff):
+    """As much of a guarantee as composition reads."""
+
+    def __init__(self, f: Group) -> None:
+        directions = [False] if f._is_proven else [False, True]
+        self.tables = [tangent_table(f, inverse) for inverse in directions]
+        self.line = f._steepest_line()
+
+    @property
+    def _is_proven(self) -> bool:
+        return len(self.tables) == 1
+
+    def _steepest_line(self) -> Array:
+        return self.line
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        largest, floor = self.line
+        ceiling = floor + (1 - floor) * -jnp.expm1(-special.excess(largest, epsilon))
+        # An endless loss is not reached at any finite epsilon, where the table must take over.
+        ceiling = jnp.where(jnp.isinf(largest), 1.0, ceiling)
+        deltas = [special.at_most(delta_from_table(t, epsilon), ceiling) for t in self.tables]
+        return deltas[0], deltas[-1]
+
+
+@jax.jit
+def _table_of(f: Group) -> _TangentTable:
+    return _TangentTable(f)
+
+
+def with_groups_tabulated(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
+    """Replace every group in the rounds, however deep, with its table."""
+
+    def is_whole(node: Any) -> bool:
+        # An envelope has its lines already, and no need of the groups that they came from.
+        return isinstance(node, Group | Envelope)
+
+    def tabulated(f: Any) -> Any:
+        return jax.tree.map(
+            lambda x: _table_of(x) if isinstance(x, Group) else x, f, is_leaf=is_whole
+        )
+
+    def has_group(r: Rounds) -> bool:
+        return any(isinstance(x, Group) for x in jax.tree.leaves(r.members, is_leaf=is_whole))
+
+    return tuple(Rounds(r.map(tabulated), r.times) if has_group(r) else r for r in rounds)
