@@ -1,6 +1,7 @@
 """The guarantee that a training run spends, and the least noise for a given one."""
 
 import copy
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxcnd import accounting
-from jaxcnd._numerics.checks import COUNT, PROBABILITY, Real, static_count
+from jaxcnd._numerics import special
+from jaxcnd._numerics.checks import COUNT, PROBABILITY, Domain, Real, static_count
 from jaxcnd._numerics.precision import host_float64
 from jaxcnd._numerics.tree import is_traced
 from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.noise import GaussianNoise, Noise
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs import ApproxDP, GaussianDP, Tradeoff
 from jaxcnd.training._pairing import one_step
 
 _NEIGHBOURS = "add or remove one example"
-_PARAMETER_RANGE = (1e-7, 50.0)
+_STEPS = Domain("be a whole number, 0 or more", lambda n: (n == 0) | COUNT.contains(n))
+_PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
+"""The ends of the ranges that are searched in turn. Most answers lie in the first."""
 
 
 def guarantee(
@@ -34,13 +38,31 @@ def guarantee(
     >>> print(f, "|", f.neighbours)
     GaussianDP(mu=1.0) | add or remove one example
     """
-    rate, steps = PROBABILITY.check("rate", rate), COUNT.check("steps", steps)
-    f = one_step(noise, norm, None if size is None else static_count("size", size))
-    if not _is_one(rate):
-        f = accounting.subsample(f, rate)
-    f = copy.copy(f) if _is_one(steps) else accounting.compose(f, times=steps)
+    rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps)
+    f = copy.copy(_run(one_step(noise, norm, _check_size(size)), rate, steps))
     vars(f)["neighbours"] = _NEIGHBOURS
     return f
+
+
+def _check_size(size: int | None) -> int | None:
+    return None if size is None else static_count("size", size)
+
+
+def _run(f: Tradeoff, rate: Real, steps: Real) -> Tradeoff:
+    """Repeat ``f``. A run of no steps is one step that sees no example."""
+    whole_batches = _is_one(rate)
+    if is_traced(steps) or not np.all(steps):
+        started, steps = steps != 0, steps + (steps == 0)
+        if whole_batches and isinstance(f, GaussianDP):
+            f = GaussianDP(_zero_unless(started, f.mu))
+        else:
+            rate, whole_batches = rate * started, False
+    f = f if whole_batches else accounting.subsample(f, rate)
+    return f if _is_one(steps) else accounting.compose(f, times=steps)
+
+
+def _zero_unless(flag: Real, value: Real) -> Real:
+    return (jnp if is_traced(flag, value) else np).where(flag, value, 0.0)
 
 
 def _is_one(value: Real) -> bool:
@@ -70,41 +92,49 @@ def least_noise(
             "least_noise takes one concrete target and run. To trace or batch, use "
             "accounting.calibrate."
         )
-    size = None if size is None else static_count("size", size)
+    size = _check_size(size)
     slack, steps = PROBABILITY.check("slack", slack), COUNT.check("steps", steps)
     target = f.symmetrize()
 
     def overspend(parameter: Array) -> Array:
         """At most 1 where the run meets the target."""
-        run = accounting.compose(
-            accounting.subsample(one_step(family(parameter), norm, size), rate), times=steps
-        )
+        step = accounting.subsample(one_step(family(parameter), norm, size), rate)
+        run = accounting.compose(step, times=steps)
         spent = run.epsilon_at(own_delta) if np.isfinite(own_epsilon) else 0.0
-        # The target is convex, so the run's polygon is above it if its corners are.
-        ratio = _corner_ratio(run._lower_half(jnp.zeros(())), target, max(slack - own_delta, 0.0))
-        return jnp.maximum(ratio, spent / own_epsilon if own_epsilon else np.inf if spent else 0.0)
+        ratio = spent / own_epsilon if own_epsilon else np.inf if spent else 0.0
+        if isinstance(f, ApproxDP):
+            return jnp.asarray(ratio)
+        lines = run._lower_half(jnp.zeros(()))
+        return jnp.maximum(ratio, _corner_ratio(lines, target, max(slack - own_delta, 0.0)))
 
     with host_float64():
         own_delta = float(f.delta_at(np.inf))
         own_epsilon = float(f.epsilon_at(own_delta))
-        least, most = _PARAMETER_RANGE
+        least = _PARAMETERS[0]
         if not overspend(jnp.asarray(least)) <= 1:
             raise ValueError(
-                f"No noise of this family keeps the run above {f!r}, not even "
-                "with its parameter at "
-                f"{least}. Gaussian noise, for one, never satisfies pure "
-                "epsilon-DP. Allow a delta, "
-                'or use LaplaceNoise with norm="l1".'
+                f"No noise of this family keeps the run above {f!r}, not even with its parameter "
+                f"at {least}. Gaussian noise, for one, never satisfies pure epsilon-DP. Allow a "
+                'delta, or use LaplaceNoise with norm="l1".'
             )
-        enough = overspend(jnp.asarray(most)) <= 1
-        parameter = (
-            most if enough else float(accounting.calibrate(overspend, 1.0, _PARAMETER_RANGE))
-        )
+        parameter = _PARAMETERS[-1]
+        for bounds in itertools.pairwise(_PARAMETERS):
+            if not overspend(jnp.asarray(bounds[1])) <= 1:
+                parameter = float(accounting.calibrate(overspend, 1.0, bounds))
+                break
     return family(parameter)
 
 
 @jax.jit
 def _corner_ratio(lines: Any, target: Tradeoff, allowance: Array) -> Array:
-    """Return the largest ratio of the run's advantage to the target's, over the run's corners."""
+    """Return the largest ratio of the run's advantage to the target's, over the run's corners.
+
+    The target is convex, so the run's polygon is above it if its corners are.
+    """
     alpha, power = jnp.append(lines.alpha, lines.c), jnp.append(lines.power, 1 - lines.c)
-    return jnp.max((power - alpha) / (target.power(alpha) - alpha + allowance + 1e-300))
+    allowance += special.tiny(alpha)
+    ratios = (power - alpha) / (target.power(alpha) - alpha + allowance)
+    # A corner whose alpha underflows is held to the target's delta at its line's epsilon.
+    epsilon, delta = jnp.append(lines.epsilon, 0.0), jnp.append(lines.delta, lines.delta[-1])
+    lost = (alpha == 0) & (delta > delta[0])
+    return jnp.max(jnp.where(lost, delta / (target.delta_at(epsilon) + allowance), ratios))

@@ -7,6 +7,8 @@ import optax
 import pytest
 import split_budget
 from dp_accounting.pld import privacy_loss_distribution as pld
+from scipy import optimize
+from scipy.stats import norm
 
 from jaxcnd import ApproxDP, GaussianDP, GaussianNoise, LaplaceNoise, Tulap, audit, training
 from tests.accounting.peers import assert_tight, optimal_composition, sgd_pld
@@ -112,3 +114,29 @@ def test_the_budget_example_beats_the_equal_split():
             pld.from_laplace_mechanism(1 / epsilon, value_discretization_interval=2e-5)
         )
     assert_tight(split_budget.EPSILON, peer.get_epsilon_for_delta(split_budget.DELTA), 1e-5)
+
+
+def test_least_noise_for_a_very_weak_target(float32):
+    def excess(mu):
+        a = 2000 / mu - mu / 2
+        return norm.sf(a) - np.exp(2000 + norm.logsf(a + mu)) - 1e-6
+
+    noise = training.least_noise(ApproxDP(2000.0, 1e-6), 1.0, 1)
+    assert_tight(optimize.brentq(excess, 50, 70), noise.mu)
+    assert_tight(60.0, training.least_noise(GaussianDP(60.0), 1.0, 1).mu)
+
+
+def test_no_steps_spend_nothing(float32):
+    for noise, rate in (GaussianNoise(1.0), 0.01), (GaussianNoise(1.0), 1), (Tulap(np.inf), 1):
+        f = training.guarantee(noise, rate, steps=0, size=1)
+        assert f.epsilon_at(0.0) == f.epsilon_at(1e-5) == f.delta_at(0.0) == 0
+    logged = training.guarantee(GaussianNoise(1.0), 0.01, np.array([0, 100])).epsilon_at(1e-5)
+    assert logged[0] == 0
+    assert_tight(logged[1], sgd_pld(1.0, 0.01, 100).get_epsilon_for_delta(1e-5), below=1e-4)
+    with jax.enable_x64(True):
+        mu = jax.vmap(lambda n: training.guarantee(GaussianNoise(1.0), 1, n).mu)(jnp.arange(-1, 2))
+    np.testing.assert_array_equal(mu, [np.nan, 0, 1])
+
+
+def test_one_steps_epsilon_is_rounded_up(float32):
+    assert 9.9972561 <= float(training.guarantee(GaussianNoise(2.0)).epsilon_at(1e-5)) < 9.997258
