@@ -1,8 +1,18 @@
 """Canonical noise, private tests and differentiable accounting for f-differential privacy."""
 
+from jaxcnd import _moved as _moved
 from jaxcnd import accounting, audit, kernels, montecarlo, plot, stats, training
 from jaxcnd.exact import release
-from jaxcnd.noise import CND, DiscreteCND, GaussianNoise, LaplaceNoise, Noise, Tulap, privatize
+from jaxcnd.noise import (
+    CND,
+    DiscreteCND,
+    GaussianNoise,
+    LaplaceNoise,
+    Noise,
+    TabulatedNoise,
+    Tulap,
+    privatize,
+)
 from jaxcnd.tradeoffs import (
     ApproxDP,
     CustomTradeoff,
@@ -10,6 +20,7 @@ from jaxcnd.tradeoffs import (
     LaplaceDP,
     PiecewiseLinear,
     Tradeoff,
+    TradeoffReport,
     check_tradeoff,
 )
 
@@ -26,7 +37,9 @@ __all__ = [
     "LaplaceNoise",
     "Noise",
     "PiecewiseLinear",
+    "TabulatedNoise",
     "Tradeoff",
+    "TradeoffReport",
     "Tulap",
     "accounting",
     "audit",

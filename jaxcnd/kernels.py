@@ -2,8 +2,8 @@
 
 from jax import Array
 
-from jaxcnd._numerics.checks import Real
-from jaxcnd.noise._canonical import Looped
+from jaxcnd._numerics import Real
+from jaxcnd.noise import Looped
 from jaxcnd.tradeoffs import Tradeoff
 
 __all__ = ["cdf", "quantile"]

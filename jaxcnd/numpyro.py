@@ -5,11 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics.checks import POSITIVE, Real, poison, real
-from jaxcnd._numerics.extras import require_extra
-from jaxcnd._numerics.tree import batch_shape
-from jaxcnd.noise import Noise
-from jaxcnd.noise._base import require_noise
+from jaxcnd._numerics import POSITIVE, Real, batch_shape, poison, real, require_extra
+from jaxcnd.noise import Noise, require_noise
 
 _distributions: Any = require_extra("numpyro.distributions", "numpyro")
 
@@ -51,12 +48,13 @@ class Privatized(_distributions.Distribution):
         return poison(self.value + self.sensitivity * draws, POSITIVE.contains(self.sensitivity))
 
     def log_prob(self, value: Real) -> Array:
-        return self.noise.logpdf((value - self.value) / self.sensitivity) - jnp.log(
-            self.sensitivity
-        )
+        return self.noise.logpdf(self._noise_in(value)) - jnp.log(self.sensitivity)
 
     def cdf(self, value: Real) -> Array:
-        return self.noise.cdf((value - self.value) / self.sensitivity)
+        return self.noise.cdf(self._noise_in(value))
+
+    def _noise_in(self, value: Real) -> Array:
+        return (real("value", value) - self.value) / self.sensitivity
 
     def icdf(self, q: Real) -> Array:
         return self.value + self.sensitivity * self.noise.quantile(q)

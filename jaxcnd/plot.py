@@ -9,12 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcnd._numerics.extras import require_extra
-from jaxcnd.audit._empirical import EmpiricalTradeoff
-from jaxcnd.noise import Noise
-from jaxcnd.noise._base import require_noise
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._check import require_tradeoff
+from jaxcnd._numerics import require_extra
+from jaxcnd.audit import EmpiricalTradeoff
+from jaxcnd.noise import Noise, require_noise
+from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,24 +3,37 @@
 import contextlib
 import dataclasses
 import numbers
-from collections.abc import Callable, Collection, Iterator
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcnd._numerics.host import namespace
 from jaxcnd._numerics.precision import can_widen, default_float
 from jaxcnd._numerics.tree import batch_shape, is_traced
 
-Real = Any
-"""A Python number, a nested list of them, or a NumPy or JAX array."""
+
+class SupportsArray(Protocol):
+    def __array__(self) -> np.ndarray: ...
 
 
-def real(name: str, value: Real) -> Real:
-    """Return ``value`` as floating point, without rounding host data to float32."""
+Real = ArrayLike | SupportsArray | Sequence[float | Array] | list[Any] | tuple[Any, ...]
+"""A Python number, an array, or nested lists and tuples of them."""
+
+
+def real(name: str, value: Real) -> Array:
+    """Return ``value`` as floating point, without rounding host data to float32.
+
+    So a Python or NumPy number stays one, and stands for the array that ``jit`` will make of it.
+    """
+    return _floating(name, value)
+
+
+def _floating(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if isinstance(value, jax.Array):
@@ -59,7 +72,7 @@ class Domain:
     requirement: str
     contains: Callable[[Any], Any]
 
-    def check(self, name: str, value: Real, hint: str = "", *, nan_ok: bool = False) -> Real:
+    def check(self, name: str, value: Real, hint: str = "", *, nan_ok: bool = False) -> Array:
         """Return ``value`` as floating point, refusing concrete elements outside the domain."""
         value = real(name, value)
         if type(value) is float and self.contains(np.float64(value)):

@@ -13,9 +13,12 @@ Step = Callable[[Any, State], State]
 Unfinished = Callable[[Any, State], Array]
 
 _FAN_OUT, _DEPTH = 32, 4
+"""Reverse mode replays a loop as this many nested scans, keeping a state for each step."""
 MAX_STEPS = _FAN_OUT**_DEPTH
 _BLOCK, _CACHE_BLOCK = 1 << 14, 1 << 18
+"""The lanes that are worth packing, and the most that stay in cache."""
 _SHRINK, _STAGES = 3, 3
+"""Lanes are packed when a third are left, three times over. More only compile for longer."""
 
 
 @jax.custom_batching.custom_vmap

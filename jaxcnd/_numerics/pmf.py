@@ -15,28 +15,35 @@ from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import poison
 from jaxcnd._numerics.loops import iterate
 
-_BLOCK = 32
-_STIRLING_ERRORS = np.array(
-    [0.0]
-    + [
-        math.lgamma(k + 1) - (k + 0.5) * math.log(k) + k - special.LOG_SQRT_2PI
-        for k in range(1, 16)
-    ]
-)
+_BLOCK, _WALK = 32, 8
+"""Counts summed at a time on each side, and counts that a quantile's walk passes at a time."""
+_TABLED = 16
+"""Below this count Stirling's series has not reached float64's rounding, so a table serves."""
+_NEAR_MEAN = 0.1
+"""Within this relative distance of the mean the deviance cancels, and is summed as a series."""
+_BULK_E_FOLDS = 13.0, 21.0
+"""By precision, the tail that a sum leaves out: a tenth of its documented error or less."""
+
+
+def _exact_stirling_error(k: int) -> float:
+    return math.lgamma(k + 1) - (k + 0.5) * math.log(k) + k - special.LOG_SQRT_2PI
+
+
+_STIRLING_ERRORS = np.array([0.0, *map(_exact_stirling_error, range(1, _TABLED))])
 
 
 def _stirling_error(k: Array) -> Array:
     inverse = 1 / k
     series = special.horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse**2) * inverse
-    table = jnp.asarray(_STIRLING_ERRORS, k.dtype)[jnp.minimum(k, 15).astype(np.int32)]
-    return jnp.where(k < 16, table, series)
+    table = jnp.asarray(_STIRLING_ERRORS, k.dtype)[jnp.minimum(k, _TABLED - 1).astype(np.int32)]
+    return jnp.where(k < _TABLED, table, series)
 
 
 def _deviance(count: Array, mean: Array, excess: Array) -> Array:
     """Return ``count * log(count / mean) - excess``, where ``excess = count - mean``."""
     v = excess / (count + mean)
     series = excess * v + 2 * count * v**3 * special.horner([1 / j for j in range(3, 19, 2)], v * v)
-    return jnp.where(jnp.abs(v) < 0.1, series, count * jnp.log(count / mean) - excess)
+    return jnp.where(jnp.abs(v) < _NEAR_MEAN, series, count * jnp.log(count / mean) - excess)
 
 
 def deviation(count: Array, n: Array, p: Array) -> Array:
@@ -55,9 +62,8 @@ def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
 
     none = jnp.where(p < 1, jnp.exp(n * jnp.log1p(-jnp.where(p < 1, p, 0.0))), n == 0)
     every = jnp.where(p > 0, jnp.exp(n * jnp.log(jnp.where(p > 0, p, 1.0))), n == 0)
-    return jnp.where(
-        inner, interior, jnp.where(count == 0, none, jnp.where(count == n, every, 0.0))
-    )
+    at_ends = jnp.where(count == 0, none, jnp.where(count == n, every, 0.0))
+    return jnp.where(inner, interior, at_ends)
 
 
 def hypergeometric_pmf(count: Array, m: Array, n: Array, total: Array) -> Array:
@@ -91,7 +97,7 @@ def plausible_rates(count: Array, n: Array, margin: Array, log_odds: Any) -> tup
 def reach(n: Array, p: Array, cut: Any) -> Array:
     """Return how far from the mean counts matter, to weights that level off at ``cut``."""
     n, p, cut = lax.stop_gradient((n, p, cut))
-    bulk = spread(n, p, special.by_precision(p, 13.0, 21.0))
+    bulk = spread(n, p, special.by_precision(p, *_BULK_E_FOLDS))
     return jnp.minimum(bulk + jnp.abs(cut), spread(n, p, -math.log(special.tiny(p))))
 
 
@@ -131,12 +137,12 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
         k, pmf, left, count = state
         # Scaling both sides by each denominator leaves one division for the whole block.
         unit, scale = 1 / (k + 1), jnp.ones_like(k)
-        for j in range(8):
+        for j in range(_WALK):
             left = left - pmf
             count = count + ((left > 0) & (k + j < last))
             growth = (k + (j + 1)) * unit
             pmf, left, scale = pmf * (odds * unit) * (n - k - j), left * growth, scale * growth
-        return k + 8, pmf / scale, left / scale, count
+        return k + _WALK, pmf / scale, left / scale, count
 
     def unfinished(state: Any) -> Array:
         return jnp.any((state[2] > 0) & (state[0] < last))

@@ -89,11 +89,8 @@ def rounded_down(exact: Any) -> Array:
 
 def can_widen(*args: Any) -> bool:
     """Whether the arguments are concrete, and on one device, so that float64 is there to use."""
-    return not is_traced(args) and all(
-        len(leaf.sharding.device_set) == 1
-        for leaf in jax.tree.leaves(args)
-        if isinstance(leaf, jax.Array)
-    )
+    arrays = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
+    return not is_traced(args) and all(len(x.sharding.device_set) == 1 for x in arrays)
 
 
 def _count_nans(tree: Any) -> int:

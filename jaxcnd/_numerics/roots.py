@@ -14,6 +14,11 @@ from jaxcnd._numerics.loops import anywhere
 
 Residual = Callable[[Any, Array], Array]
 _MAX_ITERATIONS = 200
+"""Bisection alone needs about 60, and each method falls back on it."""
+_LEAST_PROGRESS = 0.75
+"""A Newton step must be at most this share of the one before, or the bracket is halved."""
+_BESIDE = 16
+"""Units of rounding by which a root's derivative is taken to one side of it."""
 
 
 def value_and_slope(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -47,7 +52,7 @@ def newton(fn: Residual, params: Any, low: Array, high: Array, guess: Array) -> 
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
         proposal = x - value / slope
         resolution = 2 * eps * (1 + jnp.abs(x))
-        shrinks = jnp.abs(proposal - x) <= jnp.maximum(0.75 * moved, resolution)
+        shrinks = jnp.abs(proposal - x) <= jnp.maximum(_LEAST_PROGRESS * moved, resolution)
         usable = (proposal >= low) & (proposal <= high) & shrinks & jnp.isfinite(slope)
         new = jnp.where(done | (value == 0), x, jnp.where(usable, proposal, (low + high) / 2))
         new = jnp.where(jnp.isnan(value), jnp.nan, new)
@@ -58,7 +63,8 @@ def newton(fn: Residual, params: Any, low: Array, high: Array, guess: Array) -> 
     start = (0, guess, low, high, 2 * (high - low), jnp.isnan(guess))
     root = lax.while_loop(lambda s: anywhere(~s[-1]) & (s[0] < _MAX_ITERATIONS), step, start)[1]
     # A root often sits on a kink. Just beside it, every derivative is taken on the same branch.
-    beside = root + 16 * eps * (1 + jnp.abs(root)) * jnp.where(2 * root > low + high, -1, 1)
+    inward = jnp.where(2 * root > low + high, -1, 1)
+    beside = root + _BESIDE * eps * (1 + jnp.abs(root)) * inward
     return root + (_implicit(fn, params, beside, jnp.ones(root.shape, bool)) - beside)
 
 
@@ -112,9 +118,9 @@ def _narrow(s: _Bracket, value: Array, above: Array, resolution: Array) -> _Brac
 
     xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
     smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi) & (s.iteration > 1)
-    quadratic = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (
-        fc - fb
-    )
+    towards_b = fa / (fb - fa) * fc / (fb - fc)
+    towards_c = (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+    quadratic = towards_b + towards_c
     margin = resolution / xp.abs(b - a)
     fraction = xp.clip(xp.where(smooth, quadratic, 0.5), margin, 1 - margin)
     trial = xp.where(s.iteration == 0, above, a + fraction * (b - a))

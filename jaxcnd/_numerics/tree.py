@@ -5,7 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from types import FunctionType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
+N = TypeVar("N", bound="Node")
 Shape = tuple[int, ...]
 _registered: set[type] = set()
 _LABELLED = "_labelled_leaves"
@@ -41,11 +42,9 @@ class Node:
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable. Build a new one instead.")
-        is_container = type(value) in (tuple, list, dict)
-        super().__setattr__(
-            name,
-            jax.tree.map(_own_copy, value, is_leaf=_is_node) if is_container else _own_copy(value),
-        )
+        if type(value) in (tuple, list, dict):
+            value = jax.tree.map(_own_copy, value, is_leaf=_is_node)
+        super().__setattr__(name, _own_copy(value))
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable. Build a new one instead.")
@@ -117,6 +116,13 @@ class Node:
         return self._unflatten(structure, children)
 
 
+def replace(node: N, **fields: Any) -> N:
+    """Return a new node like this one, with some fields changed or added."""
+    new = type(node).__new__(type(node))
+    vars(new).update(vars(node) | fields)
+    return new
+
+
 def _looks_static(value: Any) -> bool:
     return isinstance(value, str | FunctionType)
 
@@ -147,22 +153,22 @@ def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = Non
         a if _is_node(a) or not np.ndim(a) else jnp.broadcast_to(a, shape).ravel() for a in args
     ]
 
+    def element(arg: Any, index: Array) -> Any:
+        if _is_node(arg):
+            return arg._member(shape, index)
+        return arg[index] if np.ndim(arg) else arg
+
     def call(index: Array) -> Any:
-        return fn(
-            *(
-                a._member(shape, index) if _is_node(a) else a[index] if np.ndim(a) else a
-                for a in flat
-            )
-        )
+        return fn(*(element(arg, index) for arg in flat))
 
     size = math.prod(shape)
     if not size:
         like = jax.eval_shape(fn, *(_first(a) for a in args))
         return jax.tree.map(lambda x: jnp.zeros(shape + x.shape, x.dtype), like)
     # Repeating the last element fills the final batch, which would otherwise compile twice.
-    count = (
-        size if batch_size is None or size <= batch_size else -(-size // batch_size) * batch_size
-    )
+    count = size
+    if batch_size is not None and size > batch_size:
+        count += -size % batch_size
     results = lax.map(call, jnp.minimum(jnp.arange(count), size - 1), batch_size=batch_size)
     return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)
 
@@ -186,3 +192,7 @@ def under_trace() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current != get_opaque_trace_state()
+
+
+def jit_static(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return lambda fn: jax.jit(fn, static_argnames=names)

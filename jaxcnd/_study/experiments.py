@@ -24,11 +24,8 @@ from jaxcnd import (
     montecarlo,
     stats,
 )
-from jaxcnd._numerics.bits import uniform
-from jaxcnd._numerics.checks import COUNT, PROBABILITY, Real
-from jaxcnd._numerics.pmf import binomial_quantile
-from jaxcnd.stats import comparators
-from jaxcnd.stats._common import check_size
+from jaxcnd._numerics import COUNT, PROBABILITY, binomial_quantile, uniform
+from jaxcnd.stats import check_size, comparators
 
 LEVELS = np.arange(1, 100) / 100
 BOOTSTRAP_REPLICATES = 199
@@ -58,10 +55,10 @@ class Settings:
 
 
 class Design(NamedTuple):
-    n: Real
-    m: Real
-    first_rate: Real
-    second_rate: Real
+    n: float
+    m: float
+    first_rate: float
+    second_rate: float
 
 
 class Result(NamedTuple):
@@ -110,8 +107,10 @@ def _noise(f: Tradeoff, share: float = 1.0, delta_share: float = 1.0) -> Noise:
     """Return the usual noise for a named guarantee, with its parameter scaled by ``share``."""
     if isinstance(f, ApproxDP):
         return Tulap(f.epsilon * share, f.delta * delta_share)
-    assert isinstance(f, GaussianDP | LaplaceDP)
-    return (GaussianNoise if isinstance(f, GaussianDP) else LaplaceNoise)(f._shift * share)
+    if isinstance(f, GaussianDP):
+        return GaussianNoise(f.mu * share)
+    assert isinstance(f, LaplaceDP)
+    return LaplaceNoise(f.epsilon * share)
 
 
 Tests = dict[str, tuple[Callable[..., Array], Noise | None]]
@@ -146,8 +145,8 @@ def _tests(settings: Settings) -> tuple[Tests, Tests, Tests]:
 def _replicate(pvalue: Callable[..., Array]) -> Callable[..., Array]:
     def replicate(key: Array, design: Design, noise: Noise | None) -> Array:
         data_key, test_key = jax.random.split(key)
-        u = uniform(data_key, (2,), design.n.dtype)
-        x, y = binomial_quantile(u, jnp.stack(design[:2]), jnp.stack(design[2:]))
+        sizes, rates = jnp.stack(design[:2]), jnp.stack(design[2:])
+        x, y = binomial_quantile(uniform(data_key, (2,), sizes.dtype), sizes, rates)
         return pvalue(test_key, x, design.n, y, design.m, noise)
 
     return replicate
@@ -172,9 +171,8 @@ def run_all(settings: Settings, key: Array, announce: Callable[[str], None]) -> 
     results = []
     # One chunk size for all three experiments means that each test is compiled once.
     chunk = min(_CHUNK, *settings.replicates)
-    for index, ((experiment, (designs, tests)), replicates) in enumerate(
-        zip(plans.items(), settings.replicates, strict=True)
-    ):
+    for index, (experiment, (designs, tests)) in enumerate(plans.items()):
+        replicates = settings.replicates[index]
         for name, (pvalue, noise) in tests.items():
             announce(f"{experiment}: {name}")
             for cell, design in enumerate(designs):

@@ -1,15 +1,16 @@
 """Draw a study's figures, without touching pyplot's global state."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcnd import CND, ApproxDP, GaussianDP, GaussianNoise, LaplaceDP, plot
-from jaxcnd._numerics.extras import require_extra
+from jaxcnd._numerics import require_extra
 from jaxcnd._study.experiments import LEVELS, Result, Settings, band, curves
 
-FILES = ["tradeoff.png", "cnd.png", "type_i_error.png", "pvalue_cdf.png", "power.png"]
+_ADDITIONS = ("always-valid", "inversion, Gaussian DP", "inversion, delta = 0.01")
 _STYLES = {
     "z-test": ("tab:red", "-"),
     "DP normal": ("tab:green", "-"),
@@ -26,14 +27,22 @@ _STYLES = {
 }
 
 
+def _drawings(settings: Settings) -> dict[str, Callable[..., None]]:
+    papers = _tradeoff, _cnd, _type_i_error, _pvalue_cdf, _power
+    drawings = [*papers, _additions] if settings.extensions else papers
+    return {f"{draw.__name__.lstrip('_')}.png": draw for draw in drawings}
+
+
+def files(settings: Settings) -> list[str]:
+    return list(_drawings(settings))
+
+
 def write(folder: Path, results: list[Result], settings: Settings) -> None:
-    for name, draw in zip(
-        FILES, (_tradeoff, _cnd, _type_i_error, _pvalue_cdf, _power), strict=True
-    ):
-        figure = require_extra("matplotlib.figure", "plot").Figure(
-            figsize=(10, 4.2), layout="constrained"
-        )
-        draw(figure, results, settings)
+    figures = require_extra("matplotlib.figure", "plot")
+    papers = [result for result in results if result.test not in _ADDITIONS]
+    for name, draw in _drawings(settings).items():
+        figure = figures.Figure(figsize=(10, 4.2), layout="constrained")
+        draw(figure, results if draw is _additions else papers, settings)
         figure.savefig(folder / name, dpi=110)
 
 
@@ -79,7 +88,9 @@ def _cnd(figure: Any, *_: Any) -> None:
     for ax, draw in zip(figure.subplots(1, 2), (plot.cdf, plot.density), strict=True):
         for x in np.arange(-2.5, 3):
             ax.axvline(x, color="0.9", linewidth=0.8)
-        draw(CND(GaussianDP(1.0)), GaussianNoise(1.0), labels=["constructed CND", "N(0, 1)"], ax=ax)
+        # The cdfs meet at every half-integer, so a thin dashed line goes over a broad one.
+        draw(CND(GaussianDP(1.0)), labels=["constructed CND"], ax=ax, color="lightskyblue", lw=5)
+        draw(GaussianNoise(1.0), labels=["N(0, 1)"], ax=ax, color="black", lw=1.2, linestyle="--")
     figure.suptitle("Two canonical noises for 1-GDP")
 
 
@@ -119,3 +130,17 @@ def _power(figure: Any, results: list[Result], settings: Settings) -> None:
     title = "{}, rates {} and {}".format(settings.guarantee, *settings.rates)
     ax.set(xlabel="n = m", ylabel="power at level 0.05", ylim=(0, 1.02), title=title)
     _legend(figure, ax)
+
+
+def _additions(figure: Any, results: list[Result], settings: Settings) -> None:
+    """Set the tests and guarantees that the paper lacks beside its own test."""
+    results = [result for result in results if result.test in ("inversion", *_ADDITIONS)]
+    left, right = figure.subplots(1, 2)
+    margin = band(0.05, settings.replicates[0])
+    left.axhspan(0.05 - margin, 0.05 + margin, color="0.88", label="95% Monte Carlo band")
+    _lines(left, settings.null_rates, curves(results, "type I error", 0.05))
+    left.set(xlabel="common rate", ylabel="type I error at level 0.05")
+    _lines(right, settings.sizes, curves(results, "power", 0.05))
+    right.set(xlabel="n = m", ylabel="power at level 0.05", ylim=(0, 1.02))
+    _legend(figure, left)
+    figure.suptitle(f"Additions to the paper. Lines that name no guarantee: {settings.guarantee}")

@@ -72,9 +72,8 @@ def _type_i_claims(results: list[Result], settings: Settings) -> Iterator[Claim]
     def measure(test: str, level: float) -> tuple[str, np.ndarray]:
         """Also return whether each rate is above (1), inside (0) or below (-1) the band."""
         rates = curves(results, "type I error", level)[test]
-        side = np.sign(rates - level) * (
-            np.abs(rates - level) > band(level, settings.replicates[0])
-        )
+        strays = np.abs(rates - level) > band(level, settings.replicates[0])
+        side = np.sign(rates - level) * strays
         return (
             f"{_span(rates)}; {np.count_nonzero(side)} of {side.size} rates outside the band",
             side,

@@ -4,13 +4,22 @@ It computes in float64. A float32 program may call it on concrete values; tracin
 ``jax_enable_x64``.
 """
 
+from jaxcnd.accounting._advantage import advantage
 from jaxcnd.accounting._calibrate import calibrate
-from jaxcnd.accounting._compose import compose, epsilon_error
+from jaxcnd.accounting._compose import compose
+from jaxcnd.accounting._composed import epsilon_error
 from jaxcnd.accounting._envelope import from_profile
-from jaxcnd.accounting._readings import advantage, gaussian_mu, renyi
+from jaxcnd.accounting._gaussian_mu import GaussianFit, gaussian_mu
+from jaxcnd.accounting._renyi import renyi
 from jaxcnd.accounting._subsample import subsample
 
+# isort: split
+# For the packages above this one. They are not public.
+from jaxcnd.accounting._base import require_guarantee as require_guarantee
+from jaxcnd.accounting._lines import corner_ratio as corner_ratio
+
 __all__ = [
+    "GaussianFit",
     "advantage",
     "calibrate",
     "compose",

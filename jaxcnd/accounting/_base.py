@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxcnd._numerics.checks import Real
-from jaxcnd._numerics.precision import default_float, host_float64, widen
-from jaxcnd._numerics.tree import is_traced
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._check import holds, require, require_tradeoff
-from jaxcnd.tradeoffs._group import Group
+from jaxcnd._numerics import Real, default_float, host_float64, is_traced, widen
+from jaxcnd.tradeoffs import (
+    FLOAT32_TOLERANCE,
+    Group,
+    Half,
+    Tradeoff,
+    holds,
+    require,
+    require_tradeoff,
+)
 
 _WAIVED = ("symmetric", "nontrivial")
 
@@ -34,25 +39,9 @@ def in_float64(fn: Callable[..., Any], *args: Any) -> Any:
         return fn(*widen(args))
     with host_float64():
         result = fn(*widen(args))
-    return (
-        result
-        if default_float() == np.float64
-        else jax.tree.map(lambda x: np.asarray(x)[()], result)
-    )
-
-
-class Accounted(Tradeoff):
-    """A result of accounting, whose epsilon and delta are always computed in float64."""
-
-    def delta_at(self, epsilon: Real) -> Array:
-        return in_float64(Tradeoff.delta_at, self, epsilon)
-
-    def epsilon_at(self, delta: Real) -> Array:
-        return in_float64(Tradeoff.epsilon_at, self, delta)
-
-    @property
-    def _is_proven(self) -> bool:
-        return True
+    if default_float() == np.float64:
+        return result
+    return jax.tree.map(lambda x: np.asarray(x)[()], result)
 
 
 def ungrouped(f: Tradeoff) -> Tradeoff:
@@ -70,22 +59,29 @@ def is_guarantee(f: Tradeoff, like: Array, waive: tuple[str, ...] = _WAIVED) -> 
     # The curve may have been built in float32, so it is held to that standard.
     if f._is_proven:
         return f._valid()
-    return f._valid() & holds(ungrouped(f), like, waive=waive, tolerance=4e-6)
+    return f._valid() & holds(ungrouped(f), like, waive=waive, tolerance=FLOAT32_TOLERANCE)
 
 
-class Mirrored(Accounted):
-    """A symmetric curve, defined by the half of it that ``_lower_half`` gives."""
+class Accounted(Tradeoff):
+    """A result of accounting: a symmetric curve given by its lower half, and read in float64."""
 
-    def _lower_half(self, like: Array) -> Any:
-        """Return an object with ``c``, ``_power`` up to ``c``, and its inverse ``_level``."""
+    _is_proven = True
+
+    def delta_at(self, epsilon: Real) -> Array:
+        return in_float64(Tradeoff.delta_at, self, epsilon)
+
+    def epsilon_at(self, delta: Real) -> Array:
+        return in_float64(Tradeoff.epsilon_at, self, delta)
+
+    def _lower_half(self, like: Array) -> Half:
         raise NotImplementedError
 
     def _both(self, alpha: Array, complement: Array) -> tuple[Array, Array]:
         """Return the power and ``f``, each from the side on which it does not cancel."""
         half = self._lower_half(alpha)
         lower = alpha <= half.c
-        power = half._power(jnp.where(lower, alpha, half.c))
-        beta = half._level(jnp.where(lower, 0.5, complement))
+        power = half.power_at(jnp.where(lower, alpha, half.c))
+        beta = half.level_at(jnp.where(lower, 0.5, complement))
         return jnp.where(lower, power, 1 - beta), jnp.where(lower, 1 - power, beta)
 
     def _beta(self, alpha: Array) -> Array:
@@ -97,5 +93,5 @@ class Mirrored(Accounted):
     def _level(self, power: Array) -> Array:
         return self._both(1 - power, power)[1]
 
-    def _fixed(self, dtype: Any) -> Array:
+    def _fixed_point(self, dtype: DTypeLike) -> Array:
         return self._lower_half(jnp.zeros((), dtype)).c

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import Domain, Real, describe, poison
-from jaxcnd._numerics.roots import chandrupatla, solve
-from jaxcnd._numerics.tree import is_traced
+from jaxcnd._numerics import Domain, Real, chandrupatla, describe, is_traced, poison, solve
 from jaxcnd.accounting._base import in_float64, require_float64
 
 _FINITE = Domain("be finite", lambda x: abs(x) < np.inf)
-_TOLERANCE = 1e-10
+_TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
+"""The root's relative error. Between bounds of mixed sign it is of this share of their gap."""
 
 
 def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Real]) -> Array:
@@ -32,10 +31,8 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
         raise TypeError(f"fn must be a function of one number, got {describe(fn)}.")
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
-    target, low, high = (
-        _FINITE.check("target", target),
-        *(_FINITE.check("bounds", b) for b in bounds),
-    )
+    target = _FINITE.check("target", target)
+    low, high = (_FINITE.check("bounds", bound) for bound in bounds)
     if not is_traced(target, low, high):
         with jax.enable_x64(True):
             at_low = fn(jnp.asarray(low, np.float64))
@@ -51,9 +48,8 @@ def _from_search_scale(u: Array, low: Array, high: Array) -> Array:
     positive = (low > 0) & (high > 0)
     x = jnp.where(positive, jnp.exp(jnp.where(positive, u, 0.0)), u)
     # Rounding must not carry a trial outside the bounds, where fn may be undefined.
-    return x + jax.lax.stop_gradient(
-        jnp.clip(x, jnp.minimum(low, high), jnp.maximum(low, high)) - x
-    )
+    inside = jnp.clip(x, jnp.minimum(low, high), jnp.maximum(low, high))
+    return x + jax.lax.stop_gradient(inside - x)
 
 
 @jax.jit
@@ -71,11 +67,11 @@ def _excess(value: Array, target: Array) -> Array:
 def _ends(shape: tuple[int, ...], low: Array, high: Array) -> tuple[Array, Array, Array]:
     positive = (low > 0) & (high > 0)
     a, b = (jnp.broadcast_to(jnp.where(positive, jnp.log(x), x), shape) for x in (low, high))
-    return a, b, _TOLERANCE * jnp.where(positive, 1.0, 1e-3 * jnp.abs(b - a))
+    return a, b, _TOLERANCE * jnp.where(positive, 1.0, _LINEAR_SHARE * jnp.abs(b - a))
 
 
 def _search(
-    fn: Callable[[Array], Real], at_low: Real, target: Real, low: Real, high: Real
+    fn: Callable[[Array], Real], at_low: Array, target: Array, low: Array, high: Array
 ) -> Array:
     """Call ``fn`` on concrete values, so that a new closure reuses what is already compiled."""
     low, high = jnp.asarray(low), jnp.asarray(high)
@@ -88,27 +84,23 @@ def _search(
     if not (bracketed & ~jnp.isnan(root)).all():
         raise ValueError(
             f"bounds must bracket the target {target}, but fn is {at_low} at {low} and "
-            f"{fn(high)} at {high}, "
-            "or NaN between. Widen the bounds."
+            f"{fn(high)} at {high}, or NaN between. Widen the bounds."
         )
     return _from_search_scale(root, low, high)
 
 
 def _traced(fn: Callable[[Array], Real], target: Array, low: Array, high: Array) -> Array:
-    shape = np.broadcast_shapes(
-        target.shape, low.shape, high.shape, jax.eval_shape(lambda x: jnp.asarray(fn(x)), low).shape
-    )
+    result = jax.eval_shape(lambda x: jnp.asarray(fn(x)), low)
+    shape = np.broadcast_shapes(target.shape, low.shape, high.shape, result.shape)
     closed = jax.make_jaxpr(lambda x: jnp.asarray(fn(x)))(jax.ShapeDtypeStruct(shape, np.float64))
     jaxpr = closed.jaxpr
 
     def residual(params: Any, u: Array) -> Array:
         captured, target, low, high = params
-        return _excess(
-            jax.core.eval_jaxpr(jaxpr, captured, _from_search_scale(u, low, high))[0], target
-        )
+        (value,) = jax.core.eval_jaxpr(jaxpr, captured, _from_search_scale(u, low, high))
+        return _excess(value, target)
 
     low, high = jax.lax.stop_gradient((low, high))
-    root, bracketed = solve(
-        residual, (list(closed.consts), target, low, high), *_ends(shape, low, high)
-    )
+    params = list(closed.consts), target, low, high
+    root, bracketed = solve(residual, params, *_ends(shape, low, high))
     return poison(_from_search_scale(root, low, high), bracketed)

@@ -1,97 +1,43 @@
 """The guarantee that holds when several (epsilon, delta) guarantees hold at once."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real
-from jaxcnd._numerics.hull import lower_hull
-from jaxcnd._numerics.tree import Node, is_traced
-from jaxcnd.accounting._base import Mirrored, in_float64
-from jaxcnd.accounting._chords import along_chords
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd._numerics import NON_NEGATIVE, PROBABILITY, Real, is_traced, lower_hull
+from jaxcnd.accounting._base import Accounted, in_float64
+from jaxcnd.accounting._lines import Lines
+from jaxcnd.tradeoffs import SteepestLine, Tradeoff
 
+_SHOWN = 6
+_STRAY = 1e-9
+"""How far another accountant's rounding may take a delta outside [0, 1]."""
 LARGEST_EPSILON = 700.0
 """Steeper lines overflow, and leaving a line out only weakens the guarantee."""
 
 
-class Lines(Node):
-    """The least of the lines ``delta + exp(epsilon) alpha``, each of which touches it.
+class Envelope(Accounted):
+    """A guarantee that is known by its lines alone."""
 
-    They run from the steepest to ``epsilon = 0``. Each takes over at its ``alpha`` and ``power``.
-    """
-
-    _vectors = ("epsilon", "delta", "alpha", "power")
-
-    def __init__(self, epsilon: Array, delta: Array) -> None:
-        self.epsilon, self.delta = epsilon, delta
-        crossings = jnp.diff(delta) * jnp.exp(-epsilon[:-1]) / -jnp.expm1(jnp.diff(epsilon))
-        self.alpha = lax.cummax(jnp.concatenate([jnp.zeros(1), lax.stop_gradient(crossings)]))
-        self.power = lax.cummax(lax.stop_gradient(delta + special.safe_exp(epsilon) * self.alpha))
-
-    @property
-    def c(self) -> Array:
-        return (1 - self.delta[..., -1]) / 2
-
-    def _power(self, alpha: Array) -> Array:
-        epsilon, delta = _line_at(alpha, self.alpha, self.epsilon, self.delta)
-        return special.at_most(delta + special.safe_exp(epsilon) * alpha, 1.0)
-
-    def _level(self, power: Array) -> Array:
-        epsilon, delta = _line_at(power, self.power, self.epsilon, self.delta)
-        return special.at_least((power - delta) * jnp.exp(-epsilon), 0.0)
-
-
-def _line_at(x: Array, starts: Array, epsilon: Array, delta: Array) -> tuple[Array, Array]:
-    def one(x: Array, starts: Array, epsilon: Array, delta: Array) -> tuple[Array, Array]:
-        i = jnp.maximum(jnp.searchsorted(starts, x, side="right") - 1, 0)
-        return epsilon[i], delta[i]
-
-    return jnp.vectorize(one, signature="(),(k),(k),(k)->(),()")(x, starts, epsilon, delta)
-
-
-class Envelope(Mirrored):
-    def __init__(self, lines: Lines | None) -> None:
+    def __init__(self, lines: Lines) -> None:
         self.lines = lines
 
     def __repr__(self) -> str:
-        return "from_profile(...)"
+        with np.printoptions(threshold=_SHOWN):
+            return f"from_profile({self.lines.epsilon}, {self.lines.delta})"
 
-    def _lower_half(self, like: Array) -> Any:
+    def _lower_half(self, like: Array) -> Lines:
         return self.lines
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        lines = self._lower_half(epsilon)
-        read = jnp.vectorize(along_chords, signature="(),(k),(k)->()")
-        delta = read(epsilon, lines.epsilon[..., ::-1], lines.delta[..., ::-1])
-        return delta, delta
-
-    def _steepest_line(self) -> Array:
-        lines = self._lower_half(jnp.zeros(()))
-        # A flat end is no steeper a line, so go back to the last with the least delta.
-        last = jnp.sum(lines.delta <= lines.delta[..., :1], axis=-1, keepdims=True) - 1
-        return jnp.stack([jnp.take_along_axis(lines.epsilon, last, -1), lines.delta[..., :1]])[
-            ..., 0
-        ]
+        return (self.lines.delta_at(epsilon),) * 2
 
     def _epsilon_at(self, delta: Array) -> Array:
-        def one(target: Array, epsilon: Array, delta: Array) -> Array:
-            i = jnp.clip(jnp.searchsorted(delta, target, side="right"), 1, delta.size - 1)
-            gap = delta[i] - delta[i - 1]
-            share = jnp.clip((target - delta[i - 1]) / jnp.where(gap > 0, gap, 1.0), 0, 1)
-            between = epsilon[i - 1] + jnp.log(
-                1 - share + share * jnp.exp(epsilon[i] - epsilon[i - 1])
-            )
-            return jnp.where(
-                target < delta[0], jnp.inf, jnp.where(target >= delta[-1], 0.0, between)
-            )
+        return self.lines.epsilon_at(delta)
 
-        lines = self._lower_half(delta)
-        return jnp.vectorize(one, signature="(),(k),(k)->()")(delta, lines.epsilon, lines.delta)
+    def _steepest_line(self) -> SteepestLine:
+        return self.lines.steepest()
 
 
 def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Tradeoff:
@@ -108,9 +54,8 @@ def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Trade
         raise TypeError("from_profile runs on the host, so its arguments cannot be traced.")
     epsilon = np.atleast_1d(np.asarray(NON_NEGATIVE.check("epsilon", epsilon), np.float64))
     if callable(delta):
-        # Another accountant's rounding may stray just outside [0, 1].
         values = np.array([float(delta(e)) for e in epsilon.ravel().tolist()])
-        delta = np.where(np.abs(values - 0.5) < 0.5 + 1e-9, np.clip(values, 0, 1), values)
+        delta = np.where(np.abs(values - 0.5) < 0.5 + _STRAY, np.clip(values, 0, 1), values)
     delta = np.atleast_1d(np.asarray(PROBABILITY.check("delta", delta), np.float64))
     if epsilon.ndim != 1 or epsilon.shape != delta.shape or not epsilon.size:
         raise ValueError(

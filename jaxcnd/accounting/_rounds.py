@@ -1,5 +1,6 @@
 """The rounds of a composition, stacked so that like rounds are traced once."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import COUNT, Domain, Real
-from jaxcnd._numerics.host import each, namespace
-from jaxcnd._numerics.tree import Node, Shape, is_traced
+from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, namespace
 from jaxcnd.accounting._base import in_float64, is_guarantee
 from jaxcnd.tradeoffs import Tradeoff
 
 TIMES = Domain("be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= 1e9))
+_SHOWN = 4
 _SAME_BOTH_WAYS = 1e-9, 1e-15
 """The relative and absolute rounding between the two directions of a symmetric curve."""
 
@@ -23,7 +23,7 @@ _SAME_BOTH_WAYS = 1e-9, 1e-15
 class Rounds(Node):
     """Guarantees of one structure, with a first axis on every leaf, and how often each is used."""
 
-    def __init__(self, members: Any, times: Real) -> None:
+    def __init__(self, members: Any, times: Array) -> None:
         self.members, self.times = members, times
 
     def _first(self) -> Tradeoff:
@@ -46,8 +46,32 @@ class Rounds(Node):
         """Stack ``fn(member)``. The counts set the length, since a member may have no leaves."""
         return each(lambda one: fn(one[0]), (self.members, self.times))
 
-    def repeated(self, times: Real) -> "Rounds":
+    def repeated(self, times: Array) -> "Rounds":
         return Rounds(self.members, _stack([own * times for own in self.times]))
+
+
+class Recipe(Node):
+    """The rounds of a composition, kept so that each question gets a grid that suits it."""
+
+    def __init__(self, *rounds: Rounds) -> None:
+        self.rounds = rounds
+
+    def describe(self) -> str:
+        """Write the call to ``compose`` that these rounds amount to, in short if they are many."""
+        if not all(hasattr(leaf, "shape") for leaf in jax.tree.leaves(self)):
+            return f"compose({self.rounds})"
+        every = ((r, i) for r in self.rounds for i in range(len(r.times)))
+        shown = [_plain_row((r.members, r.times), i) for r, i in itertools.islice(every, _SHOWN)]
+        hidden = sum(len(r.times) for r in self.rounds) - len(shown)
+        counts = [f"{times:.0f}" if isinstance(times, float) else f"{times}" for _, times in shown]
+        if len(set(counts)) == 1 and not hidden:
+            return f"compose({', '.join(repr(f) for f, _ in shown)}, times={counts[0]})"
+        parts = [f"compose({f!r}, times={n})" for (f, _), n in zip(shown, counts, strict=True)]
+        return f"compose({', '.join(parts)}{f', and {hidden:,} more' if hidden else ''})"
+
+
+def _plain_row(tree: Any, i: int) -> Any:
+    return jax.tree.map(lambda x: x[i] if x.ndim > 1 or is_traced(x) else x[i].item(), tree)
 
 
 def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Tradeoff], Array]) -> Array:
@@ -79,7 +103,7 @@ def _stack(leaves: Sequence[Any]) -> Any:
     return (jnp if is_traced(leaves) else np).stack(leaves)
 
 
-def group_alike(guarantees: Sequence[Tradeoff], times: Real) -> list[Rounds]:
+def group_alike(guarantees: Sequence[Tradeoff], times: Array | float) -> list[Rounds]:
     groups: dict[Any, list[Tradeoff]] = {}
     for f in guarantees:
         leaves, structure = jax.tree.flatten(f)
@@ -90,7 +114,7 @@ def group_alike(guarantees: Sequence[Tradeoff], times: Real) -> list[Rounds]:
     ]
 
 
-def spread_out(f: Tradeoff, times: Real) -> Rounds:
+def spread_out(f: Tradeoff, times: Array) -> Rounds:
     """Make one round of each element of a batched guarantee."""
     shape = np.broadcast_shapes(f._shape, np.shape(times))
     if not math.prod(shape):

@@ -1,19 +1,15 @@
 """Amplification by Poisson subsampling."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import PROBABILITY, Real, broadcastable
-from jaxcnd._numerics.tree import Node, is_traced
-from jaxcnd.accounting._base import Mirrored, is_guarantee, require_guarantee, ungrouped
-from jaxcnd.accounting._compose import Composed, compose
-from jaxcnd.tradeoffs import Tradeoff, check_tradeoff
-from jaxcnd.tradeoffs._base import invert_power
+from jaxcnd._numerics import PROBABILITY, Real, broadcastable, is_traced, special
+from jaxcnd.accounting._base import Accounted, is_guarantee, require_guarantee, ungrouped
+from jaxcnd.accounting._compose import compose
+from jaxcnd.accounting._composed import Composed
+from jaxcnd.tradeoffs import Half, SteepestLine, Tradeoff, check_tradeoff, invert_power
 
 _NEVER_ADDED = 300.0
 """No rate that float64 can tell from 1 leaves adding a record a loss this large."""
@@ -45,44 +41,50 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     return Subsampled(f, rate)
 
 
-class _Amplified(Node):
+class _Amplified(Half):
     """The lower half of the subsampled curve: a mixture with ``1 - alpha``, then a bridge."""
 
-    def __init__(self, f: Tradeoff, rate: Array, like: Array) -> None:
-        self.f, self.rate, self.knee = f._lower_half(like), rate, f._fixed(like.dtype)
-        self.c = (1 - rate * (1 - 2 * self.knee)) / 2
+    def __init__(self, f: Half, rate: Array) -> None:
+        self.f, self.rate = f, rate
 
-    def _power(self, alpha: Array) -> Array:
-        mixed = self.f._power(special.at_most(alpha, self.knee))
-        return jnp.where(
-            alpha <= self.knee, self.rate * mixed + (1 - self.rate) * alpha, alpha + 1 - 2 * self.c
-        )
+    @property
+    def c(self) -> Array:
+        return (1 - self.rate * (1 - 2 * self.f.c)) / 2
 
-    def _level(self, power: Array) -> Array:
+    @property
+    def is_precise(self) -> bool:
+        return self.f.is_precise
+
+    def power_at(self, alpha: Array) -> Array:
+        own = self.f.power_at(special.at_most(alpha, self.f.c))
+        mixed = self.rate * own + (1 - self.rate) * alpha
+        return jnp.where(alpha <= self.f.c, mixed, alpha + 1 - 2 * self.c)
+
+    def level_at(self, power: Array) -> Array:
         bridge = power - (1 - 2 * self.c)
-        curved = bridge < self.knee
-        return jnp.where(curved, invert_power(self, power, curved), bridge)
+        curved = bridge < self.f.c
+        return jnp.where(curved, invert_power(_Amplified.power_at, self, power, curved), bridge)
 
 
-class Subsampled(Mirrored):
-    def __init__(self, f: Tradeoff, rate: Real) -> None:
+class Subsampled(Accounted):
+    def __init__(self, f: Tradeoff, rate: Array) -> None:
         self.f, self.rate = f, rate
 
     def __repr__(self) -> str:
         return f"subsample({self.f!r}, {self.rate!r})"
 
     @property
-    def _precise(self) -> bool:
-        return self.f._precise
+    def _is_precise(self) -> bool:
+        return self.f._is_precise
 
     def _valid(self) -> Array:
         return PROBABILITY.contains(self.rate) & is_guarantee(self.f, self.rate, ("nontrivial",))
 
-    def _prepared(self, like: Array) -> Tradeoff:
+    def _prepared(self, like: Array) -> "Subsampled":
         return Subsampled(self.f._prepared(like), self.rate)
 
-    def _lower_half(self, like: Array) -> Any:
-        return _Amplified(self.f, self.rate, like)
+    def _lower_half(self, like: Array) -> Half:
+        return _Amplified(self.f._lower_half(like), self.rate)
 
     def _removing(self, epsilon: Array) -> Array:
         """Return the ``x`` with ``exp(x) = 1 + (exp(epsilon) - 1) / rate``, without overflow."""
@@ -123,9 +125,9 @@ class Subsampled(Mirrored):
         own = delta / jnp.where(free, 1.0, self.rate) * (1 + 2 * special.eps(delta))
         return self._amplified(self.f._epsilon_at(jnp.where(free, 1.0, special.at_most(own, 1.0))))
 
-    def _steepest_line(self) -> Array:
+    def _steepest_line(self) -> SteepestLine:
         epsilon, delta = self.f._steepest_line()
-        return jnp.stack(jnp.broadcast_arrays(self._amplified(epsilon), self.rate * delta))
+        return SteepestLine(*jnp.broadcast_arrays(self._amplified(epsilon), self.rate * delta))
 
     def _amplified(self, epsilon: Array) -> Array:
         """Return ``log(1 + rate * (exp(epsilon) - 1))``, without overflow."""

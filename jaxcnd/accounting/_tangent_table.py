@@ -7,11 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcnd._numerics import special
-from jaxcnd.accounting._envelope import Envelope
-from jaxcnd.accounting._rounds import Rounds
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._group import Group
-from jaxcnd.tradeoffs._tangents import delta_from_table, tangent_table
+from jaxcnd.accounting._rounds import Recipe, Rounds
+from jaxcnd.tradeoffs import Group, SteepestLine, Tradeoff, delta_from_table, tangent_table
 
 
 class _TangentTable(Tradeoff):
@@ -26,14 +23,12 @@ class _TangentTable(Tradeoff):
     def _is_proven(self) -> bool:
         return len(self.tables) == 1
 
-    def _steepest_line(self) -> Array:
+    def _steepest_line(self) -> SteepestLine:
         return self.line
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        largest, floor = self.line
-        ceiling = floor + (1 - floor) * -jnp.expm1(-special.excess(largest, epsilon))
         # An endless loss is not reached at any finite epsilon, where the table must take over.
-        ceiling = jnp.where(jnp.isinf(largest), 1.0, ceiling)
+        ceiling = jnp.where(jnp.isinf(self.line.epsilon), 1.0, self.line.delta_at(epsilon))
         deltas = [special.at_most(delta_from_table(t, epsilon), ceiling) for t in self.tables]
         return deltas[0], deltas[-1]
 
@@ -47,8 +42,8 @@ def with_groups_tabulated(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
     """Replace every group in the rounds, however deep, with its table."""
 
     def is_whole(node: Any) -> bool:
-        # An envelope has its lines already, and no need of the groups that they came from.
-        return isinstance(node, Group | Envelope)
+        # An inner composition has its lines, and no more need of the groups in its recipe.
+        return isinstance(node, Group | Recipe)
 
     def tabulated(f: Any) -> Any:
         return jax.tree.map(

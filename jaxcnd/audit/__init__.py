@@ -4,7 +4,7 @@ An audit can show that a claim is false. It cannot prove privacy: it tries some 
 of inputs.
 """
 
-from jaxcnd.audit._conditions import check_cnd
-from jaxcnd.audit._empirical import empirical_tradeoff
+from jaxcnd.audit._conditions import CNDReport, check_cnd
+from jaxcnd.audit._empirical import EmpiricalTradeoff, Verdict, empirical_tradeoff
 
-__all__ = ["check_cnd", "empirical_tradeoff"]
+__all__ = ["CNDReport", "EmpiricalTradeoff", "Verdict", "check_cnd", "empirical_tradeoff"]

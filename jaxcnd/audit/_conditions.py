@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcnd._numerics.checks import POSITIVE, describe
-from jaxcnd._numerics.precision import host_float64
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._check import require
+from jaxcnd._numerics import POSITIVE, describe, host_float64
+from jaxcnd.tradeoffs import Tradeoff, require
 
 _SHIFTS, _BINS, _WIDEST = 16, 1 << 18, 1 << 16
+"""Shifts that are tried, bins across the distribution, and the reach that those can cover."""
+_NEGLECTED, _OFF_THE_END = 1e-12, 1e-8
+"""The mass left off the grid. Nearer the ends than the second, rounding looks like a fault."""
 _FAILURES = {
     "private": "1: some shift of at most 1 is easier to detect than f allows",
     "tight": "2: the tradeoff at a shift of 1 is not f",
@@ -70,8 +71,7 @@ def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDRep
         values, per_unit = _on_grid(lambda x: np.asarray(cdf(x), np.float64))
         alpha = 1 - values
         claim = np.asarray(f(np.clip(alpha, 0, 1)))
-    # Nearer the ends, the rounding of 1 - cdf would pass for a violation.
-    inner = (alpha > 1e-8) & (alpha < 1 - 1e-8)
+    inner = (alpha > _OFF_THE_END) & (alpha < 1 - _OFF_THE_END)
     inner[values.size // 2] = True
 
     def attacks(bins: int) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +98,7 @@ def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDRep
 def _on_grid(cdf: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, int]:
     """Return the cdf on a symmetric grid with nearly all its mass, and its points per unit."""
     reaches = 2.0 ** np.arange(1, _WIDEST.bit_length())
-    covered = np.maximum(cdf(-reaches), 1 - cdf(reaches)) < 1e-12
+    covered = np.maximum(cdf(-reaches), 1 - cdf(reaches)) < _NEGLECTED
     if not covered.any():
         raise ValueError(
             f"The distribution must have all but 1e-12 of its mass within {_WIDEST:,} of zero."
@@ -106,6 +106,6 @@ def _on_grid(cdf: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, int]:
     reach = 2 * int(reaches[np.argmax(covered)])
     per_unit = max(_SHIFTS, _BINS // (2 * reach))
     values = cdf(np.arange(-reach * per_unit, reach * per_unit + 1) / per_unit)
-    if not np.all(np.diff(values) >= -1e-12):
+    if not np.all(np.diff(values) >= -_NEGLECTED):
         raise ValueError("The cdf must be increasing, and never NaN.")
     return values, per_unit

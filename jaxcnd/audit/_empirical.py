@@ -10,14 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxcnd._numerics.checks import LEVEL, Real, real
-from jaxcnd._numerics.hull import lower_hull
-from jaxcnd._numerics.precision import host_float64
-from jaxcnd._numerics.tree import is_traced
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._check import require_tradeoff
+from jaxcnd._numerics import LEVEL, Real, host_float64, is_traced, lower_hull, real
+from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
 _MOST_PILOT, _ATTACKS_PER_RANKING = 100_000, 48
+"""A larger pilot finds no better attacks, and more attacks only widen the band."""
 
 
 class Verdict(NamedTuple):

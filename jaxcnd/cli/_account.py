@@ -1,11 +1,12 @@
 """Find epsilon for a DP-SGD run, or the noise for a target epsilon."""
 
 import argparse
+from typing import SupportsFloat
 
 import numpy as np
 
 from jaxcnd import GaussianDP, Tradeoff, accounting
-from jaxcnd._numerics.checks import LEVEL, POSITIVE, Real
+from jaxcnd._numerics import LEVEL, POSITIVE
 from jaxcnd.cli import _numbers, _options
 
 _SIGMA_RANGE = (0.1, 1e6)
@@ -42,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    def spent(sigma: Real) -> Tradeoff:
+    def spent(sigma: SupportsFloat) -> Tradeoff:
         return accounting.compose(
             accounting.subsample(GaussianDP(1 / float(sigma)), args.rate), times=args.steps
         )
@@ -58,19 +59,12 @@ def run(args: argparse.Namespace) -> None:
                 f"--epsilon must be between {least:.3g} and {most:.3g}, which is what sigma from "
                 "1e6 to 0.1 gives for this run."
             )
-        sigma = _round_up(
-            float(
-                accounting.calibrate(
-                    lambda s: spent(s).epsilon_at(args.delta), target, _SIGMA_RANGE
-                )
-            )
-        )
+        root = accounting.calibrate(lambda s: spent(s).epsilon_at(args.delta), target, _SIGMA_RANGE)
+        sigma = _round_up(float(root))
     else:
-        sigma = POSITIVE.check("--sigma", args.sigma)
-    epsilon, error = (
-        float(spent(sigma).epsilon_at(args.delta)),
-        float(accounting.epsilon_error(spent(sigma), args.delta)),
-    )
+        sigma = float(POSITIVE.check("--sigma", args.sigma))
+    epsilon = float(spent(sigma).epsilon_at(args.delta))
+    error = float(accounting.epsilon_error(spent(sigma), args.delta))
     neighbours = "add or remove one example"
     if args.json:
         run = {"sigma": sigma, "rate": args.rate, "steps": args.steps, "neighbours": neighbours}

@@ -7,9 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from jaxcnd._numerics.extras import require_extra
-from jaxcnd._study import figures, report
-from jaxcnd._study.experiments import Settings, run_all
+from jaxcnd._numerics import require_extra
+from jaxcnd._study import Settings, figures, report, run_all
 from jaxcnd.cli import _options
 from jaxcnd.cli._numbers import number, size, whole_number
 
@@ -81,7 +80,7 @@ def _settings(args: argparse.Namespace) -> Settings:
 
 def run(args: argparse.Namespace) -> None:
     settings, key = _settings(args), _options.key_from(args.seed)
-    names = [*report.FILES, *([] if args.no_figures else figures.FILES)]
+    names = [*report.FILES, *([] if args.no_figures else figures.files(settings))]
     _options.refuse_to_overwrite([args.output / name for name in names], args.overwrite)
     if not args.no_figures:
         require_extra("matplotlib", "plot")

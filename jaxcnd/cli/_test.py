@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcnd import CND, Noise, stats
-from jaxcnd._numerics.checks import LEVEL, PROBABILITY
+from jaxcnd._numerics import LEVEL, PROBABILITY
 from jaxcnd.cli import _numbers, _options
-from jaxcnd.stats._common import ALTERNATIVES, check_size
+from jaxcnd.stats import ALTERNATIVES, check_size
 
 _USAGE = "Give COUNT N or COUNT/N for one group, and the same again for a second."
 _NOISY_HINT = "For counts with noise, pass --noisy."
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--p is for one group. Two groups are tested against each other.")
     if args.always_valid and len(sizes) == 1:
         raise ValueError("--always-valid is for two groups. The test for one is already exact.")
-    null_rate = PROBABILITY.check("--p", 0.5 if args.p is None else args.p)
+    null_rate = float(PROBABILITY.check("--p", 0.5 if args.p is None else args.p))
     LEVEL.check("--confidence", args.confidence)
     f = _options.guarantee(args)
     noise = CND(f)
@@ -114,7 +114,7 @@ def _analyse(
         report |= {"method": "binomial", "null_rate": null_rate}
     else:
         data = noisy[0], sizes[0], noisy[1], sizes[1]
-        method = "berger-boos" if args.always_valid else "inversion"
+        method: Any = "berger-boos" if args.always_valid else "inversion"
         result = stats.two_proportion_test(*data, noise, args.alternative, method=method)
         ends = stats.two_proportion_interval(*data, noise, args.confidence, args.alternative)
         report |= {
@@ -124,7 +124,7 @@ def _analyse(
                 "interval": [float(e) for e in ends],
             },
         }
-    sides = args.alternative if len(sizes) == 1 else "two-sided"
+    sides: stats.Alternative = args.alternative if len(sizes) == 1 else "two-sided"
     lows, highs = stats.binomial_interval(noisy, sizes, noise, args.confidence, sides)
     groups = zip(noisy, sizes, lows.tolist(), highs.tolist(), strict=True)
     report["groups"] = [

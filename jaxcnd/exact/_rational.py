@@ -8,18 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._numerics.hull import lower_hull
-from jaxcnd._numerics.precision import cast, host_float64
+from jaxcnd._numerics import cast, host_float64, lower_hull
 from jaxcnd.exact._polygon import Knot, Polygon
-from jaxcnd.noise._canonical import require_noise_exists
-from jaxcnd.tradeoffs import ApproxDP, Tradeoff
-from jaxcnd.tradeoffs._current import current_curves
+from jaxcnd.noise import require_noise_exists
+from jaxcnd.tradeoffs import ApproxDP, Tradeoff, current_curves, is_precise
 
 _RELATIVE_MARGIN, _BARE_MARGIN = 2.0**-36, 2.0**-48
 """How far the computed power is assumed to be from the true one, at most."""
 _SAG, _RELATIVE_SAG = 4e-7, 1e-5
+"""How far a chord's middle may sag: under half of 1e-6, and little of the curve's height."""
 _MOST_KNOTS, _BATCH = 50_000, 2048
+"""Smooth curves take some thousands of knots, found in batches of one compiled shape."""
 _LEAST_HEIGHT = 2.0**-21
+"""A draw takes about one over the centre's height in steps."""
+_FIRST_KNOT, _FIRST_BARE_KNOT = 2.0**-1000, 2.0**-44
+"""Just short of underflow, and of where ``1 - f`` is all rounding."""
 
 
 def polygon_for(f: Tradeoff) -> Polygon:
@@ -52,9 +55,8 @@ def _cached(structure: Any, leaves: tuple[Any, ...], fingerprint: bytes | None) 
 def _approx_knots(f: ApproxDP) -> list[Knot]:
     with decimal.localcontext(decimal.Context(prec=30)):
         # Decimal's exp is correctly rounded, so the next number down is below the true one.
-        growth = max(
-            Fraction(decimal.Decimal(min(float(f.epsilon), 700.0)).exp().next_minus()), Fraction(1)
-        )
+        below = decimal.Decimal(min(float(f.epsilon), 700.0)).exp().next_minus()
+    growth = max(Fraction(below), Fraction(1))
     delta = Fraction(float(f.delta))
     c = (1 - delta) / (1 + growth)
     return [(Fraction(0), delta), (c, 1 - c)] if c else [(c, 1 - c)]
@@ -65,16 +67,15 @@ def _chord_knots(f: Tradeoff) -> list[Knot]:
 
     def power(alpha: np.ndarray) -> np.ndarray:
         batches = np.pad(alpha, (0, -alpha.size % _BATCH)).reshape(-1, _BATCH)
-        return np.concatenate([np.asarray(f.power(batch), np.float64) for batch in batches])[
-            : alpha.size
-        ]
+        powers = [np.asarray(f.power(batch), np.float64) for batch in batches]
+        return np.concatenate(powers)[: alpha.size]
 
-    c, margin = float(f.fixed_point()), 0.0 if f._precise else _BARE_MARGIN
-    smallest = 2.0**-1000 if f._precise else 2.0**-44
+    c, margin = float(f.fixed_point()), 0.0 if is_precise(f) else _BARE_MARGIN
+    smallest = _FIRST_KNOT if is_precise(f) else _FIRST_BARE_KNOT
 
     def snap(alpha: np.ndarray) -> np.ndarray:
         """Keep ``1 - alpha`` exact inside a bare callable, whose slope would magnify the error."""
-        return alpha if f._precise else np.floor(alpha * 2.0**53) / 2.0**53
+        return alpha if is_precise(f) else np.floor(alpha * 2.0**53) / 2.0**53
 
     alpha = np.unique(snap(np.r_[0, np.maximum(c * 4.0 ** -np.arange(64), min(smallest, c))]))
     while alpha.size < _MOST_KNOTS:
@@ -82,12 +83,8 @@ def _chord_knots(f: Tradeoff) -> list[Knot]:
         ends, centres = np.split(power(np.r_[alpha, middle]), [alpha.size])
         # A concave function is nowhere more than twice as far from a chord as at its middle.
         sag = centres - (ends[:-1] + ends[1:]) / 2
-        coarse = (
-            sag
-            > np.minimum(_SAG, _RELATIVE_SAG * (centres - middle))
-            + 4 * margin
-            + _RELATIVE_MARGIN * centres
-        )
+        allowed = np.minimum(_SAG, _RELATIVE_SAG * (centres - middle))
+        coarse = sag > allowed + 4 * margin + _RELATIVE_MARGIN * centres
         coarse[:1] = (ends[1:2] - ends[0] > _SAG) & (middle[:1] >= smallest)
         coarse &= middle > alpha[:-1]
         if not coarse.any():

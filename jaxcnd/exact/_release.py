@@ -3,23 +3,25 @@
 import math
 import numbers
 import secrets
+from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcnd._numerics.precision import host_float64
-from jaxcnd._numerics.tree import under_trace
+from jaxcnd._numerics import Real, host_float64, under_trace
 from jaxcnd.exact._polygon import Polygon
 from jaxcnd.exact._rational import polygon_for
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._check import require_tradeoff
+from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
+Exact = Real | Fraction | Decimal | Sequence[Fraction | Decimal]
 _GRID_BITS = 32
+"""The output's grid is fine enough to be invisible to any test, and fits in a float."""
 
 
-def release(value: Any, f: Tradeoff, sensitivity: Any = 1, *, whole: bool = False) -> Any:
+def release(value: Exact, f: Tradeoff, sensitivity: Exact = 1, *, whole: bool = False) -> Any:
     """Return ``value + sensitivity * N`` with ``N`` from ``CND(f)``, fit to publish.
 
     The sum is formed in exact arithmetic from the system's entropy, then rounded to a grid of
@@ -49,9 +51,8 @@ def release(value: Any, f: Tradeoff, sensitivity: Any = 1, *, whole: bool = Fals
     if not elements.shape:
         return results[0]
     fits = not whole or all(abs(x) < 2**63 for x in results)
-    return np.array(results, (np.int64 if whole else np.float64) if fits else object).reshape(
-        elements.shape
-    )
+    dtype = (np.int64 if whole else np.float64) if fits else object
+    return np.array(results, dtype).reshape(elements.shape)
 
 
 def _release_one(

@@ -5,6 +5,6 @@ draws do not depend on the chunk size or the number of devices. Each chunk is re
 device, and the results are added up on the host in 64 bits.
 """
 
-from jaxcnd.montecarlo._estimates import ecdf, histogram, mean
+from jaxcnd.montecarlo._estimates import Estimate, Histogram, ecdf, histogram, mean
 
-__all__ = ["ecdf", "histogram", "mean"]
+__all__ = ["Estimate", "Histogram", "ecdf", "histogram", "mean"]

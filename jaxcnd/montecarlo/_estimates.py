@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics.checks import Real, real
+from jaxcnd._numerics import Real, real
 from jaxcnd.montecarlo._stream import Run
 
-_CENTRE_SAMPLE = 1024
+_CENTRE_SAMPLE, _CENTRE_BITS = 1024, 20
+"""A centre need only be near the mean, so it comes from few replicates and keeps few bits."""
 
 
 class Estimate(NamedTuple):
@@ -126,9 +127,8 @@ def _moments(values: Array, live: Array, _: None) -> tuple[Array, Array, Array]:
     few = slice(_CENTRE_SAMPLE)
     centre = jnp.sum(values[few], axis=0, where=live[few]) / jnp.maximum(live[few].sum(), 1)
     # A short binary centre keeps the deviations of counts and indicators exact.
-    centre = jnp.where(
-        jnp.isfinite(centre), lax.reduce_precision(centre, jnp.finfo(centre.dtype).nexp, 20), 0.0
-    )
+    short = lax.reduce_precision(centre, jnp.finfo(centre.dtype).nexp, _CENTRE_BITS)
+    centre = jnp.where(jnp.isfinite(centre), short, 0.0)
     deviations = jnp.where(live, values - centre, 0.0)
     return centre, deviations.sum(axis=0), (deviations**2).sum(axis=0)
 
@@ -138,33 +138,25 @@ def _merge(
 ) -> tuple[Any, Any]:
     """Add a chunk to a running sum and sum of squared deviations."""
     centre, first, second = (np.asarray(x, np.float64) for x in (centre, first, second))
-    between = (
-        (centre + first / size - total / count) ** 2 * count * size / (count + size)
-        if count
-        else 0.0
-    )
+    gap = centre + first / size - total / count if count else 0.0
+    between = gap**2 * count * size / (count + size)
     return total + centre * size + first, squares + second - first**2 / size + between
 
 
 def _tally(values: Array, live: Array, slot: Array, edges: Array) -> Array:
     """Count slots along the first axis, with a last one for NaN."""
     slots, elements = edges.size + 2, math.prod(values.shape[1:])
-    slot = jnp.where(jnp.isnan(values), slots - 1, slot) + slots * jnp.arange(elements).reshape(
-        values.shape[1:]
-    )
-    counts = (
-        jnp.zeros(elements * slots, np.int32)
-        .at[slot]
-        .add(jnp.broadcast_to(live, slot.shape).astype(np.int32))
-    )
+    first_slots = slots * jnp.arange(elements).reshape(values.shape[1:])
+    slot = first_slots + jnp.where(jnp.isnan(values), slots - 1, slot)
+    ones = jnp.broadcast_to(live, slot.shape).astype(np.int32)
+    counts = jnp.zeros(elements * slots, np.int32).at[slot].add(ones)
     return counts.reshape(*values.shape[1:], slots)
 
 
 def _bins_closed_left(values: Array, live: Array, edges: Array) -> Array:
-    slot = jnp.searchsorted(edges, values, side="right", method="scan_unrolled") - (
-        values == edges[-1]
-    )
-    return _tally(values, live, slot, edges)
+    slot = jnp.searchsorted(edges, values, side="right", method="scan_unrolled")
+    # The last bin is closed on both sides.
+    return _tally(values, live, slot - (values == edges[-1]), edges)
 
 
 def _bins_closed_right(values: Array, live: Array, edges: Array) -> Array:

@@ -13,12 +13,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcnd._numerics.bits import indexed_keys
-from jaxcnd._numerics.checks import describe, prng_key, static_count
-from jaxcnd._numerics.shards import REPLICATES_AXIS
-from jaxcnd._numerics.tree import under_trace
+from jaxcnd._numerics import (
+    REPLICATES_AXIS,
+    describe,
+    indexed_keys,
+    prng_key,
+    static_count,
+    under_trace,
+)
 
 _DEFAULT_CHUNK, _LARGEST_CHUNK, _CHUNK_BYTES = 1 << 20, 1 << 30, 1 << 28
+"""Enough replicates to hide a dispatch, few enough for a 32-bit count, and their memory."""
 _QUIET_SECONDS, _REDRAW_SECONDS = 1.0, 0.1
 
 Reducer = Callable[[Array, Array, Any], Any]
@@ -43,9 +48,8 @@ def _chunk(
         if mesh is not None:
             offset += np.uint32(size) * lax.axis_index(REPLICATES_AXIS).astype(np.uint32)
         low = span[1] + offset
-        keys = indexed_keys(
-            jax.random.wrap_key_data(key_data, impl=impl), span[0] + (low < offset), low
-        )
+        high = span[0] + (low < offset)
+        keys = indexed_keys(jax.random.wrap_key_data(key_data, impl=impl), high, low)
 
         def summarise(values: Array) -> Any:
             if jnp.iscomplexobj(values):

@@ -1,9 +1,34 @@
 """Canonical noise distributions, and adding them to values."""
 
-from jaxcnd.noise._base import Noise
-from jaxcnd.noise._canonical import CND, Tulap
+from jaxcnd.noise._base import Noise, draw, reach_of, require_noise, tail_of
+from jaxcnd.noise._canonical import CND, Looped, Tulap, require_noise_exists
+from jaxcnd.noise._closed_forms import closed_form
 from jaxcnd.noise._discrete import DiscreteCND
+from jaxcnd.noise._histogram import HistogramMgf
 from jaxcnd.noise._privatize import privatize
+from jaxcnd.noise._shift import ShiftTail
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
+from jaxcnd.noise._table import TabulatedNoise
+from jaxcnd.noise._tail import Mgf, Tail
 
-__all__ = ["CND", "DiscreteCND", "GaussianNoise", "LaplaceNoise", "Noise", "Tulap", "privatize"]
+__all__ = [
+    "CND",
+    "DiscreteCND",
+    "GaussianNoise",
+    "HistogramMgf",
+    "LaplaceNoise",
+    "Looped",
+    "Mgf",
+    "Noise",
+    "ShiftTail",
+    "TabulatedNoise",
+    "Tail",
+    "Tulap",
+    "closed_form",
+    "draw",
+    "privatize",
+    "reach_of",
+    "require_noise",
+    "require_noise_exists",
+    "tail_of",
+]

@@ -9,15 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxcnd._numerics.bits import signed_mass
-from jaxcnd._numerics.checks import PROBABILITY, Real, instance, poison, prng_key, real
-from jaxcnd._numerics.precision import call_widened, cast, is_narrow, promote
-from jaxcnd._numerics.tree import Node, Shape
+from jaxcnd._numerics import (
+    PROBABILITY,
+    Node,
+    Real,
+    Shape,
+    call_widened,
+    cast,
+    instance,
+    is_narrow,
+    poison,
+    prng_key,
+    promote,
+    real,
+    signed_mass,
+)
 from jaxcnd.noise import _moments
+from jaxcnd.noise._tail import Tail, fold
 from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._tail import Tail, fold
 
 
 class Noise(Node):
@@ -96,17 +107,22 @@ class Noise(Node):
         """Build the lower tail, from leaves that have the precision of ``like``."""
         raise NotImplementedError
 
-    def _checked(self, result: Array, argument: Real) -> Array:
+    def _checked(self, result: Array, argument: ArrayLike) -> Array:
         """Raise if a concrete result is NaN because a limit was reached."""
         return result
 
-    def _at(self, method: Callable[[Tail, Array], Array], x: Real) -> Array:
+    def _at(self, method: Callable[[Tail, Array], Array], x: ArrayLike) -> Array:
         result = call_widened(functools.partial(_evaluate, method), self, x, unless=is_narrow(x))
         return self._checked(result, x)
 
 
 def require_noise(noise: Any) -> None:
     instance("noise", noise, Noise, "Tulap(1.0) or CND(f)")
+
+
+def tail_of(noise: Noise, like: Array) -> Tail:
+    """Return the lower tail of traced noise whose leaves have the precision of ``like``."""
+    return noise._tail(jnp.zeros((), like.dtype))
 
 
 def reach_of(noise: Noise, chance: float) -> Array:
@@ -166,9 +182,8 @@ def _quantile(tail: Tail, u: Array) -> Array:
 def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     """The traced body of ``Noise.sample``."""
     shape, own = shape or noise._shape, noise._shape
-    if len(own) > len(shape) or any(
-        n not in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)
-    ):
+    clashes = (n not in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False))
+    if len(own) > len(shape) or any(clashes):
         raise ValueError(
             f"shape must be one that the parameters' shape {own} broadcasts to, got {shape}."
         )

@@ -4,18 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxcnd._numerics.checks import Real
-from jaxcnd._numerics.loops import MAX_STEPS
-from jaxcnd._numerics.precision import promote
-from jaxcnd._numerics.tree import is_traced
+from jaxcnd._numerics import MAX_STEPS, Real, is_traced, promote
 from jaxcnd.noise._base import Noise
+from jaxcnd.noise._closed_forms import closed_form, has_closed_form
 from jaxcnd.noise._recursion import Recursion
 from jaxcnd.noise._table import TabulatedNoise
 from jaxcnd.noise._tabulate import tabulate
-from jaxcnd.tradeoffs import ApproxDP, Tradeoff
-from jaxcnd.tradeoffs._check import TRIVIAL, require, require_tradeoff
-from jaxcnd.tradeoffs._tail import Tail
+from jaxcnd.noise._tail import Tail
+from jaxcnd.tradeoffs import TRIVIAL, ApproxDP, Tradeoff, require, require_tradeoff
 
 
 class CND(Noise):
@@ -42,10 +40,11 @@ class CND(Noise):
         return tabulate(self, tolerance)
 
     def _tail(self, like: Array) -> Tail:
-        return self.tradeoff._closed_form() or Recursion(self.tradeoff, like)
+        f = self.tradeoff
+        return closed_form(f) if has_closed_form(f) else Recursion(f, like)
 
-    def _checked(self, result: Array, argument: Real) -> Array:
-        return result if self.tradeoff._has_closed_form else _within_limit(result, argument)
+    def _checked(self, result: Array, argument: ArrayLike) -> Array:
+        return result if has_closed_form(self.tradeoff) else _within_limit(result, argument)
 
 
 class Looped(CND):
@@ -54,7 +53,7 @@ class Looped(CND):
     def _tail(self, like: Array) -> Tail:
         return Recursion(self.tradeoff, like)
 
-    def _checked(self, result: Array, argument: Real) -> Array:
+    def _checked(self, result: Array, argument: ArrayLike) -> Array:
         return _within_limit(result, argument)
 
 
@@ -71,11 +70,11 @@ class Tulap(CND):
         super().__init__(ApproxDP(epsilon, delta))
 
     @property
-    def epsilon(self) -> Real:
+    def epsilon(self) -> Array:
         return self.tradeoff.epsilon
 
     @property
-    def delta(self) -> Real:
+    def delta(self) -> Array:
         return self.tradeoff.delta
 
     def __repr__(self) -> str:
@@ -84,7 +83,7 @@ class Tulap(CND):
 
 def require_noise_exists(f: Tradeoff) -> None:
     require_tradeoff("f", f)
-    if not f._has_closed_form:
+    if not has_closed_form(f):
         require(f, "build canonical noise")
     elif not is_traced(f):
         with jax.core.eval_context():
@@ -94,10 +93,10 @@ def require_noise_exists(f: Tradeoff) -> None:
 
 @jax.jit
 def _closed_form_is_valid(f: Tradeoff) -> Array:
-    return promote(f)[0]._closed_form().valid()
+    return closed_form(*promote(f)).valid()
 
 
-def _within_limit(result: Array, argument: Real) -> Array:
+def _within_limit(result: Array, argument: ArrayLike) -> Array:
     if not is_traced(result) and jnp.any(jnp.isnan(result) & ~jnp.isnan(argument)):
         raise ValueError(
             f"The recursion needs more than {MAX_STEPS:,} steps here, or f is too close to "

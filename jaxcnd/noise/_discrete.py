@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics.checks import POSITIVE, Real, poison, real
-from jaxcnd._numerics.precision import call_widened, is_narrow, promote
-from jaxcnd._numerics.tree import Node
+from jaxcnd._numerics import POSITIVE, Node, Real, call_widened, is_narrow, poison, promote, real
 from jaxcnd.noise._canonical import CND
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -48,7 +46,7 @@ class DiscreteCND(Node):
         """Return the chance of more than ``k``, accurately however small it is."""
         return self._at(_sf, real("k", k))
 
-    def _at(self, method: Callable[["DiscreteCND", Array], Array], k: Real) -> Array:
+    def _at(self, method: Callable[["DiscreteCND", Array], Array], k: Array) -> Array:
         return self._noise._checked(call_widened(method, self, k, unless=is_narrow(k)), k)
 
     def sample(
@@ -82,6 +80,5 @@ def _pmf(discrete: DiscreteCND, k: Array) -> Array:
 def _round(draws: Array, sensitivity: Array) -> Array:
     rounded = jnp.round(sensitivity * draws)
     # A negative zero would show which side of zero the noise fell on.
-    return poison(jnp.where(rounded == 0, 0.0, rounded), POSITIVE.contains(sensitivity)).astype(
-        draws.dtype
-    )
+    rounded = jnp.where(rounded == 0, 0.0, rounded)
+    return poison(rounded, POSITIVE.contains(sensitivity)).astype(draws.dtype)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import poison
-from jaxcnd._numerics.loops import MAX_STEPS, iterate
-from jaxcnd._numerics.tree import map_members
-from jaxcnd.tradeoffs._tail import Tail
+from jaxcnd._numerics import MAX_STEPS, iterate, map_members, poison, special
+from jaxcnd.noise._tail import Tail
 
 _BINS = 1024
+"""Bins in a cell. Fourth-order rules reach 1e-9 on a smooth curve, and 1e-7 across a kink."""
+_FEWEST_WIDTHS = 16
+"""The limit on steps must span this many widths of the noise, or no sum could finish."""
 _OFFSETS = np.linspace(-0.5, 0.5, _BINS + 1)
 _SIMPSON = np.r_[1, np.tile([4, 2], _BINS // 2)[:-1], 1] / (3 * _BINS)
 
@@ -21,29 +21,25 @@ _SIMPSON = np.r_[1, np.tile([4, 2], _BINS // 2)[:-1], 1] / (3 * _BINS)
 def _sum_cells(tail: Tail, term: Callable[..., Array], extra: Any, like: Array) -> Array:
     """Sum ``term(extra, k, mass)`` over the cells k = 1, 2, ..., given the cdf across each."""
     offsets = jnp.asarray(_OFFSETS, like.dtype)
-    negligible = special.eps(like) / 1024
+    negligible = special.eps(like) / _BINS
 
     def step(params: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         (tail, extra), (k, mass, total, lost) = params, state
         mass = tail.next_mass(mass, _OFFSETS.astype(k.dtype) - (k + 1))
         # Compensated, since a small epsilon means many terms.
         addend = term(extra, k + 1, mass) - lost
-        return (
-            k + 1,
-            mass,
-            total + addend,
-            lax.optimization_barrier(total + addend) - total - addend,
-        )
+        lost = lax.optimization_barrier(total + addend) - total - addend
+        return k + 1, mass, total + addend, lost
 
     def unfinished(params: Any, state: tuple[Array, ...]) -> Array:
         return state[1][0] > negligible
 
-    feasible = tail.valid() & (jnp.exp(tail.log_density(jnp.zeros_like(like))) * MAX_STEPS > 16)
+    peak = jnp.exp(tail.log_density(jnp.zeros_like(like)))
+    feasible = tail.valid() & (peak * MAX_STEPS > _FEWEST_WIDTHS)
     centre = jnp.where(feasible, tail.cdf(offsets), 0.0)
     zero = jnp.zeros_like(like)
-    state = iterate(
-        step, unfinished, (tail, extra), (jnp.zeros((), like.dtype), centre, zero, zero)
-    )
+    start = jnp.zeros((), like.dtype), centre, zero, zero
+    state = iterate(step, unfinished, (tail, extra), start)
     return poison(state[2], feasible & ~unfinished(None, state))
 
 
@@ -76,20 +72,18 @@ def _cf(tail: Tail, t: Array) -> Array:
     middles = (_OFFSETS[1:] + _OFFSETS[:-1]) / 2
     pair_middles = np.repeat(_OFFSETS[1::2], 2)
     fine, coarse = special.sinc(t / (2 * _BINS)), special.sinc(t / _BINS)
-    waves = tuple(
-        (
-            4 * fine * wave(t * middles.astype(t.dtype))
-            - coarse * wave(t * pair_middles.astype(t.dtype))
-        )
-        / 3
-        for wave in (jnp.cos, jnp.sin)
-    )
+
+    def extrapolated(wave: Callable[[Array], Array]) -> Array:
+        narrow, wide = wave(t * middles.astype(t.dtype)), wave(t * pair_middles.astype(t.dtype))
+        return (4 * fine * narrow - coarse * wide) / 3
+
+    waves = extrapolated(jnp.cos), extrapolated(jnp.sin)
 
     def term(extra: Any, k: Array, mass: Array) -> Array:
         t, (cosines, sines) = extra
         bins = jnp.diff(mass)
-        dot = lambda wave: jnp.dot(wave, bins, precision="highest")  # noqa: E731
-        return jnp.cos(t * k) * dot(cosines) + jnp.sin(t * k) * dot(sines)
+        even, odd = (jnp.dot(wave, bins, precision="highest") for wave in (cosines, sines))
+        return jnp.cos(t * k) * even + jnp.sin(t * k) * odd
 
     c = tail.mass(jnp.full((), -0.5, t.dtype))
     return (1 - 2 * c) * special.sinc(t / 2) + 2 * _sum_cells(tail, term, (t, waves), t)

@@ -4,14 +4,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import POSITIVE, Real, broadcastable, poison, prng_key, real
-from jaxcnd._numerics.precision import promote
-from jaxcnd._numerics.shards import key_for_shards_of
-from jaxcnd._numerics.tree import batch_shape, is_traced
+from jaxcnd._numerics import (
+    POSITIVE,
+    Real,
+    batch_shape,
+    broadcastable,
+    is_traced,
+    key_for_shards_of,
+    poison,
+    prng_key,
+    promote,
+    real,
+    special,
+)
 from jaxcnd.noise._base import Noise, draw, require_noise
 
 _GRAIN = 16
+"""The noise must span this many of the value's rounding steps."""
 
 
 def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) -> Array:
@@ -50,9 +59,8 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
 def _privatize(key: Array, value: Array, noise: Noise, sensitivity: Array) -> tuple[Array, Array]:
     value, noise, sensitivity = promote(value, noise, sensitivity)
     key = key_for_shards_of(key, value)
-    noisy = value + sensitivity * draw(
-        noise, key, batch_shape(value, noise, sensitivity), value.dtype
-    )
+    shape = batch_shape(value, noise, sensitivity)
+    noisy = value + sensitivity * draw(noise, key, shape, value.dtype)
     centre = jnp.zeros(noise._shape, value.dtype)
     width = jnp.minimum(jnp.exp(-lax.stop_gradient(noise)._tail(centre).log_density(centre)), 1.0)
     coarse = _GRAIN * special.eps(value) * jnp.abs(value) > width * sensitivity

@@ -10,47 +10,59 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import poison
-from jaxcnd._numerics.loops import MAX_STEPS, iterate, iterate_lanes
-from jaxcnd._numerics.roots import value_and_slope
-from jaxcnd._numerics.special import at_least, at_most, safe_log
-from jaxcnd._numerics.tree import Node
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._check import holds
-from jaxcnd.tradeoffs._tail import Tail, centre_mass, split_cell
-from jaxcnd.tradeoffs._tangents import resolution
+from jaxcnd._numerics import (
+    MAX_STEPS,
+    at_least,
+    at_most,
+    iterate,
+    iterate_lanes,
+    poison,
+    safe_log,
+    special,
+    value_and_slope,
+)
+from jaxcnd.noise._tail import Tail, centre_mass, split_cell
+from jaxcnd.tradeoffs import Half, Tradeoff, checked_half, resolution
+
+_CLEAR_OF_DIAGONAL = 8
+"""A chord must rise this many units of rounding above the diagonal for its slope to exceed 1."""
+_DEEPEST_DRAW = 16
+"""A typical draw takes ``1 / height`` steps, and a deep one this many times as many."""
 
 
-class _Chorded(Node):
+class _Chorded(Half):
     """``f`` with a chord where rounding hides ``1 - f``. A chord lies above a convex curve."""
 
-    def __init__(self, f: Any, c: Array) -> None:
-        self.f = f
-        # The chord must also be long enough for its slope to stand clear of 1.
-        lengths = resolution(c) * 2.0 ** jnp.arange(special.by_precision(c, 16, 42), dtype=c.dtype)
-        lengths = jnp.minimum(lengths.reshape((-1,) + (1,) * c.ndim), lax.stop_gradient(c))
-        powers = lax.stop_gradient(f)._power(jnp.concatenate([0 * lengths[:1], lengths]))
-        start, clear = powers[0], powers[1:] - lengths >= 8 * special.eps(c)
-        self.end = jnp.where(clear, lengths, lengths[-1]).min(axis=0)
+    def __init__(self, f: Half) -> None:
+        self.f, eps = f, special.eps(f.c)
+        start, self.end = _shortest_clear_chord(lax.stop_gradient(f))
         # Derivatives at alpha = 0 itself are often NaN, so they are taken just beside it.
-        beside, top = f._power(jnp.stack([jnp.full_like(c, special.eps(c)), self.end]))
+        beside, top = f.power_at(jnp.stack([jnp.full_like(f.c, eps), self.end]))
         self.start = start + jnp.where(start > 0, beside - lax.stop_gradient(beside), 0.0)
-        self.top = top - special.eps(c) / 2
+        self.top = top - eps / 2
         self.straight = (self.end > 0) & (self.top > self.start)
-        self.slope = jnp.where(self.straight, self.top - self.start, 1.0) / jnp.where(
-            self.straight, self.end, 1.0
-        )
+        rise = jnp.where(self.straight, self.top - self.start, 1.0)
+        self.slope = rise / jnp.where(self.straight, self.end, 1.0)
 
-    def _power(self, alpha: Array) -> Array:
+    def power_at(self, alpha: Array) -> Array:
         chord = alpha < self.end
-        curve = self.f._power(jnp.where(chord, 0.25, alpha))
+        curve = self.f.power_at(jnp.where(chord, 0.25, alpha))
         return jnp.where(chord, self.start + self.slope * alpha, curve)
 
-    def _level(self, power: Array) -> Array:
+    def level_at(self, power: Array) -> Array:
         chord = (power < self.top) & self.straight
-        curve = self.f._level(jnp.where(chord, 0.5, power))
+        curve = self.f.level_at(jnp.where(chord, 0.5, power))
         return at_least(jnp.where(chord, (power - self.start) / self.slope, curve), 0.0)
+
+
+def _shortest_clear_chord(f: Half) -> tuple[Array, Array]:
+    """Return the power at zero, and the first alpha at which a chord from there can be trusted."""
+    c = f.c
+    doublings = jnp.arange(-math.log2(resolution(c)), dtype=c.dtype)
+    lengths = jnp.minimum(resolution(c) * 2.0 ** doublings.reshape((-1,) + (1,) * c.ndim), c)
+    powers = f.power_at(jnp.concatenate([0 * lengths[:1], lengths]))
+    clear = powers[1:] - lengths >= _CLEAR_OF_DIAGONAL * special.eps(c)
+    return powers[0], jnp.where(clear, lengths, lengths[-1]).min(axis=0)
 
 
 class _Walk(NamedTuple):
@@ -61,12 +73,9 @@ class _Walk(NamedTuple):
 
 class Recursion(Tail):
     def __init__(self, f: Tradeoff, like: Array) -> None:
-        f = f._prepared(like)
-        self.ok = holds(f, like)
-        self.c = f._fixed(like.dtype)
-        self.height = 1 - 2 * self.c
-        half = f._lower_half(like)
-        self.curve = half if f._precise else _Chorded(half, self.c)
+        half, self.ok = checked_half(f, like)
+        self.c, self.height = half.c, 1 - 2 * half.c
+        self.curve = half if half.is_precise else _Chorded(half)
 
     def valid(self) -> Array:
         return self.ok
@@ -83,12 +92,11 @@ class Recursion(Tail):
         lowest = jnp.full_like(self.c, floor)
         if isinstance(self.curve, _Chorded):
             start, log_ratio = self.curve.start, -jnp.log(self.curve.slope)
-            lowest = jnp.where(
-                start > 0, lowest, at_least(lax.stop_gradient(self.curve.top), floor)
-            )
+            chord_top = at_least(lax.stop_gradient(self.curve.top), floor)
+            lowest = jnp.where(start > 0, lowest, chord_top)
         else:
-            start = lax.stop_gradient(self.curve)._power(0 * lowest)
-            log_ratio = math.log(floor) - jnp.log(self.curve._power(lowest))
+            start = lax.stop_gradient(self.curve).power_at(0 * lowest)
+            log_ratio = math.log(floor) - jnp.log(self.curve.power_at(lowest))
         return lowest, jnp.where((start > 0) | (self.c <= 0), -jnp.inf, log_ratio)
 
     def _walk_out(self, x: Array, floor: float, slopes: bool) -> tuple[_Walk, Array]:
@@ -124,7 +132,7 @@ class Recursion(Tail):
     def next_mass(self, mass: Array, x: Array) -> Array:
         live = mass > 4 * special.tiny(x)
         inner = jnp.where(live, at_most(mass, 1 - special.eps(x) / 2), 0.5)
-        return jnp.where(live, self.curve._level(inner), 0.0)
+        return jnp.where(live, self.curve.level_at(inner), 0.0)
 
     def quantile(self, u: Array) -> Array:
         _, log_ratio = lax.stop_gradient(self)._geometric_tail(_log_floor(u))
@@ -138,8 +146,7 @@ class Recursion(Tail):
         return jnp.where(endless, -jnp.inf, x)
 
     def draw(self, u: Array) -> Array:
-        # A typical draw takes 1 / height steps, and the deepest some tens of times that.
-        feasible = self.height * MAX_STEPS > 16
+        feasible = self.height * MAX_STEPS > _DEEPEST_DRAW
         return poison(self._walk_in(jnp.where(feasible, u, 0.5)), feasible)
 
     def _walk_in(self, u: Array) -> Array:
@@ -153,31 +160,30 @@ def _log_floor(like: Array) -> float:
     return special.tiny(like) * special.by_precision(like, 2.0**26, 2.0**80)
 
 
-def _above_floor(params: tuple[Any, Array], walk: _Walk) -> Array:
+def _above_floor(params: tuple[Half, Array], walk: _Walk) -> Array:
     return (walk.left > 0) & (walk.mass >= params[1])
 
 
-def _step_out(params: tuple[Any, Array], walk: _Walk) -> _Walk:
+def _step_out(params: tuple[Half, Array], walk: _Walk) -> _Walk:
     moving = _above_floor(params, walk)
     # Lanes at rest are fed a harmless value, so that they cannot leak NaN into gradients.
     mass, log_slope = jnp.where(moving, walk.mass, 0.5), None
     if walk.log_slope is None:
-        mass = params[0]._level(mass)
+        mass = params[0].level_at(mass)
     else:
-        mass, slope = value_and_slope(params[0]._level, mass)
+        mass, slope = value_and_slope(params[0].level_at, mass)
         log_slope = walk.log_slope + jnp.where(moving, safe_log(slope), 0.0)
-    return _Walk(
-        jnp.where(moving, mass, walk.mass), jnp.where(moving, walk.left - 1, walk.left), log_slope
-    )
+    left = jnp.where(moving, walk.left - 1, walk.left)
+    return _Walk(jnp.where(moving, mass, walk.mass), left, log_slope)
 
 
-def _below_centre(params: tuple[Any, Array], state: tuple[Array, Array]) -> Array:
+def _below_centre(params: tuple[Half, Array], state: tuple[Array, Array]) -> Array:
     return state[0] < params[1]
 
 
-def _step_in(params: tuple[Any, Array], state: tuple[Array, Array]) -> tuple[Array, Array]:
+def _step_in(params: tuple[Half, Array], state: tuple[Array, Array]) -> tuple[Array, Array]:
     moving = _below_centre(params, state)
-    mass = params[0]._power(jnp.where(moving, state[0], 0.25))
+    mass = params[0].power_at(jnp.where(moving, state[0], 0.25))
     # A lane that rounding has stalled would otherwise hold up the rest until the limit.
     mass = jnp.where(mass > state[0], mass, jnp.nan)
     return jnp.where(moving, mass, state[0]), jnp.where(moving, state[1] + 1, state[1])

@@ -2,11 +2,11 @@
 
 from jax import Array
 
-from jaxcnd._numerics.checks import Domain, Real
+from jaxcnd._numerics import Domain, Laplace, Normal, Real
 from jaxcnd.noise._base import Noise
+from jaxcnd.noise._shift import ScaledTail
+from jaxcnd.noise._tail import Tail
 from jaxcnd.tradeoffs import GaussianDP, LaplaceDP
-from jaxcnd.tradeoffs._shift import ScaledTail
-from jaxcnd.tradeoffs._tail import Tail
 
 _ABOVE_ZERO = Domain("be above 0", lambda x: x > 0)
 
@@ -24,14 +24,14 @@ class GaussianNoise(Noise):
         self.tradeoff = GaussianDP(_ABOVE_ZERO.check("mu", mu))
 
     @property
-    def mu(self) -> Real:
+    def mu(self) -> Array:
         return self.tradeoff.mu
 
     def __repr__(self) -> str:
         return f"GaussianNoise(mu={self.mu!r})"
 
     def _tail(self, like: Array) -> Tail:
-        return ScaledTail(self.tradeoff)
+        return ScaledTail(Normal(), self.mu)
 
 
 class LaplaceNoise(Noise):
@@ -47,11 +47,11 @@ class LaplaceNoise(Noise):
         self.tradeoff = LaplaceDP(_ABOVE_ZERO.check("epsilon", epsilon))
 
     @property
-    def epsilon(self) -> Real:
+    def epsilon(self) -> Array:
         return self.tradeoff.epsilon
 
     def __repr__(self) -> str:
         return f"LaplaceNoise(epsilon={self.epsilon!r})"
 
     def _tail(self, like: Array) -> Tail:
-        return ScaledTail(self.tradeoff)
+        return ScaledTail(Laplace(), self.epsilon)

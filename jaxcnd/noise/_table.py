@@ -4,14 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import Real
-from jaxcnd._numerics.tree import Shape
+from jaxcnd._numerics import Shape, special
 from jaxcnd.noise._base import Noise
+from jaxcnd.noise._tail import Tail
 from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._tail import Tail
 
 _NEWTON_STEPS = 5
+"""A piece is nearly straight, so this many steps from its chord reach rounding."""
 
 
 class Table(Tail):
@@ -26,22 +25,16 @@ class Table(Tail):
 
     def __init__(
         self,
-        edges: Real,
-        widths: Real,
-        cubics: Real,
-        guide: Real,
-        rate: Real,
+        edges: Array,
+        widths: Array,
+        cubics: tuple[Array, ...],
+        guide: Array,
+        rate: Array,
         shift: int,
         depth: int,
     ) -> None:
-        self.edges, self.widths, self.cubics, self.guide, self.rate = (
-            edges,
-            widths,
-            cubics,
-            guide,
-            rate,
-        )
-        self.shift, self.depth = shift, depth
+        self.edges, self.widths, self.cubics = edges, widths, cubics
+        self.guide, self.rate, self.shift, self.depth = guide, rate, shift, depth
 
     @property
     def _shape(self) -> Shape:
@@ -54,10 +47,8 @@ class Table(Tail):
         return [_take(row, piece) for row in self.cubics]
 
     def draw(self, u: Array) -> Array:
-        bucket = (
-            lax.bitcast_convert_type(lax.stop_gradient(u).astype(np.float32), np.int32)
-            >> self.shift
-        )
+        bits = lax.bitcast_convert_type(lax.stop_gradient(u).astype(np.float32), np.int32)
+        bucket = bits >> self.shift
         piece = _take(self.guide, bucket)
         for level in reversed(range(self.depth)):
             ahead = piece + (1 << level)
@@ -83,9 +74,8 @@ class Table(Tail):
             slope = special.horner([c1, 2 * c2, 3 * c3], position)
             position -= special.horner([c0 - inside, c1, c2, c3], position) / slope
         width = _take(self.widths, piece)
-        mass = _take(self.edges, piece) + width * special.at_most(
-            special.at_least(position, 0.0), 1.0
-        )
+        position = special.at_most(special.at_least(position, 0.0), 1.0)
+        mass = _take(self.edges, piece) + width * position
         density = jnp.where(below, self.edges[0] * self.rate, width / slope)
         return mass, density, (x - inside) * self.rate
 

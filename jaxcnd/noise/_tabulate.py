@@ -13,20 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics.checks import LEVEL
-from jaxcnd._numerics.precision import cast, default_float, host_float64
-from jaxcnd._numerics.tree import is_traced
+from jaxcnd._numerics import LEVEL, cast, default_float, host_float64, is_traced
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._table import Table, TabulatedNoise
-from jaxcnd.tradeoffs._tail import Tail
+from jaxcnd.noise._tail import Tail
+from jaxcnd.tradeoffs import is_precise, kinks
 
 MAX_PIECES = 1 << 21
-_SAMPLES = np.array([0, 0.1, 0.27, 0.5, 0.73, 0.9, 1])
-_FITTED = (2, 4)
+"""About 100 MB in float64."""
+_DEFAULT_TOLERANCE, _DEEPEST_MASS = (1e-6, 1e-9), (1e-30, 1e-36)
+"""By precision: the error in ``u``, and where the table ends, far below any draw."""
+_SAMPLES, _FITTED = np.array([0, 0.1, 0.27, 0.5, 0.73, 0.9, 1]), (2, 4)
+"""A cubic passes through a piece's ends and two near-Chebyshev points. The others test it."""
+_BETWEEN_SAMPLES = 3
+"""The error between the tested points, a kink's included, is at most this many times theirs."""
 _RELATIVE_TOLERANCE = 1e-6
+"""Keeps the far tail accurate, where the absolute tolerance says nothing."""
+_STEP_ROUNDING = 1e-14
+"""The rounding of one step of the recursion. Over many it adds up as a random walk."""
 _NARROWEST = 2.0**-40
-_COLUMNS = 256
+"""A part this short is not split, since rounding would soon make its samples coincide."""
+_COLUMNS, _BLOCK_SIZE = 256, 2**22
+"""The most offsets in one compiled call, and the most masses."""
 _MAX_KINKS = 256
+"""A curve with more knots is refined as if it were smooth."""
+_GUIDE_SHIFTS = 18, 16, 14, 12
+"""A guide has 32 to 2,048 buckets an octave: the fewest that give the shallowest search."""
 
 
 class _Pieces(NamedTuple):
@@ -47,14 +59,12 @@ def tabulate(noise: Noise, tolerance: float | None) -> TabulatedNoise:
     if noise._shape:
         raise ValueError(f"tabulate takes one guarantee, got a batch of shape {noise._shape}.")
     dtype = default_float()
-    double = dtype == np.float64
-    wanted = float(
-        LEVEL.check("tolerance", (1e-9 if double else 1e-6) if tolerance is None else tolerance)
-    )
-    floor = 1e-36 if double else 1e-30
+    double = int(dtype == np.float64)
+    tolerance = _DEFAULT_TOLERANCE[double] if tolerance is None else tolerance
+    wanted = float(LEVEL.check("tolerance", tolerance))
     with host_float64():
         exact = cast(noise, np.float64)
-        tail, bounded_end, deepest, kinks, start = _survey(exact, floor)
+        tail, bounded_end, deepest, bends, start = _survey(exact, _DEEPEST_MASS[double])
         bounded = bool(np.isfinite(bounded_end))
         reach = -float(bounded_end if bounded else deepest)
         if not reach < MAX_PIECES / 2:
@@ -62,12 +72,11 @@ def tabulate(noise: Noise, tolerance: float | None) -> TabulatedNoise:
                 f"This noise is too wide for a table of {MAX_PIECES:,} pieces. "
                 "Use a named family such as ApproxDP, whose draws take constant time without one."
             )
-        breaks = np.r_[0.0, -reach, np.asarray(kinks)[np.isfinite(kinks)]]
+        breaks = np.r_[0.0, -reach, np.asarray(bends)[np.isfinite(bends)]]
         breaks = np.unique(np.r_[-0.5, breaks - np.round(breaks), 0.5])
         # Errors this small are the rounding of f itself, which no refinement removes.
-        rounding = (
-            1e-14 * (float(start) if noise.tradeoff._precise else 1.0) * max(reach, 1.0) ** 0.5
-        )
+        scale = float(start) if is_precise(noise.tradeoff) else 1.0
+        rounding = _STEP_ROUNDING * scale * max(reach, 1.0) ** 0.5
         pieces = _refine(tail, breaks, reach, wanted, rounding)
     table, error = _assemble(pieces, bounded, dtype)
     if error > wanted:
@@ -79,12 +88,11 @@ def tabulate(noise: Noise, tolerance: float | None) -> TabulatedNoise:
 def _survey(noise: Noise, floor: Array) -> tuple[Tail, Array, Array, Array, Array]:
     """Return the tail, its quantiles at 0 and at ``floor``, its kinks, and the power at zero."""
     f, zero = noise.tradeoff, jnp.zeros(())
-    tail, kinks = noise._tail(zero), f._kinks()
-    if kinks is None or kinks.size > _MAX_KINKS:
-        kinks = jnp.zeros(0)
-    x = tail.quantile(jnp.concatenate([jnp.stack([zero, floor]), jnp.minimum(kinks, 0.5)]))
+    tail, knots = noise._tail(zero), kinks(f)
+    knots = knots if knots.size <= _MAX_KINKS else knots[:0]
+    x = tail.quantile(jnp.concatenate([jnp.stack([zero, floor]), jnp.minimum(knots, 0.5)]))
     # A kink at alpha has a mirror image at f(alpha), which lands on the opposite offset.
-    return tail, x[0], x[1], jnp.concatenate([x[2:], -x[2:]]), f._power(zero)
+    return tail, x[0], x[1], jnp.concatenate([x[2:], -x[2:]]), f.power(zero)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -104,7 +112,7 @@ def _fit(tail: Tail, left: np.ndarray, right: np.ndarray, reach: float) -> _Piec
     offsets[:, -1] = right
     # Shapes come from a short list, so that few are compiled.
     rows = max(16, 4 ** int(np.ceil(np.log2(cells) / 2)))
-    columns = int(np.clip(2**22 // rows, 8, _COLUMNS))
+    columns = int(np.clip(_BLOCK_SIZE // rows, 8, _COLUMNS))
     padded = np.pad(offsets.ravel(), (0, -offsets.size % columns)).reshape(-1, columns)
     mass = np.hstack([np.asarray(_cells(tail, block, rows))[:cells] for block in padded])
     mass = mass[:, : offsets.size].reshape(cells, *offsets.shape)
@@ -125,12 +133,10 @@ def _fit(tail: Tail, left: np.ndarray, right: np.ndarray, reach: float) -> _Piec
         gentle = (np.abs(a) < 0.5) & (np.abs(a + b) < 0.5)
         a, b = np.where(gentle, a, 0.0), np.where(gentle, b, 0.0)
         t = t[..., 1:-1]
-        miss = np.abs(t + t * (1 - t) * (a[..., None] + b[..., None] * t) - _SAMPLES[1:-1]).max(
-            axis=-1
-        )
+        fitted = t + t * (1 - t) * (a[..., None] + b[..., None] * t)
+        miss = np.abs(fitted - _SAMPLES[1:-1]).max(axis=-1)
         steepest = (np.diff(mass) / np.diff(_SAMPLES)).max(axis=-1)
-    # The factor covers what lies between the tested points, a kink included.
-    error = np.where(used, np.minimum(3 * miss * steepest, high - low), -1.0)
+    error = np.where(used, np.minimum(_BETWEEN_SAMPLES * miss * steepest, high - low), -1.0)
     length = right - left
     cubics = np.stack([x[..., 0], length * (1 + a), length * (b - a), -length * b])
     return _Pieces(low, high, cubics, error)
@@ -168,9 +174,8 @@ def _assemble(pieces: _Pieces, bounded: bool, dtype: np.dtype) -> tuple[Table, f
     edges[0] *= not bounded
     stored = np.finfo(dtype).eps * (np.abs(starts) * widths / lengths + pieces.high)
 
-    depth, shift, guide = min(
-        (_guide(edges, shift) for shift in (18, 16, 14, 12)), key=lambda g: g[0]
-    )
+    guides = (_guide(edges, shift) for shift in _GUIDE_SHIFTS)
+    depth, shift, guide = min(guides, key=lambda g: g[0])
 
     # Padding to a power of two lets tables of like size share compiled code.
     padding = (1 << (edges.size + (1 << depth)).bit_length()) - edges.size

@@ -4,17 +4,29 @@ Arguments broadcast. ``alternative`` is "two-sided", "less" or "greater", as in 
 """
 
 from jaxcnd.stats import comparators
-from jaxcnd.stats._binomial import binomial_interval, binomial_test
-from jaxcnd.stats._common import TestResult
-from jaxcnd.stats._design import binomial_power, binomial_sample_size, binomial_umpu
+from jaxcnd.stats._binomial_interval import binomial_interval
+from jaxcnd.stats._binomial_power import binomial_power, binomial_sample_size
+from jaxcnd.stats._binomial_test import binomial_test
+from jaxcnd.stats._binomial_umpu import UnbiasedRule, binomial_umpu
 from jaxcnd.stats._exchangeable import exchangeable_power, exchangeable_rule, exchangeable_test
-from jaxcnd.stats._free import free_pvalue, free_statistic, is_private
-from jaxcnd.stats._gil_pelaez import gil_pelaez
-from jaxcnd.stats._program import most_powerful_rule
-from jaxcnd.stats._two_proportions import two_proportion_interval, two_proportion_test
+from jaxcnd.stats._free_pvalue import free_pvalue, free_statistic
+from jaxcnd.stats._gil_pelaez import Inversion, gil_pelaez
+from jaxcnd.stats._is_private import is_private
+from jaxcnd.stats._most_powerful_rule import most_powerful_rule
+from jaxcnd.stats._shared import Alternative, TestResult
+from jaxcnd.stats._two_proportion_interval import two_proportion_interval
+from jaxcnd.stats._two_proportion_test import two_proportion_test
+
+# isort: split
+# For the packages above this one. They are not public.
+from jaxcnd.stats._shared import ALTERNATIVES as ALTERNATIVES
+from jaxcnd.stats._shared import check_size as check_size
 
 __all__ = [
+    "Alternative",
+    "Inversion",
     "TestResult",
+    "UnbiasedRule",
     "binomial_interval",
     "binomial_power",
     "binomial_sample_size",

@@ -7,33 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import LEVEL, Real, poison, real
-from jaxcnd._numerics.precision import promote
-from jaxcnd._numerics.tree import Node, map_members
-from jaxcnd.noise import Noise
-from jaxcnd.stats._common import (
+from jaxcnd._numerics import LEVEL, Node, Real, jit_static, map_members, poison, promote, real
+from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._shared import (
     BATCH,
+    Alternative,
     TestResult,
+    analyse,
     check_pmf,
     check_test,
     critical_distance,
     cuts,
-    jit_static,
     rejection,
-    summed,
-    tail_of,
-    valid_pmf,
-)
-from jaxcnd.stats._counts import (
-    analyse,
     rounded_result,
+    summed,
+    valid_pmf,
     warn_if_out_of_reach,
 )
-from jaxcnd.tradeoffs._tail import Tail
 
 
 def exchangeable_test(
-    noisy_count: Real, null_pmf: Real, noise: Noise, alternative: str = "two-sided"
+    noisy_count: Real, null_pmf: Real, noise: Noise, alternative: Alternative = "two-sided"
 ) -> TestResult:
     """Test whether the count behind ``noisy_count`` follows ``null_pmf``, given over 0..n.
 
@@ -54,7 +48,7 @@ def exchangeable_test(
 
 
 def exchangeable_rule(
-    null_pmf: Real, noise: Noise, alpha: Real = 0.05, alternative: str = "two-sided"
+    null_pmf: Real, noise: Noise, alpha: Real = 0.05, alternative: Alternative = "two-sided"
 ) -> Array:
     """Return the chance that ``exchangeable_test`` rejects at each true count, on a last axis."""
     check_test(noise, alternative)
@@ -64,13 +58,15 @@ def exchangeable_rule(
 
 
 def exchangeable_power(
-    null_pmf: Real, true_pmf: Real, noise: Noise, alpha: Real = 0.05, alternative: str = "two-sided"
+    null_pmf: Real,
+    true_pmf: Real,
+    noise: Noise,
+    alpha: Real = 0.05,
+    alternative: Alternative = "two-sided",
 ) -> Array:
     """Return the exact chance that ``exchangeable_test`` rejects when ``true_pmf`` holds."""
-    rule, true_pmf = (
-        exchangeable_rule(null_pmf, noise, alpha, alternative),
-        check_pmf("true_pmf", true_pmf),
-    )
+    rule = exchangeable_rule(null_pmf, noise, alpha, alternative)
+    true_pmf = check_pmf("true_pmf", true_pmf)
     if np.shape(true_pmf)[-1] != rule.shape[-1]:
         raise ValueError(
             f"true_pmf must have {rule.shape[-1]} entries, like null_pmf, got "
@@ -82,7 +78,7 @@ def exchangeable_power(
 class _Null(Node):
     _vectors = ("pmf",)
 
-    def __init__(self, pmf: Real) -> None:
+    def __init__(self, pmf: Array) -> None:
         self.pmf = pmf
 
     def deviations(self) -> Array:
@@ -90,14 +86,14 @@ class _Null(Node):
         return counts - jnp.sum(counts * self.pmf)
 
 
-def _size(params: tuple[Tail, _Null], distance: Array, alternative: str) -> Array:
+def _size(params: tuple[Tail, _Null], distance: Array, alternative: Alternative) -> Array:
     tail, null = params
     chance = jnp.sum(null.pmf * rejection(tail, null.deviations(), *cuts(distance, alternative)))
     return poison(chance, valid_pmf(null.pmf) & tail.valid() & ~jnp.isnan(distance))
 
 
 @jit_static("alternative")
-def _test(z: Array, null: _Null, noise: Noise, alternative: str) -> TestResult:
+def _test(z: Array, null: _Null, noise: Noise, alternative: Alternative) -> TestResult:
     def one(tail: Tail, null: _Null, z: Array) -> Array:
         return _size((tail, null), z + null.deviations()[0], alternative)
 
@@ -107,7 +103,7 @@ def _test(z: Array, null: _Null, noise: Noise, alternative: str) -> TestResult:
 
 
 @jit_static("alternative")
-def _rule(null: _Null, noise: Noise, alpha: Array, alternative: str) -> Array:
+def _rule(null: _Null, noise: Noise, alpha: Array, alternative: Alternative) -> Array:
     def one(tail: Tail, null: _Null, alpha: Array) -> Any:
         size = functools.partial(_size, alternative=alternative)
         reach = jnp.full_like(alpha, null.pmf.size)

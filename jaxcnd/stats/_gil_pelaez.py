@@ -9,20 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import POSITIVE, Real, describe, poison, real
-from jaxcnd._numerics.loops import anywhere, iterate
-from jaxcnd._numerics.precision import (
+from jaxcnd._numerics import (
+    POSITIVE,
+    Real,
+    anywhere,
+    batch_shape,
     call_widened,
     common_float,
+    describe,
+    iterate,
+    jit_static,
+    map_members,
+    poison,
     promote,
+    real,
     rounded,
     rounded_up,
+    special,
+    under_trace,
 )
-from jaxcnd._numerics.tree import batch_shape, map_members, under_trace
-from jaxcnd.stats._common import jit_static
 
 _BLOCK, _FEWEST_NODES, _MOST_NODES = 256, 2.0**12, 2.0**22
+"""Nodes summed at a time, enough for a smooth cf, and a limit of about a second's work."""
+_TOLERANCE = 1e-5, 1e-8
+_MOVED, _SHRUNK = 0.3, 0.9
+"""A cf this far from 1 shows the centre, and one this small shows the width."""
+_FIRST_PERIOD, _ROUNDING_UNITS = 16, 8
+"""The first step keeps aliases this many times the distance to ``x``, plus a width, away."""
 _OCTAVES, _SCAN_BLOCKS, _LATTICE_BLOCKS = 40, 64, 4
 """The look ahead: 16,384 steps of a peak's width, and beside 512 multiples of 2 pi."""
 
@@ -54,13 +67,12 @@ def gil_pelaez(
     """
     if not callable(cf):
         raise TypeError(f"cf must be a function of t, got {describe(cf)}.")
-    tolerance = None if tolerance is None else POSITIVE.check("tolerance", tolerance)
     x, params = real("x", x), tuple(real("params", p) for p in params)
-    if tolerance is None:
-        tolerance = 1e-8 if common_float(x, params) == np.float64 else 1e-5
+    default = _TOLERANCE[int(common_float(x, params) == np.float64)]
+    wanted = POSITIVE.check("tolerance", default if tolerance is None else tolerance)
     invert = functools.partial(_invert, cf=cf)
     # Under a trace, cf may close over a traced value.
-    return call_widened(invert, x, params, tolerance, unless=under_trace(), narrow=_rounded)
+    return call_widened(invert, x, params, wanted, unless=under_trace(), narrow=_rounded)
 
 
 def _rounded(exact: Inversion) -> Inversion:
@@ -101,9 +113,8 @@ def _midpoint_rule(cf: Any, args: Any, x: Array, step: Array, nodes: Array) -> A
         return start + _BLOCK, sums - jnp.sum(taper * terms, axis=1)
 
     start = jnp.zeros_like(x), jnp.full(2, 0.5, x.dtype)
-    return iterate(
-        add_block, lambda fixed, state: state[0] < fixed[3], (args, x, step, nodes), start
-    )[1]
+    fixed = args, x, step, nodes
+    return iterate(add_block, lambda fixed, state: state[0] < fixed[-1], fixed, start)[1]
 
 
 def _locate(cf: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
@@ -111,7 +122,7 @@ def _locate(cf: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
     probes = jnp.asarray(2.0 ** (np.arange(_BLOCK) / 2 - 64), like.dtype)
     values = cf(probes)
     # The phase has not yet wrapped where cf first moves well away from 1.
-    moved, shrunk = jnp.argmax(jnp.abs(values - 1) > 0.3), jnp.argmax(jnp.abs(values) < 0.9)
+    moved, shrunk = jnp.argmax(jnp.abs(values - 1) > _MOVED), jnp.argmax(jnp.abs(values) < _SHRUNK)
     centre, width = jnp.angle(values[moved]) / probes[moved], 1 / probes[shrunk]
     return centre, jnp.where(shrunk > 0, width, 1 / probes[moved])
 
@@ -169,8 +180,8 @@ def _adapt(cf: Any, args: Any, x: Array, tolerance: Any) -> tuple[Array, Array]:
         return step, jnp.where(done, nodes, 2 * nodes), error, done
 
     # The cf of a sum of n terms has n times their rounding, and n is about this ratio squared.
-    rounding = special.eps(x) * (8 + (centre / width) ** 2)
-    first_step = jnp.pi / (8 * (width + jnp.abs(at - centre)))
+    rounding = special.eps(x) * (_ROUNDING_UNITS + (centre / width) ** 2)
+    first_step = 2 * jnp.pi / (_FIRST_PERIOD * (width + jnp.abs(at - centre)))
     start = first_step, jnp.full_like(at, _FEWEST_NODES), at, jnp.array(False)
     step, nodes, error, _ = lax.while_loop(lambda state: anywhere(~state[3]), refine, start)
     return _midpoint_rule(cf, args, x, step, nodes)[0], error

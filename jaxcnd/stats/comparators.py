@@ -13,29 +13,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import pmf, special
-from jaxcnd._numerics.bits import uniform
-from jaxcnd._numerics.checks import Real, one_of, poison, prng_key, static_count
-from jaxcnd._numerics.precision import common_float, promote
-from jaxcnd._numerics.tree import batch_shape, is_traced, map_members
-from jaxcnd.noise import Noise, Tulap
-from jaxcnd.noise._base import draw
-from jaxcnd.stats._common import (
+from jaxcnd._numerics import (
+    Real,
+    batch_shape,
+    common_float,
+    is_traced,
+    jit_static,
+    map_members,
+    one_of,
+    pmf,
+    poison,
+    prng_key,
+    promote,
+    special,
+    static_count,
+    uniform,
+)
+from jaxcnd.noise import Noise, Tail, Tulap, draw, tail_of
+from jaxcnd.stats._shared import (
     ALTERNATIVES,
     BATCH,
+    Alternative,
     TestResult,
+    analyse_groups,
+    check_groups,
     check_test,
     from_tails,
-    jit_static,
     summed,
-    tail_of,
     valid_size,
-)
-from jaxcnd.stats._counts import (
     warn_if_out_of_reach,
 )
-from jaxcnd.stats._two_proportions import analyse_groups, check_groups
-from jaxcnd.tradeoffs._tail import Tail
 
 __all__ = [
     "bootstrap_test",
@@ -47,7 +54,9 @@ __all__ = [
 ]
 
 
-def z_test(x: Real, n: Real, y: Real, m: Real, alternative: str = "two-sided") -> TestResult:
+def z_test(
+    x: Real, n: Real, y: Real, m: Real, alternative: Alternative = "two-sided"
+) -> TestResult:
     """The classic pooled z-test on raw counts. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
     test = functools.partial(_normal, alternative=alternative)
@@ -55,7 +64,12 @@ def z_test(x: Real, n: Real, y: Real, m: Real, alternative: str = "two-sided") -
 
 
 def normal_test(
-    noisy_x: Real, n: Real, noisy_y: Real, m: Real, noise: Noise, alternative: str = "two-sided"
+    noisy_x: Real,
+    n: Real,
+    noisy_y: Real,
+    m: Real,
+    noise: Noise,
+    alternative: Alternative = "two-sided",
 ) -> TestResult:
     """The z-test on noisy counts, with the noise's variance added. The paper uses Laplace noise."""
     check_test(noise, alternative)
@@ -65,7 +79,7 @@ def normal_test(
 
 
 def nonprivate_umpu_test(
-    key: Array, x: Real, n: Real, y: Real, m: Real, alternative: str = "two-sided"
+    key: Array, x: Real, n: Real, y: Real, m: Real, alternative: Alternative = "two-sided"
 ) -> TestResult:
     """Fisher's exact test with ties broken at random, which is UMP unbiased. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
@@ -74,7 +88,13 @@ def nonprivate_umpu_test(
 
 
 def semiprivate_test(
-    key: Array, x: Real, n: Real, y: Real, m: Real, noise: Noise, alternative: str = "two-sided"
+    key: Array,
+    x: Real,
+    n: Real,
+    y: Real,
+    m: Real,
+    noise: Noise,
+    alternative: Alternative = "two-sided",
 ) -> TestResult:
     """The semi-private UMP unbiased test. **It is not differentially private.**
 
@@ -87,7 +107,13 @@ def semiprivate_test(
 
 
 def plugin_test(
-    key: Array, x: Real, n: Real, y: Real, m: Real, noise: Noise, alternative: str = "two-sided"
+    key: Array,
+    x: Real,
+    n: Real,
+    y: Real,
+    m: Real,
+    noise: Noise,
+    alternative: Alternative = "two-sided",
 ) -> TestResult:
     """The semi-private test with a noisy ``x + y``, rounded and clamped, in place of the exact one.
 
@@ -106,7 +132,7 @@ def bootstrap_test(
     noisy_y: Real,
     m: Real,
     noise: Noise,
-    alternative: str = "two-sided",
+    alternative: Alternative = "two-sided",
     *,
     replicates: int = 999,
 ) -> TestResult:
@@ -133,7 +159,7 @@ def _is_count(count: Any, size: Any) -> Any:
     return (count >= 0) & (count <= size) & (count == count.round())
 
 
-def _check_raw(x: Real, n: Real, y: Real, m: Real) -> tuple[Real, Real, Real, Real]:
+def _check_raw(x: Real, n: Real, y: Real, m: Real) -> tuple[Array, Array, Array, Array]:
     x, n, y, m = check_groups(x, n, y, m)
     for name, count, size in ("x", x, n), ("y", y, m):
         if not is_traced(count, size) and not _is_count(np.asarray(count), np.asarray(size)).all():
@@ -147,7 +173,7 @@ def _pooled(x: Array, n: Array, y: Array, m: Array) -> Array:
 
 @jit_static("alternative")
 def _normal(
-    x: Array, n: Array, y: Array, m: Array, noise: Noise | None, alternative: str
+    x: Array, n: Array, y: Array, m: Array, noise: Noise | None, alternative: Alternative
 ) -> TestResult:
     x, n, y, m, noise = promote(x, n, y, m, noise)
     rate, difference, ok = _pooled(x, n, y, m), x / n - y / m, valid_size(n) & valid_size(m)
@@ -157,9 +183,8 @@ def _normal(
     else:
         variance += noise.variance() * (1 / n**2 + 1 / m**2)
     z = difference / jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
-    return summed(
-        difference, poison(from_tails(special.ndtr(z), special.ndtr(-z), alternative), ok)
-    )
+    pvalue = from_tails(special.ndtr(z), special.ndtr(-z), alternative)
+    return summed(difference, poison(pvalue, ok))
 
 
 def _hypergeometric_tail(
@@ -184,7 +209,7 @@ def _conditional(
     m: Array,
     noise: Noise,
     key: Array,
-    alternative: str,
+    alternative: Alternative,
     kind: str,
     drawn: np.dtype,
 ) -> TestResult:
@@ -210,7 +235,7 @@ def _bootstrap(
     m: Array,
     noise: Noise,
     key: Array,
-    alternative: str,
+    alternative: Alternative,
     replicates: int,
     drawn: np.dtype,
 ) -> TestResult:
@@ -223,10 +248,8 @@ def _bootstrap(
         def simulate(group: int, rate: Array) -> Array:
             return pmf.binomial_quantile(u[group], (n, m)[group], rate) + added[group]
 
-        corrected = jnp.clip(
-            2 * estimate - _pooled(simulate(0, estimate), n, simulate(1, estimate), m), 0, 1
-        )
-        simulated = simulate(1, corrected)
+        again = _pooled(simulate(0, estimate), n, simulate(1, estimate), m)
+        simulated = simulate(1, jnp.clip(2 * estimate - again, 0, 1))
         less, greater = (
             (1 + jnp.sum(side, dtype=x.dtype)) / (1 + replicates)
             for side in (simulated >= y, simulated <= y)

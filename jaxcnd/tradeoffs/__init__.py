@@ -1,19 +1,52 @@
 """Guarantees: tradeoff functions, their families, and checks on them."""
 
 from jaxcnd.tradeoffs._approx import ApproxDP
-from jaxcnd.tradeoffs._base import Tradeoff
-from jaxcnd.tradeoffs._check import check_tradeoff
+from jaxcnd.tradeoffs._base import DELTA_HINT, Group, Tradeoff
+from jaxcnd.tradeoffs._check import (
+    TRIVIAL,
+    TradeoffReport,
+    check_tradeoff,
+    holds,
+    require,
+    require_tradeoff,
+)
+from jaxcnd.tradeoffs._current import current_curves
+from jaxcnd.tradeoffs._curve import Half, invert_power
 from jaxcnd.tradeoffs._custom import CustomTradeoff
 from jaxcnd.tradeoffs._gaussian import GaussianDP
+from jaxcnd.tradeoffs._interface import checked_half, is_precise, kinks, lower_half, power_and_slope
 from jaxcnd.tradeoffs._laplace import LaplaceDP
 from jaxcnd.tradeoffs._piecewise import PiecewiseLinear
+from jaxcnd.tradeoffs._profile import SteepestLine
+from jaxcnd.tradeoffs._properties import FLOAT32_TOLERANCE
+from jaxcnd.tradeoffs._tangents import delta_from_table, resolution, tangent_table
 
 __all__ = [
+    "DELTA_HINT",
+    "FLOAT32_TOLERANCE",
+    "TRIVIAL",
     "ApproxDP",
     "CustomTradeoff",
     "GaussianDP",
+    "Group",
+    "Half",
     "LaplaceDP",
     "PiecewiseLinear",
+    "SteepestLine",
     "Tradeoff",
+    "TradeoffReport",
     "check_tradeoff",
+    "checked_half",
+    "current_curves",
+    "delta_from_table",
+    "holds",
+    "invert_power",
+    "is_precise",
+    "kinks",
+    "lower_half",
+    "power_and_slope",
+    "require",
+    "require_tradeoff",
+    "resolution",
+    "tangent_table",
 ]

@@ -1,17 +1,22 @@
 """(epsilon, delta)-DP."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxcnd._numerics.checks import NON_NEGATIVE, PROBABILITY, Real, broadcastable
-from jaxcnd._numerics.special import at_least, at_most, excess, safe_exp
+from jaxcnd._numerics import (
+    NON_NEGATIVE,
+    PROBABILITY,
+    Real,
+    at_least,
+    at_most,
+    broadcastable,
+    excess,
+    safe_exp,
+)
 from jaxcnd.tradeoffs._base import DELTA_HINT, Tradeoff
-from jaxcnd.tradeoffs._tail import Tail
-from jaxcnd.tradeoffs._tulap import TulapTail
 
 
 class ApproxDP(Tradeoff):
@@ -22,6 +27,8 @@ class ApproxDP(Tradeoff):
     >>> print(f"{jaxcnd.ApproxDP(1.0, 1e-5).power(0.01):.5f}")
     0.02719
     """
+
+    _is_proven = True
 
     def __init__(self, epsilon: Real, delta: Real = 0.0) -> None:
         self.epsilon = NON_NEGATIVE.check("epsilon", epsilon)
@@ -36,7 +43,7 @@ class ApproxDP(Tradeoff):
         """Whether ``alpha`` is on the steep line, the power there, and ``f`` on the flat line."""
         steep = self.delta + safe_exp(self.epsilon) * alpha
         flat = at_least(jnp.exp(-self.epsilon) * (complement - self.delta), 0.0)
-        return alpha <= self._fixed(alpha.dtype), steep, flat
+        return alpha <= self._fixed_point(alpha.dtype), steep, flat
 
     def _beta(self, alpha: Array) -> Array:
         is_steep, steep, flat = self._lines(alpha, 1 - alpha)
@@ -50,7 +57,7 @@ class ApproxDP(Tradeoff):
         is_steep, steep, flat = self._lines(1 - power, power)
         return jnp.where(is_steep, at_least(1 - steep, flat), flat)
 
-    def _fixed(self, dtype: Any) -> Array:
+    def _fixed_point(self, dtype: DTypeLike) -> Array:
         return (1 - self.delta) * jax.nn.sigmoid(-self.epsilon)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
@@ -64,6 +71,3 @@ class ApproxDP(Tradeoff):
         share = jnp.where(free, 0.0, (delta - self.delta) / jnp.where(free, 1.0, room))
         epsilon = jnp.where(free, 0.0, at_least(self.epsilon + jnp.log1p(-share), 0.0))
         return jnp.where(delta < self.delta, jnp.inf, epsilon)
-
-    def _closed_form(self) -> Tail:
-        return TulapTail(self)

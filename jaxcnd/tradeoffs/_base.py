@@ -1,43 +1,32 @@
-"""What a guarantee is, and the numerical defaults that any curve inherits."""
+"""What a guarantee is to its users: checked arguments in, results in their precision out."""
 
 import functools
-import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import (
-    COUNT,
+from jaxcnd._numerics import (
     NON_NEGATIVE,
     PROBABILITY,
     Domain,
     Real,
-    poison,
-    traceable,
-)
-from jaxcnd._numerics.loops import MAX_STEPS
-from jaxcnd._numerics.precision import (
+    Shape,
     call_widened,
-    common_float,
     is_narrow,
+    poison,
     promote,
     rounded_up,
+    traceable,
 )
-from jaxcnd._numerics.roots import newton, value_and_slope
-from jaxcnd._numerics.tree import Node, Shape
-from jaxcnd.tradeoffs import _tangents
-from jaxcnd.tradeoffs._tail import Tail
+from jaxcnd.tradeoffs._group import GROUP_SIZE, Iterated
+from jaxcnd.tradeoffs._profile import Profiled
+from jaxcnd.tradeoffs._symmetrized import symmetrized_beta
 
 DELTA_HINT = "It is a probability, such as 1e-5."
-GROUP_SIZE = Domain(
-    f"be a whole number from 1 to {MAX_STEPS:,}", lambda k: COUNT.contains(k) & (k <= MAX_STEPS)
-)
 
 
-class Tradeoff(Node):
+class Tradeoff(Profiled):
     """A guarantee: ``f(alpha)`` is the least type II error of any attack at type I error ``alpha``.
 
     To add a family, subclass this and define ``__call__`` elementwise. Attributes become pytree
@@ -52,6 +41,9 @@ class Tradeoff(Node):
     >>> print(f"{Logistic(1.0).fixed_point():.4f}")
     0.3775
     """
+
+    neighbours: str
+    """The neighbour relation, which only a result of ``training.guarantee`` has."""
 
     def __init_subclass__(cls) -> None:
         if cls._beta is not Tradeoff._beta and {"__call__", "power"} & vars(cls).keys():
@@ -102,7 +94,10 @@ class Tradeoff(Node):
         """
         return self if self._is_proven else _Symmetrized(self)
 
-    # The methods below take arrays of one precision, inside jit, and check nothing.
+    def _group(self, k: Array) -> "Tradeoff":
+        return Group(self, k)
+
+    # A user's subclass reaches the internal interface through its public methods.
 
     def _beta(self, alpha: Array) -> Array:
         if type(self).__call__ is Tradeoff.__call__:
@@ -116,87 +111,8 @@ class Tradeoff(Node):
         return jnp.asarray(self.power(alpha), alpha.dtype)
 
     @property
-    def _precise(self) -> bool:
-        """Whether ``_power`` keeps its relative accuracy near zero."""
+    def _is_precise(self) -> bool:
         return type(self).power is not Tradeoff.power or type(self)._power is not Tradeoff._power
-
-    def _level(self, power: Array) -> Array:
-        """Return ``f(1 - power)``, which for a symmetric curve is the inverse of ``_power``."""
-        if not self._precise:
-            return self._beta(1 - power)
-        small = power < 0.25
-        direct = self._beta(jnp.where(small, 0.5, 1 - power))
-        return jnp.where(small, invert_power(self, power, small), direct)
-
-    def _prepared(self, like: Array) -> "Tradeoff":
-        """Return an equal curve, with any work that its evaluations would repeat done once."""
-        return self
-
-    def _lower_half(self, like: Array) -> Any:
-        """Return an object whose ``_power`` holds up to the fixed point, with its ``_level``."""
-        return self
-
-    def _fixed(self, dtype: Any) -> Array:
-        floor = jnp.full(self._shape, jnp.finfo(dtype).tiny, dtype)
-        half = jnp.full_like(floor, math.log(0.5))
-        root = newton(_fixed_point_residual, self, jnp.log(floor), half, half - 0.5)
-        return jnp.where(root < jnp.log(floor) + 1, 0.0, jnp.exp(root))
-
-    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        """Return delta at ``epsilon >= 0`` for ``f`` and for its inverse."""
-        return _tangents.both_ways(_tangents.delta_at, self, epsilon)
-
-    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
-        forward, backward = self._profile(epsilon)
-        return special.safe_log(forward), special.safe_log(backward)
-
-    def _delta_at(self, epsilon: Array) -> Array:
-        return jnp.maximum(*self._profile(epsilon))
-
-    def _epsilon_at(self, delta: Array) -> Array:
-        return jnp.maximum(*_tangents.both_ways(_tangents.epsilon_at, self, delta))
-
-    def _steepest_line(self) -> Array:
-        """Return, on a first axis, the epsilon that goes with the least delta, and that delta."""
-        endless = jnp.full(self._shape, jnp.inf, common_float(self))
-        floor = self._delta_at(endless)
-        return jnp.stack([self._epsilon_at(jax.lax.stop_gradient(floor)), floor])
-
-    def _power_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        return value_and_slope(self._power, alpha)
-
-    def _beta_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        return value_and_slope(self._beta, alpha)
-
-    def _group(self, k: Real) -> "Tradeoff":
-        from jaxcnd.tradeoffs._group import Group
-
-        return Group(self, k)
-
-    def _valid(self) -> Array:
-        """Whether the parameters are in range. Traced ones cannot be refused, so they give NaN."""
-        return jnp.array(True)
-
-    def _kinks(self) -> Array | None:
-        """The values of alpha, on a last axis, at which the slope is known to jump."""
-        return None
-
-    def _closed_form(self) -> Tail | None:
-        """The lower tail of this curve's canonical noise, if it needs no recursion."""
-        return None
-
-    @property
-    def _has_closed_form(self) -> bool:
-        return type(self)._closed_form is not Tradeoff._closed_form
-
-    @property
-    def _is_proven(self) -> bool:
-        """Whether this is a symmetric tradeoff function whenever its parameters are in range."""
-        return self._has_closed_form
-
-    @property
-    def _runs_user_code(self) -> bool:
-        return type(self).__call__ is not Tradeoff.__call__
 
     @property
     def _shape(self) -> Shape:
@@ -226,46 +142,25 @@ def _read_profile(method: str, domain: Domain, f: Tradeoff, x: Real) -> Array:
 @jax.jit
 def _fixed_point(f: Tradeoff) -> Array:
     f, like = promote(f, 0.0)
-    return poison(f._fixed(like.dtype), f._valid())
+    return poison(f._fixed_point(like.dtype), f._valid())
 
 
-# Both roots are sought on a log scale, where they may be as small as the format allows.
-def _fixed_point_residual(f: Tradeoff, log_alpha: Array) -> Array:
-    return log_alpha - special.safe_log(f._beta(jnp.exp(log_alpha)))
-
-
-def invert_power(curve: Any, power: Array, wanted: Array) -> Array:
-    """Solve ``curve._power(alpha) = power`` where ``wanted``, or give zero if it starts higher."""
-    floor = jnp.full(curve._shape, special.tiny(power), power.dtype)
-    lowest = jax.lax.stop_gradient(curve)._power(floor)
-    solvable = wanted & (power > lowest)
-    target = jnp.where(solvable, power, (1 + lowest) / 2)
-    high = jnp.log(target)
-    root = newton(_power_residual, (curve, target), jnp.log(floor), high, high - 0.1)
-    return jnp.where(solvable, jnp.exp(root), 0.0)
-
-
-def _power_residual(params: tuple[Any, Array], log_alpha: Array) -> Array:
-    f, target = params
-    return special.safe_log(f._power(jnp.exp(log_alpha))) - jnp.log(target)
-
-
-class Derived(Tradeoff):
-    """A curve built on another, whose precision and validity it shares."""
+class Group(Iterated, Tradeoff):
+    """The result of ``f.group(k)``, for a family that is not closed under it."""
 
     f: Tradeoff
 
-    @property
-    def _precise(self) -> bool:
-        return self.f._precise
+    def __init__(self, f: Tradeoff, k: Array) -> None:
+        self.f, self.k = f, k
 
-    def _valid(self) -> Array:
-        return self.f._valid()
+    def __repr__(self) -> str:
+        return f"{self.f!r}.group({self.k})"
 
 
-class _Symmetrized(Derived):
-    """The pointwise maximum of ``f`` and its inverse."""
+_Group = Group  # The name in the first release's pickles.
 
+
+class _Symmetrized(Tradeoff):
     def __init__(self, f: Tradeoff) -> None:
         self.f = f
 
@@ -273,29 +168,7 @@ class _Symmetrized(Derived):
         return f"{self.f!r}.symmetrize()"
 
     def _beta(self, alpha: Array) -> Array:
-        direct = self.f._beta(alpha)
-        zero = jnp.zeros_like(direct)
-        reached = alpha < self.f._beta(zero)
-        target = jnp.where(reached, alpha, self.f._beta(zero + 0.5))
-        # Raising the target by a hair finds the left end of a stretch where f is zero.
-        target = target + special.tiny(target)
-        inverse = newton(_inverse_residual, (self.f, target), zero, zero + 1, zero + 0.5)
-        return special.at_least(direct, jnp.where(reached, inverse, 0.0))
+        return symmetrized_beta(self.f, alpha)
 
-    @property
-    def _precise(self) -> bool:
-        return False
-
-
-def _inverse_residual(params: tuple[Tradeoff, Array], alpha: Array) -> Array:
-    f, target = params
-    return target - f._beta(alpha)
-
-
-def __getattr__(name: str) -> Any:
-    """Find a class where older pickles look for it."""
-    if name == "_Group":
-        from jaxcnd.tradeoffs._group import Group
-
-        return Group
-    raise AttributeError(name)
+    def _valid(self) -> Array:
+        return self.f._valid()

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics.checks import instance
-from jaxcnd._numerics.precision import promote
-from jaxcnd._numerics.tree import Node, is_traced
+from jaxcnd._numerics import Node, instance, is_traced, promote
 from jaxcnd.tradeoffs._base import Tradeoff
 from jaxcnd.tradeoffs._properties import Finding, measure
 

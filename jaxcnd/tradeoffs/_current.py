@@ -11,20 +11,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics.precision import cast, host_float64
-from jaxcnd._numerics.tree import Node, is_traced
+from jaxcnd._numerics import Node, cast, host_float64, is_traced
 from jaxcnd.tradeoffs._base import Tradeoff
+from jaxcnd.tradeoffs._custom import CustomTradeoff
 
 _FINGERPRINT = jax.make_user_context(None)
 """Part of the key of every compiled function."""
 _PROBES = np.r_[np.linspace(0, 1, 513), 2.0 ** -np.arange(10, 1000, 2)]
+"""Convex curves that agree to the last bit at all of these are the same curve."""
+
+
+def _runs_user_code(f: Tradeoff) -> bool:
+    return isinstance(f, CustomTradeoff) or type(f).__call__ is not Tradeoff.__call__
 
 
 def _fingerprint(node: Node) -> bytes | None:
     """Digest what each curve that a user wrote gives right now, with nothing compiled."""
     if is_traced(node):
         return None
-    curves = [f for f in node._nodes() if isinstance(f, Tradeoff) and f._runs_user_code]
+    curves = [f for f in node._nodes() if isinstance(f, Tradeoff) and _runs_user_code(f)]
     if not curves:
         return None
     digest = hashlib.blake2s()
@@ -33,7 +38,7 @@ def _fingerprint(node: Node) -> bytes | None:
             shape = f._shape
             alpha = jnp.asarray(np.broadcast_to(_PROBES, (*shape[::-1], _PROBES.size)).T)
             with jax.disable_jit():
-                for values in [f._beta(alpha), *([f._power(alpha)] if f._precise else [])]:
+                for values in [f._beta(alpha), *([f._power(alpha)] if f._is_precise else [])]:
                     digest.update(np.asarray(values).tobytes())
     return digest.digest()
 

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics.checks import Real, describe, real, traceable
-from jaxcnd._numerics.tree import Shape
+from jaxcnd._numerics import Real, Shape, describe, real, traceable
 from jaxcnd.tradeoffs._base import Tradeoff
 
-Curve = Callable[..., Real]
+Formula = Callable[..., Real]
 
 
 class CustomTradeoff(Tradeoff):
@@ -20,9 +19,9 @@ class CustomTradeoff(Tradeoff):
 
     ``params`` are pytree leaves, so changing them does not recompile. If ``fn`` maps one alpha to
     an array, it is a batch of curves, and every parameter must broadcast elementwise.
-    ``power(alpha, *params)``
-    may give ``1 - fn`` in a form that does not cancel. Without it, noise follows the chord where
-    ``1 - fn`` is lost to rounding, which is the private side.
+
+    ``power(alpha, *params)`` may give ``1 - fn`` in a form that does not cancel. Without it, noise
+    follows the chord where ``1 - fn`` is lost to rounding, which is the private side.
 
     >>> f = jaxcnd.CustomTradeoff(lambda alpha, k: (1 - alpha**k) ** (1 / k), 0.5)
     >>> print(f"{f.fixed_point():.4f}")
@@ -30,9 +29,8 @@ class CustomTradeoff(Tradeoff):
     """
 
     _static = ("_fn", "_power_fn")
-    _runs_user_code = True
 
-    def __init__(self, fn: Curve, *params: Any, power: Curve | None = None) -> None:
+    def __init__(self, fn: Formula, *params: Any, power: Formula | None = None) -> None:
         for name, curve in [("fn", fn)] + [("power", power)] * (power is not None):
             if not callable(curve):
                 raise TypeError(f"{name} must be a function of alpha, got {describe(curve)}.")
@@ -45,7 +43,7 @@ class CustomTradeoff(Tradeoff):
         parts = [getattr(self._fn, "__name__", "fn"), *map(repr, self.params)]
         return f"CustomTradeoff({', '.join(parts)})"
 
-    def _apply(self, curve: Curve, captured: tuple[Array, ...], alpha: Array) -> Array:
+    def _apply(self, curve: Formula, captured: tuple[Array, ...], alpha: Array) -> Array:
         return _call(curve, not self._shape, alpha, (*self.params, *captured))
 
     def _beta(self, alpha: Array) -> Array:
@@ -57,7 +55,7 @@ class CustomTradeoff(Tradeoff):
         return self._apply(self._power_fn, self._captured[1], alpha)
 
     @property
-    def _precise(self) -> bool:
+    def _is_precise(self) -> bool:
         return self._power_fn is not None
 
     @property
@@ -66,7 +64,7 @@ class CustomTradeoff(Tradeoff):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _call(curve: Curve, one_at_a_time: bool, alpha: Array, params: tuple[Any, ...]) -> Array:
+def _call(curve: Formula, one_at_a_time: bool, alpha: Array, params: tuple[Any, ...]) -> Array:
     def at(alpha: Array) -> Array:
         return jnp.asarray(curve(alpha, *params), alpha.dtype)
 

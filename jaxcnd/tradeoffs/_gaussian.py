@@ -1,41 +1,16 @@
 """Gaussian differential privacy."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import NON_NEGATIVE, Real
-from jaxcnd._numerics.roots import solve
-from jaxcnd._numerics.special import at_least, at_most, ndtr
-from jaxcnd.tradeoffs._shift import ShiftFamily, Standard
+from jaxcnd._numerics import NON_NEGATIVE, Normal, Real, at_least, at_most, ndtr, solve, special
+from jaxcnd.tradeoffs._profile import SteepestLine
+from jaxcnd.tradeoffs._shift import ShiftFamily
 
+_UNDERFLOW = 50.0
+"""A normal score whose tail is zero in any precision, and whose square is finite."""
 _FLOAT32_MARGIN = 2e-5
 """Float32's rounding is smaller than lowering epsilon and raising delta by this share."""
-
-
-class _Normal(Standard):
-    def mass(self, x: Array) -> Array:
-        return ndtr(at_least(x, -50.0))
-
-    def log_mass(self, x: Array) -> Array:
-        return special.log_ndtr(x)
-
-    def log_density(self, x: Array) -> Array:
-        return -x * x / 2 - special.LOG_SQRT_2PI
-
-    def quantile(self, u: Array) -> Array:
-        return special.ndtri(u)
-
-    def central(self, z: Array) -> Array:
-        return special.erf(z * math.sqrt(0.5))
-
-    def variance(self) -> float:
-        return 1.0
-
-    def transform(self, tilt: Array, s: Array) -> tuple[Array, Array]:
-        return tilt * tilt / 2, jnp.exp((s - tilt) * (s + tilt) / 2)
 
 
 class GaussianDP(ShiftFamily):
@@ -45,16 +20,16 @@ class GaussianDP(ShiftFamily):
     4.377
     """
 
-    _standard = _Normal()
+    _standard = Normal()
 
     def __init__(self, mu: Real) -> None:
         self.mu = NON_NEGATIVE.check("mu", mu)
 
     @property
-    def _shift(self) -> Real:
+    def _shift(self) -> Array:
         return self.mu
 
-    def _group(self, k: Real) -> "GaussianDP":
+    def _group(self, k: Array) -> "GaussianDP":
         return GaussianDP(k * self.mu)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
@@ -72,9 +47,9 @@ class GaussianDP(ShiftFamily):
         direct = special.safe_log(self._profile(jnp.where(far, 0.0, epsilon))[0])
         return (jnp.where(far, asymptotic, direct),) * 2
 
-    def _steepest_line(self) -> Array:
+    def _steepest_line(self) -> SteepestLine:
         epsilon = jnp.where((self.mu > 0) & jnp.isfinite(self.mu), jnp.inf, jnp.zeros_like(self.mu))
-        return jnp.stack([epsilon, jnp.isinf(self.mu).astype(epsilon.dtype)])
+        return SteepestLine(epsilon, jnp.isinf(self.mu).astype(epsilon.dtype))
 
     def _epsilon_at(self, delta: Array) -> Array:
         free = delta >= self._profile(jnp.zeros_like(delta))[0]
@@ -103,7 +78,7 @@ def _is_small(mu: Array) -> Array:
 
 
 def _delta_by_difference(mu: Array, epsilon: Array) -> Array:
-    a = at_most(epsilon / mu - mu / 2, 50.0)
+    a = at_most(epsilon / mu - mu / 2, _UNDERFLOW)
     b, cutoff = a + mu, special.mills_cutoff(a)
     # Far out, exp(epsilon) would overflow while Phi(-b) underflows.
     near = special.safe_exp(jnp.where(b < cutoff, epsilon, 0.0)) * ndtr(-b)
@@ -113,7 +88,7 @@ def _delta_by_difference(mu: Array, epsilon: Array) -> Array:
 
 def _delta_by_expansion(mu: Array, epsilon: Array) -> Array:
     """Delta is ``phi(a)`` times the fall of Mills' ratio over ``[a, a + mu]``: a short integral."""
-    middle = at_most(epsilon, 50.0 * mu) / mu
+    middle = at_most(epsilon, _UNDERFLOW * mu) / mu
     cutoff = special.mills_cutoff(middle)
     x = at_most(middle, cutoff)
     slope = 1 - x * ndtr(-x) * jnp.exp(x * x / 2 + special.LOG_SQRT_2PI)

@@ -6,20 +6,24 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import Real
-from jaxcnd._numerics.loops import iterate
-from jaxcnd.tradeoffs._base import GROUP_SIZE, Derived, Tradeoff
+from jaxcnd._numerics import COUNT, MAX_STEPS, Domain, iterate, special
+from jaxcnd.tradeoffs._curve import Curve
+from jaxcnd.tradeoffs._profile import Profiled, SteepestLine
+
+GROUP_SIZE = Domain(
+    f"be a whole number from 1 to {MAX_STEPS:,}", lambda k: COUNT.contains(k) & (k <= MAX_STEPS)
+)
 
 
-class Group(Derived):
+class Iterated(Profiled):
     """The curve whose power is that of ``f`` applied ``k`` times."""
 
-    def __init__(self, f: Tradeoff, k: Real) -> None:
-        self.f, self.k = f, k
+    f: Profiled
+    k: Array
 
-    def __repr__(self) -> str:
-        return f"{self.f!r}.group({self.k})"
+    @property
+    def _is_precise(self) -> bool:
+        return self.f._is_precise
 
     @property
     def _is_proven(self) -> bool:
@@ -31,7 +35,7 @@ class Group(Derived):
     def _repeat(self, step: Callable[..., Any], times: Array, *start: Array) -> list[Array]:
         """Apply ``step(f, *values)`` to ``start``, a number of times that may differ by element."""
 
-        def advance(f: Tradeoff, state: list[Array]) -> list[Array]:
+        def advance(f: Curve, state: list[Array]) -> list[Array]:
             left, *values = state
             pairs = zip(step(f, *values), values, strict=True)
             return [left - 1, *(jnp.where(left > 0, new, old) for new, old in pairs)]
@@ -60,27 +64,27 @@ class Group(Derived):
         beta, last = self.f._beta_and_slope(power)
         return beta, slope * last
 
-    def _steepest_line(self) -> Array:
+    def _steepest_line(self) -> SteepestLine:
         """(epsilon, delta)-DP gives ``k epsilon``, and delta times a geometric series."""
         epsilon, delta = self.f._steepest_line()
         moderate = special.at_most(epsilon, special.largest_exponent(epsilon) / self.k)
         series = self.k * special.exprel(self.k * moderate) / special.exprel(moderate)
         delta = jnp.where((epsilon > moderate) & (delta > 0), 1.0, delta * series)
-        return jnp.stack(jnp.broadcast_arrays(self.k * epsilon, special.at_most(delta, 1.0)))
+        return SteepestLine(*jnp.broadcast_arrays(self.k * epsilon, special.at_most(delta, 1.0)))
 
     # Tangents are sought only as far as alpha can be held, which a pure guarantee may outrun.
 
     def _epsilon_at(self, delta: Array) -> Array:
-        largest, floor = self._steepest_line()
-        return special.at_most(
-            super()._epsilon_at(delta), jnp.where(delta < floor, jnp.inf, largest)
-        )
+        line = self._steepest_line()
+        bound = jnp.where(delta < line.delta, jnp.inf, line.epsilon)
+        return special.at_most(super()._epsilon_at(delta), bound)
 
     def _delta_at(self, epsilon: Array) -> Array:
-        largest, floor = self._steepest_line()
-        return special.at_most(super()._delta_at(epsilon), jnp.where(epsilon < largest, 1.0, floor))
+        line = self._steepest_line()
+        bound = jnp.where(epsilon < line.epsilon, 1.0, line.delta)
+        return special.at_most(super()._delta_at(epsilon), bound)
 
 
-def _chain(f: Tradeoff, x: Array, slope: Array) -> list[Array]:
+def _chain(f: Curve, x: Array, slope: Array) -> list[Array]:
     power, rise = f._power_and_slope(x)
     return [power, slope * rise]

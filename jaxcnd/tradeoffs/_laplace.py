@@ -1,40 +1,10 @@
 """The exact guarantee of the Laplace mechanism."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics.checks import NON_NEGATIVE, Real
-from jaxcnd._numerics.special import at_least, excess
-from jaxcnd.tradeoffs._shift import ShiftFamily, Standard
-
-
-class _Laplace(Standard):
-    def mass(self, x: Array) -> Array:
-        tail = jnp.exp(jnp.where(x > 0, -x, x)) / 2
-        return jnp.where(x > 0, 1 - tail, tail)
-
-    def log_mass(self, x: Array) -> Array:
-        return x - math.log(2)
-
-    def log_density(self, x: Array) -> Array:
-        return -jnp.abs(x) - math.log(2)
-
-    def quantile(self, u: Array) -> Array:
-        return jnp.log(2 * u)
-
-    def central(self, z: Array) -> Array:
-        half = jnp.expm1(jnp.where(z > 0, -z, z))
-        return jnp.where(z > 0, -half, half)
-
-    def variance(self) -> float:
-        return 2.0
-
-    def transform(self, tilt: Array, s: Array) -> tuple[Array, Array]:
-        exists = tilt < 1
-        s = jnp.where(exists, s, 0.0)
-        return jnp.where(exists, 0.0, jnp.inf).astype(tilt.dtype), 1 / ((1 - s) * (1 + s))
+from jaxcnd._numerics import NON_NEGATIVE, Laplace, Real, at_least, excess
+from jaxcnd.tradeoffs._shift import ShiftFamily
 
 
 class LaplaceDP(ShiftFamily):
@@ -44,16 +14,16 @@ class LaplaceDP(ShiftFamily):
     0.3679 0.3204
     """
 
-    _standard = _Laplace()
+    _standard = Laplace()
 
     def __init__(self, epsilon: Real) -> None:
         self.epsilon = NON_NEGATIVE.check("epsilon", epsilon)
 
     @property
-    def _shift(self) -> Real:
+    def _shift(self) -> Array:
         return self.epsilon
 
-    def _group(self, k: Real) -> "LaplaceDP":
+    def _group(self, k: Array) -> "LaplaceDP":
         return LaplaceDP(k * self.epsilon)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:

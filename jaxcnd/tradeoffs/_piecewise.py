@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import PROBABILITY, Real
-from jaxcnd._numerics.tree import is_traced
+from jaxcnd._numerics import PROBABILITY, Real, is_traced, special
 from jaxcnd.tradeoffs._base import Tradeoff
+from jaxcnd.tradeoffs._tangents import FORGIVEN
+
+_FEW_KNOTS = 16
+"""Up to this many, comparing with every knot beats a binary search."""
 
 
 class PiecewiseLinear(Tradeoff):
@@ -82,7 +84,7 @@ _over_knots = functools.partial(jnp.vectorize, signature="(),(k),(k)->()")
 @_over_knots
 def interpolate(x: Array, xs: Array, ys: Array) -> Array:
     """Interpolate linearly, keeping relative accuracy next to a knot whose value is small."""
-    method = "compare_all" if xs.size <= 16 else "scan"
+    method = "compare_all" if xs.size <= _FEW_KNOTS else "scan"
     i = jnp.clip(jnp.searchsorted(xs, x, side="right", method=method), 1, xs.size - 1)
     width = xs[i] - xs[i - 1]
     slope = (ys[i] - ys[i - 1]) / jnp.where(width > 0, width, 1.0)
@@ -101,9 +103,7 @@ def polygon_epsilon(delta: Array, alpha: Array, power: Array) -> Array:
     """Return epsilon at ``delta`` for the power function with these knots."""
     # The slack forgives the rounding in a knot such as 1 - (1 - delta).
     start = jnp.max(jnp.where(alpha > 0, 0.0, power))
-    reachable = start <= delta + jnp.where(
-        delta > 0, jnp.minimum(special.eps(delta), 1e-6 * delta), 0.0
-    )
+    reachable = start <= delta + jnp.minimum(special.eps(delta), FORGIVEN * delta)
     log_slope = special.safe_log(power - delta) - jnp.log(jnp.where(alpha > 0, alpha, 1.0))
     steepest = jnp.max(jnp.where(alpha > 0, log_slope, -jnp.inf))
     return jnp.where(reachable, special.at_least(steepest, 0.0), jnp.inf)

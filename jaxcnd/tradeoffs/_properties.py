@@ -1,17 +1,21 @@
 """Measure how far a curve is from each property of a symmetric tradeoff function."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics import special
+from jaxcnd.tradeoffs._curve import Curve
 
-if TYPE_CHECKING:
-    from jaxcnd.tradeoffs._base import Tradeoff
-
+FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 4e-6, 1e-10
+"""What a curve of some tens of operations may be off by."""
 _STRIDES = (1, 8, 64, 256)
+"""Chords of several lengths, since a gentle bulge is below the tolerance between neighbours."""
+_EVEN_POINTS, _PER_OCTAVE = 1024, 4
+_OCTAVES = 20, 48
+"""How near the grid comes to each end, by precision: a few bits short of rounding."""
 
 
 class Finding(NamedTuple):
@@ -23,15 +27,17 @@ class Finding(NamedTuple):
 
 
 def default_tolerance(like: Array) -> float:
-    return special.by_precision(like, 4e-6, 1e-10)
+    return special.by_precision(like, FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE)
 
 
-def _grid(f: "Tradeoff", like: Array) -> Array:
+def _grid(f: Curve, like: Array) -> Array:
     """Return increasing values of alpha on a first axis, dense towards both ends."""
-    near_zero = 2.0 ** -np.arange(special.by_precision(like, 20, 48), 10, -0.25)
+    deepest = special.by_precision(like, *_OCTAVES)
+    near_zero = 2.0 ** -np.arange(deepest, np.log2(_EVEN_POINTS), -1 / _PER_OCTAVE)
     # Whole multiples of eps survive the 1 - alpha that many curves start with.
     near_zero = np.round(near_zero / special.eps(like)) * special.eps(like)
-    points = np.concatenate([[0], near_zero, np.arange(1, 1024) / 1024, 1 - near_zero[::-1], [1]])
+    even = np.arange(1, _EVEN_POINTS) / _EVEN_POINTS
+    points = np.concatenate([[0], near_zero, even, 1 - near_zero[::-1], [1]])
     alpha = jnp.broadcast_to(jnp.asarray(points, like.dtype), (*f._shape, points.size))
     kinks = f._kinks()
     if kinks is not None:
@@ -47,7 +53,7 @@ def _worst(violation: Array, alpha: Array, tolerance: float) -> Finding:
     return Finding(worst <= tolerance, worst, where)
 
 
-def _asymmetry(f: "Tradeoff", alpha: Array, beta: Array, tolerance: float) -> Array:
+def _asymmetry(f: Curve, alpha: Array, beta: Array, tolerance: float) -> Array:
     """Return how far the mirror image of each point is from the graph.
 
     A sideways allowance keeps a steep stretch from magnifying rounding.
@@ -72,13 +78,13 @@ def _concavity(alpha: Array, beta: Array, slope: Array) -> Array:
     return excess
 
 
-def is_symmetric(f: "Tradeoff", like: Array) -> Array:
+def is_symmetric(f: Curve, like: Array) -> Array:
     f, tolerance = lax.stop_gradient(f), default_tolerance(like)
     alpha = _grid(f, like)
     return _worst(_asymmetry(f, alpha, f._beta(alpha), tolerance), alpha, tolerance).ok
 
 
-def measure(f: "Tradeoff", like: Array, tolerance: float | None = None) -> dict[str, Finding]:
+def measure(f: Curve, like: Array, tolerance: float | None = None) -> dict[str, Finding]:
     """Return a finding for each property, in the precision of ``like``."""
     f = lax.stop_gradient(f)._prepared(like)
     tolerance = default_tolerance(like) if tolerance is None else tolerance
@@ -97,7 +103,7 @@ def measure(f: "Tradeoff", like: Array, tolerance: float | None = None) -> dict[
         "convex": _concavity(alpha, beta, slope),
         "symmetric": _asymmetry(f, alpha, beta, tolerance),
     }
-    if f._precise:
+    if f._is_precise:
         violations["power"] = jnp.abs(1 - beta - power)
     findings = {name: _worst(v, alpha, tolerance) for name, v in violations.items()}
     advantage = _worst(power - alpha, alpha, 2 * special.eps(like))

@@ -8,7 +8,7 @@ kink, and has the right derivative there too.
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,15 @@ from jax import Array, lax
 from scipy.special import ndtr, ndtri
 
 from jaxcnd._numerics import special
+from jaxcnd.tradeoffs._curve import Curve
 from jaxcnd.tradeoffs._properties import is_symmetric
 
-if TYPE_CHECKING:
-    from jaxcnd.tradeoffs._base import Tradeoff
-
+FORGIVEN = 1e-6
+"""The most, as a share of delta, that is put down to the rounding of ``1 - (1 - delta)``."""
+_SAME_SLOPE = 8
+"""Slopes within this many units of rounding belong to one straight line."""
+_BRACKET = 1e-3, 1e-7
+"""A search's last width in logit alpha, by precision. Mixing its two tangents squares it."""
 _TABLE_SIZE = 1 << 14
 """Scores are then 0.0025 apart, which puts epsilon about 2e-7 too high."""
 
@@ -36,10 +40,16 @@ def resolution(like: Array) -> float:
     return special.by_precision(like, 2.0**-16, 2.0**-42)
 
 
-def _tangent(f: "Tradeoff", inverse: bool, x: Array) -> Line:
+def _start(like: Array, precise: bool) -> float:
+    """Return the first alpha to trust. A precise curve leaves room for a slope's product."""
+    return special.tiny(like) ** 0.75 if precise else resolution(like)
+
+
+def _tangent(f: Curve, inverse: bool, x: Array) -> Line:
     """Return the tangent that touches ``x`` from the start of the curve, or of its inverse."""
     if inverse:
         beta, slope = f._beta_and_slope(1 - x)
+        # The floor keeps a flat stretch's reciprocal, and its derivatives, finite.
         slope = 1 / special.at_least(-slope, special.tiny(x) ** 0.25)
         return Line(slope, x - jnp.maximum(beta, 0.0) * slope)
     power, slope = f._power_and_slope(x)
@@ -49,16 +59,18 @@ def _tangent(f: "Tradeoff", inverse: bool, x: Array) -> Line:
 class _Tangents:
     """The tangents of one curve, as far towards zero as it can be trusted."""
 
-    def __init__(self, f: "Tradeoff", inverse: bool, like: Array) -> None:
+    def __init__(self, f: Curve, inverse: bool, like: Array) -> None:
         self.f, self.inverse = f, inverse
-        precise = f._precise and not inverse
-        self.start = special.tiny(like) ** 0.75 if precise else resolution(like)
+        precise = f._is_precise and not inverse
+        self.start = _start(like, precise)
         self.rounding = 0.0 if precise else 2 * special.eps(like)
 
         # A curve that starts on a straight line is known all the way to zero.
         zero = jnp.zeros(f._shape, like.dtype)
         slopes = _tangent(lax.stop_gradient(f), inverse, jnp.stack([zero, zero + self.start])).slope
-        self.straight = jnp.abs(slopes[0] - slopes[1]) <= 8 * special.eps(like) * slopes[1]
+        self.straight = (
+            jnp.abs(slopes[0] - slopes[1]) <= _SAME_SLOPE * special.eps(like) * slopes[1]
+        )
         first = _tangent(f, inverse, jnp.where(self.straight, zero, self.start))
         self.first = Line(
             first.slope,
@@ -73,7 +85,7 @@ class _Tangents:
     def around(self, before: Callable[[Line], Array], like: Array) -> tuple[Line, Line]:
         """Return the tangents on either side of the point where ``before`` turns false."""
         frozen = functools.partial(_tangent, lax.stop_gradient(self.f), self.inverse)
-        width = special.by_precision(like, 1e-3, 1e-7)
+        width = special.by_precision(like, *_BRACKET)
         ends = math.log(self.start), -math.log(resolution(like))
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -90,12 +102,12 @@ class _Tangents:
 
 
 def _interpolate(x: Array, x0: Array, x1: Array, y0: Array, y1: Array) -> Array:
-    apart = jnp.abs(x1 - x0) > 4 * special.eps(x) * jnp.abs(x0)
+    apart = jnp.abs(x1 - x0) > _SAME_SLOPE / 2 * special.eps(x) * jnp.abs(x0)
     share = jnp.clip((x - x0) / jnp.where(apart, x1 - x0, 1.0), 0.0, 1.0)
     return jnp.where(apart, (1 - share) * y0 + share * y1, jnp.maximum(y0, y1))
 
 
-def delta_at(f: "Tradeoff", inverse: bool, epsilon: Array) -> Array:
+def delta_at(f: Curve, inverse: bool, epsilon: Array) -> Array:
     tangents, slope = _Tangents(f, inverse, epsilon), special.safe_exp(epsilon)
     steep = slope >= tangents.first.slope
     slope = jnp.where(steep, 1.0, slope)
@@ -105,21 +117,21 @@ def delta_at(f: "Tradeoff", inverse: bool, epsilon: Array) -> Array:
     return jnp.clip(jnp.where(steep, tangents.first.intercept, delta), 0.0, 1.0)
 
 
-def epsilon_at(f: "Tradeoff", inverse: bool, delta: Array) -> Array:
+def epsilon_at(f: Curve, inverse: bool, delta: Array) -> Array:
     tangents = _Tangents(f, inverse, delta)
     target = delta - tangents.rounding
     left, right = tangents.around(lambda line: line.intercept <= lax.stop_gradient(target), delta)
     slope = _interpolate(target, left.intercept, right.intercept, left.slope, right.slope)
     # The slack forgives the rounding in an intercept such as 1 - (1 - delta).
-    slack = jnp.where(tangents.straight, jnp.minimum(tangents.rounding, 1e-6 * delta), 0.0)
+    slack = jnp.where(tangents.straight, jnp.minimum(tangents.rounding, FORGIVEN * delta), 0.0)
     epsilon = jnp.log(special.at_least(slope, 1.0))
     return jnp.where(delta + slack < tangents.first.intercept, jnp.inf, epsilon)
 
 
-def tangent_table(f: "Tradeoff", inverse: bool) -> Line:
+def tangent_table(f: Curve, inverse: bool) -> Line:
     """Return tangents of one float64 curve by rising slope, at evenly spaced normal scores."""
-    like, precise = jnp.zeros(()), f._precise and not inverse
-    start = special.tiny(like) ** 0.75 if precise else resolution(like)
+    like, precise = jnp.zeros(()), f._is_precise and not inverse
+    start = _start(like, precise)
     x = ndtr(np.linspace(-ndtri(resolution(like)), ndtri(start), _TABLE_SIZE))
     # Keep 1 - x exact where it is formed, since a steep slope would magnify its error.
     lines = _tangent(f, inverse, jnp.asarray(x if precise else 1 - (1 - x)))
@@ -135,7 +147,7 @@ def delta_from_table(table: Line, epsilon: Array) -> Array:
 
 
 def both_ways(
-    reading: Callable[["Tradeoff", bool, Array], Array], f: "Tradeoff", x: Array
+    reading: Callable[[Curve, bool, Array], Array], f: Curve, x: Array
 ) -> tuple[Array, Array]:
     """Take a reading of ``f`` and of its inverse, which is the coarser and so is avoided."""
     forward = reading(f, False, x)

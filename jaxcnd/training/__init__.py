@@ -5,6 +5,8 @@ Neighbouring datasets differ by adding or removing one example. The transformati
 """
 
 from jaxcnd.training._guarantee import guarantee, least_noise
+from jaxcnd.training._pairing import Norm
+from jaxcnd.training._source import NoiseState
 from jaxcnd.training._transforms import aggregator, privatizer
 
-__all__ = ["aggregator", "guarantee", "least_noise", "privatizer"]
+__all__ = ["NoiseState", "Norm", "aggregator", "guarantee", "least_noise", "privatizer"]

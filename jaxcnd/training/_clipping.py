@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcnd.training._pairing import Norm
 
-def _norms_above(rows: list[Array], norm: str, floor: Array) -> Array:
+
+def _norms_above(rows: list[Array], norm: Norm, floor: Array) -> Array:
     """Return each example's norm, raised to ``floor``. One that is not finite stays so."""
     if norm == "linf":
         sizes = functools.reduce(jnp.maximum, (jnp.abs(x).max(axis=1, initial=0.0) for x in rows))
@@ -22,7 +24,7 @@ def _norms_above(rows: list[Array], norm: str, floor: Array) -> Array:
     return jnp.maximum(sizes, floor)
 
 
-def clipped_sums(grads: Any, mask: Array | None, clip_norm: Array, norm: str) -> Any:
+def clipped_sums(grads: Any, mask: Array | None, clip_norm: Array, norm: Norm) -> Any:
     """Sum over the first axis, leaving out the masked examples and those that are not finite."""
     leaves, structure = jax.tree.flatten(grads)
     if not leaves:

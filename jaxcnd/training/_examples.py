@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import shards
-from jaxcnd._numerics.checks import Domain, Real
+from jaxcnd._numerics import Domain, Real, shards
 from jaxcnd.training._source import is_one_group
 
 _FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))
@@ -31,7 +30,9 @@ def require_whole_tree(tree: Any) -> None:
         )
 
 
-def check_examples(grads: Any, params: Any, mask: Real, extra: dict[str, Any]) -> bool | Array:
+def check_examples(
+    grads: Any, params: Any, mask: Real | None, extra: dict[str, Any]
+) -> bool | Array:
     """Refuse what is plainly wrong. Return whether the rest, known only at run time, is right."""
     require_whole_tree(grads)
     _check_first_axes(grads, mask)
@@ -42,7 +43,7 @@ def check_examples(grads: Any, params: Any, mask: Real, extra: dict[str, Any]) -
     return _are_flags(mask) & _are_whole_on_each_shard(grads, params, mask)
 
 
-def _check_first_axes(grads: Any, mask: Real) -> None:
+def _check_first_axes(grads: Any, mask: Any) -> None:
     sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(grads)}
     sizes |= set() if mask is None else {np.shape(mask)}
     if len(sizes) > 1 or () in sizes:
@@ -89,13 +90,13 @@ def _check_for_a_stray_mask(grads: Any, extra: dict[str, Any]) -> None:
             )
 
 
-def _are_flags(mask: Real) -> bool | Array:
+def _are_flags(mask: Real | None) -> bool | Array:
     if mask is None or _is_boolean(mask):
         return True
     return jnp.all(_FLAG.contains(_FLAG.check("mask", mask, _FLAG_HINT)))
 
 
-def _are_whole_on_each_shard(grads: Any, params: Any, mask: Real) -> bool | Array:
+def _are_whole_on_each_shard(grads: Any, params: Any, mask: Real | None) -> bool | Array:
     """Gradients may vary over a mapped axis only if that is known to split the examples."""
 
     def any_varies(tree: Any, axis: Any) -> Any:

@@ -1,24 +1,27 @@
 """The guarantee that a training run spends, and the least noise for a given one."""
 
-import copy
 import itertools
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd import accounting
-from jaxcnd._numerics import special
-from jaxcnd._numerics.checks import COUNT, PROBABILITY, Domain, Real, static_count
-from jaxcnd._numerics.precision import host_float64
-from jaxcnd._numerics.tree import is_traced
-from jaxcnd.accounting._base import require_guarantee
+from jaxcnd._numerics import (
+    COUNT,
+    PROBABILITY,
+    Domain,
+    Real,
+    host_float64,
+    is_traced,
+    replace,
+    static_count,
+)
+from jaxcnd.accounting import corner_ratio, require_guarantee
 from jaxcnd.noise import GaussianNoise, Noise
-from jaxcnd.tradeoffs import ApproxDP, GaussianDP, Tradeoff
-from jaxcnd.training._pairing import one_step
+from jaxcnd.tradeoffs import ApproxDP, GaussianDP, Tradeoff, lower_half
+from jaxcnd.training._pairing import Norm, one_step
 
 _NEIGHBOURS = "add or remove one example"
 _STEPS = Domain("be a whole number, 0 or more", lambda n: (n == 0) | COUNT.contains(n))
@@ -27,7 +30,7 @@ _PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
 
 
 def guarantee(
-    noise: Noise, rate: Real = 1.0, steps: Real = 1, *, norm: str = "l2", size: int | None = None
+    noise: Noise, rate: Real = 1.0, steps: Real = 1, *, norm: Norm = "l2", size: int | None = None
 ) -> Tradeoff:
     """Return the guarantee of ``steps`` steps, each on a Poisson sample of this ``rate``.
 
@@ -39,16 +42,16 @@ def guarantee(
     GaussianDP(mu=1.0) | add or remove one example
     """
     rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps)
-    f = copy.copy(_run(one_step(noise, norm, _check_size(size)), rate, steps))
-    vars(f)["neighbours"] = _NEIGHBOURS
-    return f
+    return replace(
+        _run(one_step(noise, norm, _check_size(size)), rate, steps), neighbours=_NEIGHBOURS
+    )
 
 
 def _check_size(size: int | None) -> int | None:
     return None if size is None else static_count("size", size)
 
 
-def _run(f: Tradeoff, rate: Real, steps: Real) -> Tradeoff:
+def _run(f: Tradeoff, rate: Array, steps: Array) -> Tradeoff:
     """Repeat ``f``. A run of no steps is one step that sees no example."""
     whole_batches = _is_one(rate)
     if is_traced(steps) or not np.all(steps):
@@ -61,12 +64,12 @@ def _run(f: Tradeoff, rate: Real, steps: Real) -> Tradeoff:
     return f if _is_one(steps) else accounting.compose(f, times=steps)
 
 
-def _zero_unless(flag: Real, value: Real) -> Real:
+def _zero_unless(flag: Array, value: Array) -> Array:
     return (jnp if is_traced(flag, value) else np).where(flag, value, 0.0)
 
 
-def _is_one(value: Real) -> bool:
-    return not is_traced(value) and np.ndim(value) == 0 and value == 1
+def _is_one(value: Array) -> bool:
+    return not is_traced(value) and np.ndim(value) == 0 and bool(value == 1)
 
 
 def least_noise(
@@ -75,7 +78,7 @@ def least_noise(
     steps: int,
     family: Callable[[Real], Noise] = GaussianNoise,
     *,
-    norm: str = "l2",
+    norm: Norm = "l2",
     size: int | None = None,
     slack: float = 1e-8,
 ) -> Noise:
@@ -93,7 +96,7 @@ def least_noise(
             "accounting.calibrate."
         )
     size = _check_size(size)
-    slack, steps = PROBABILITY.check("slack", slack), COUNT.check("steps", steps)
+    slack, steps = float(PROBABILITY.check("slack", slack)), int(COUNT.check("steps", steps))
     target = f.symmetrize()
 
     def overspend(parameter: Array) -> Array:
@@ -104,8 +107,9 @@ def least_noise(
         ratio = spent / own_epsilon if own_epsilon else np.inf if spent else 0.0
         if isinstance(f, ApproxDP):
             return jnp.asarray(ratio)
-        lines = run._lower_half(jnp.zeros(()))
-        return jnp.maximum(ratio, _corner_ratio(lines, target, max(slack - own_delta, 0.0)))
+        return jnp.maximum(
+            ratio, corner_ratio(lower_half(run, jnp.zeros(())), target, max(slack - own_delta, 0.0))
+        )
 
     with host_float64():
         own_delta = float(f.delta_at(np.inf))
@@ -123,18 +127,3 @@ def least_noise(
                 parameter = float(accounting.calibrate(overspend, 1.0, bounds))
                 break
     return family(parameter)
-
-
-@jax.jit
-def _corner_ratio(lines: Any, target: Tradeoff, allowance: Array) -> Array:
-    """Return the largest ratio of the run's advantage to the target's, over the run's corners.
-
-    The target is convex, so the run's polygon is above it if its corners are.
-    """
-    alpha, power = jnp.append(lines.alpha, lines.c), jnp.append(lines.power, 1 - lines.c)
-    allowance += special.tiny(alpha)
-    ratios = (power - alpha) / (target.power(alpha) - alpha + allowance)
-    # A corner whose alpha underflows is held to the target's delta at its line's epsilon.
-    epsilon, delta = jnp.append(lines.epsilon, 0.0), jnp.append(lines.delta, lines.delta[-1])
-    lost = (alpha == 0) & (delta > delta[0])
-    return jnp.max(jnp.where(lost, delta / (target.delta_at(epsilon) + allowance), ratios))

@@ -1,11 +1,13 @@
 """Which noise is sound under which bound on a vector, and with what guarantee."""
 
+from typing import Literal
+
 from jaxcnd import accounting
-from jaxcnd._numerics.checks import one_of
-from jaxcnd.noise import GaussianNoise, LaplaceNoise, Noise
-from jaxcnd.noise._base import require_noise
+from jaxcnd._numerics import one_of
+from jaxcnd.noise import GaussianNoise, LaplaceNoise, Noise, require_noise
 from jaxcnd.tradeoffs import Tradeoff
 
+Norm = Literal["l2", "l1", "linf"]
 _SOUND = {"l2": (GaussianNoise,), "l1": (GaussianNoise, LaplaceNoise), "linf": (Noise,)}
 _REASONS = {
     "l2": "Only Gaussian noise looks the same in every direction. Use GaussianNoise",
@@ -13,11 +15,11 @@ _REASONS = {
 }
 
 
-def check_norm(norm: str) -> None:
+def check_norm(norm: Norm) -> None:
     one_of("norm", norm, _SOUND)
 
 
-def check_pairing(noise: Noise, norm: str, size: int | None) -> None:
+def check_pairing(noise: Noise, norm: Norm, size: int | None) -> None:
     """Refuse noise whose guarantee does not carry over to ``size`` coordinates, or to all."""
     require_noise(noise)
     check_norm(norm)
@@ -29,7 +31,7 @@ def check_pairing(noise: Noise, norm: str, size: int | None) -> None:
         )
 
 
-def one_step(noise: Noise, norm: str, size: int | None) -> Tradeoff:
+def one_step(noise: Noise, norm: Norm, size: int | None) -> Tradeoff:
     check_pairing(noise, norm, size)
     if norm != "linf" or size == 1:
         return noise.tradeoff

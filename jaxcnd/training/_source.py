@@ -11,12 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import shards
-from jaxcnd._numerics.checks import POSITIVE, poison, prng_key
-from jaxcnd._numerics.extras import require_extra
-from jaxcnd.noise import Noise
-from jaxcnd.noise._base import draw, require_noise
-from jaxcnd.training._pairing import check_norm, check_pairing
+from jaxcnd._numerics import POSITIVE, poison, prng_key, require_extra, shards
+from jaxcnd.noise import Noise, draw, require_noise
+from jaxcnd.training._pairing import Norm, check_norm, check_pairing
 
 NoiseOrSchedule = Noise | Callable[[Array], Noise]
 
@@ -31,7 +28,7 @@ class NoiseState(NamedTuple):
 class Source:
     """The key and the noise of a transformation."""
 
-    def __init__(self, key: Array, noise: NoiseOrSchedule, norm: str) -> None:
+    def __init__(self, key: Array, noise: NoiseOrSchedule, norm: Norm) -> None:
         self.key, self.noise, self.norm = prng_key(key), noise, norm
         self.impl = jax.random.key_impl(self.key)
         check_norm(norm)

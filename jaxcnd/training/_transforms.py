@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.checks import POSITIVE, Real, poison
-from jaxcnd._numerics.extras import require_extra
+from jaxcnd._numerics import POSITIVE, Real, poison, require_extra
 from jaxcnd.noise import Noise
 from jaxcnd.training._clipping import clipped_sums
 from jaxcnd.training._examples import check_examples, require_whole_tree
+from jaxcnd.training._pairing import Norm
 from jaxcnd.training._source import (
     NoiseOrSchedule,
     NoiseState,
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def privatizer(
-    key: Array, noise: NoiseOrSchedule, sensitivity: Real, norm: str = "l2"
+    key: Array, noise: NoiseOrSchedule, sensitivity: Real, norm: Norm = "l2"
 ) -> "optax.GradientTransformation":
     """Add ``sensitivity * noise`` to every coordinate of a sum of clipped gradients.
 
@@ -54,7 +54,11 @@ def privatizer(
 
 
 def aggregator(
-    key: Array, noise: NoiseOrSchedule, clip_norm: Real, expected_batch_size: Real, norm: str = "l2"
+    key: Array,
+    noise: NoiseOrSchedule,
+    clip_norm: Real,
+    expected_batch_size: Real,
+    norm: Norm = "l2",
 ) -> "optax.GradientTransformationExtraArgs":
     """Clip per-example gradients, sum them, add noise and divide by the expected batch size.
 
@@ -76,7 +80,7 @@ def aggregator(
         return source.init(params)
 
     def update(
-        grads: Any, state: NoiseState, params: Any = None, *, mask: Real = None, **extra: Any
+        grads: Any, state: NoiseState, params: Any = None, *, mask: Real | None = None, **extra: Any
     ) -> tuple[Any, NoiseState]:
         warn_if_shards_are_untracked()
         sound = check_examples(grads, params, mask, extra)
@@ -87,10 +91,11 @@ def aggregator(
     return require_extra("optax", "training").GradientTransformationExtraArgs(init, update)
 
 
-def _positive_scalar(name: str, value: Real) -> Real:
+def _positive_scalar(name: str, value: Real) -> Array:
+    value = POSITIVE.check(name, value)
     if np.ndim(value):
         raise ValueError(f"{name} must be one number, got shape {np.shape(value)}.")
-    return POSITIVE.check(name, value)
+    return value
 
 
 def _warn_if_narrow(sums: Any) -> None:
@@ -128,7 +133,7 @@ def _privatize(
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _aggregate(
     impl: Any,
-    norm: str,
+    norm: Norm,
     grads: Any,
     mask: Array | None,
     state: NoiseState,

@@ -58,6 +58,16 @@ def test_gaussians_by_the_numerical_route(sigma, steps):
         assert delta <= sgd(sigma, 1.0, steps).delta_at(epsilon) <= exact.delta_at(0.999 * epsilon)
 
 
+def test_a_composition_prints_as_what_it_is():
+    assert repr(sgd(2, 0.01, 1000)) == "compose(subsample(GaussianDP(mu=0.5), 0.01), times=1000)"
+    mixed = compose(compose(LaplaceDP(1), times=2), LaplaceDP(2))
+    assert repr(mixed) == (
+        "compose(compose(LaplaceDP(epsilon=1.0), times=2), "
+        "compose(LaplaceDP(epsilon=2.0), times=1))"
+    )
+    assert repr(compose(LaplaceDP(np.ones(1000)), schedule=True)).endswith("and 996 more)")
+
+
 def test_gaussians_compose_exactly():
     assert compose(GaussianDP(0.3), GaussianDP(0.4), times=4).mu == pytest.approx(1.0)
     assert compose(GaussianDP([0.3, 0.2]), times=[1, 4], schedule=True).mu == pytest.approx(0.5)

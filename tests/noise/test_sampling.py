@@ -20,7 +20,7 @@ from jaxcnd import (
     privatize,
 )
 from jaxcnd._numerics import bits
-from jaxcnd.noise._base import draw
+from jaxcnd.noise import draw
 from tests import curves
 
 KEY = jax.random.key(7)

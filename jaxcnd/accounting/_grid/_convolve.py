@@ -8,9 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.host import frozen, namespace, total
-from jaxcnd._numerics.roots import solve
+from jaxcnd._numerics import frozen, namespace, solve, special, total
 from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots, move_atoms
 from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._grid._plan import Grid, rounding

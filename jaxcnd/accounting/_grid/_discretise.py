@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics.host import namespace
+from jaxcnd._numerics import namespace
 
 _ATOM_CONTRAST = 8.0
 """A cell holds an atom if its two nodes have this many times the mass of the two beside them."""

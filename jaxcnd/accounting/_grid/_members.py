@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.host import on_host
+from jaxcnd._numerics import on_host
 from jaxcnd.tradeoffs import Tradeoff
 
 _CHUNK = 4096
@@ -29,4 +29,4 @@ def profile_at(f: Tradeoff, losses: Array, top: Array | float = np.inf) -> Array
 
 @jax.jit
 def steepest_line(f: Tradeoff) -> Array:
-    return f._steepest_line()
+    return jnp.stack(f._steepest_line())

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.host import frozen, namespace
+from jaxcnd._numerics import frozen, namespace
 from jaxcnd.accounting._grid._members import steepest_line
 from jaxcnd.accounting._rounds import Rounds, stacked
+from jaxcnd.tradeoffs import SteepestLine
 
 _FORGIVEN = 1e-12
 """The rounding in a sum of the rounds' own deltas, which a caller may have formed another way."""
@@ -38,6 +38,4 @@ class Outright(NamedTuple):
         return xp.where(self.delta <= delta * (1 + _FORGIVEN), self.epsilon, np.inf)
 
     def delta_at(self, epsilon: Array) -> Array:
-        return self.delta + (1 - self.delta) * -namespace(self).expm1(
-            -special.excess(self.epsilon, epsilon)
-        )
+        return SteepestLine(self.epsilon, self.delta).delta_at(epsilon)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics.host import each, namespace
+from jaxcnd._numerics import each, namespace
 from jaxcnd.accounting._grid._survey import NEGLIGIBLE, SMALLEST_DELTA, Cumulants, Survey
 
 SMALL, LARGE = 1 << 15, 3 << 18

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics.host import each, frozen, namespace, on_host
-from jaxcnd._numerics.loops import anywhere
+from jaxcnd._numerics import anywhere, each, frozen, namespace, on_host
 from jaxcnd.accounting._chords import along_chords, lower_hull
 from jaxcnd.accounting._grid._convolve import convolve
 from jaxcnd.accounting._grid._outright import Outright

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.host import branch, frozen, namespace, on_host
+from jaxcnd._numerics import branch, frozen, namespace, on_host, special
 from jaxcnd.accounting._grid._convolve import Composition, convolve
 from jaxcnd.accounting._grid._outright import Outright
 from jaxcnd.accounting._grid._plan import (
@@ -52,9 +51,8 @@ def _read_epsilon(composition: Composition, delta: Array) -> tuple[Array, Array]
 
 
 def _read_delta(composition: Composition, epsilon: Array) -> tuple[Array, Array]:
-    return special.at_most(
-        composition.delta_at(namespace(epsilon).full(2, epsilon)).max(), 1.0
-    ), epsilon
+    both = composition.delta_at(namespace(epsilon).full(2, epsilon))
+    return special.at_most(both.max(), 1.0), epsilon
 
 
 _EPSILON = _Question(_plan_for_what_is_left, _read_epsilon, lambda s, d: d > s.certain_delta())

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.host import each, namespace, repeat
+from jaxcnd._numerics import each, namespace, repeat, special
 from jaxcnd.accounting._grid._discretise import connect_the_dots
 from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._rounds import Rounds, order_unknown, stacked

@@ -1,51 +1,53 @@
 """The Tulap distribution in closed form: the canonical noise of (epsilon, delta)-DP."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd._numerics.special import at_least, at_most, exprel, safe_log
-from jaxcnd.tradeoffs._tail import Mgf, Tail, centre_mass, split_cell
+from jaxcnd._numerics import PROBABILITY, at_least, at_most, exprel, safe_log, special
+from jaxcnd.noise._tail import Mgf, Tail, centre_mass, split_cell
 
-if TYPE_CHECKING:
-    from jaxcnd.tradeoffs._approx import ApproxDP
+_VANISHED = 1e4
+"""``exp`` of minus this is zero, so a larger exponent is held here and its products stay finite."""
+_SHORT_FALL, _SERIES_TERMS = 0.5, (9, 16)
+"""Below this exponent ``1 - exp(-x)`` is summed as a series, of a length for each precision."""
+_SHORT_RISE, _LOG_SERIES = 1e-3, [1 / j for j in range(1, 7)]
+"""Below this, ``log1p(x) / x`` is summed as a series, whose derivative does not cancel."""
+_VARIANCE_DEPTH, _MGF_DEPTH = 60.0, (80.0, 700.0)
+"""The e-folds at which an endless tail is cut: past rounding, or for a tilt near underflow."""
 
 
 class TulapTail(Tail):
     """The density is ``height * exp(-epsilon k)`` on the k-th cell, until the mass runs out."""
 
-    def __init__(self, f: "ApproxDP") -> None:
-        self.f = f
-        # Beyond this exp(-epsilon) is zero anyway, and products with it stay finite.
-        self.epsilon, self.delta = at_most(f.epsilon, 1e4), f.delta
-        self.c = f._fixed(f.epsilon.dtype)
-        self.height = jnp.tanh(self.epsilon / 2) + 2 * f.delta * jax.nn.sigmoid(-self.epsilon)
-        self.loss_rate = f.delta * jnp.exp(-self.epsilon) / exprel(-self.epsilon)
+    def __init__(self, epsilon: Array, delta: Array) -> None:
+        self.exact_epsilon, self.epsilon, self.delta = epsilon, at_most(epsilon, _VANISHED), delta
+        self.c = (1 - delta) * jax.nn.sigmoid(-epsilon)
+        self.height = jnp.tanh(self.epsilon / 2) + 2 * delta * jax.nn.sigmoid(-self.epsilon)
+        self.loss_rate = delta * jnp.exp(-self.epsilon) / exprel(-self.epsilon)
         # The mass is zero beyond this, where k * epsilon could overflow.
-        self.horizon = lax.stop_gradient(1 + 1e4 / self.epsilon)
+        self.horizon = lax.stop_gradient(1 + _VANISHED / self.epsilon)
 
     def valid(self) -> Array:
-        return self.f._valid() & (self.height > 0)
+        return (self.epsilon >= 0) & PROBABILITY.contains(self.delta) & (self.height > 0)
 
     def mass(self, x: Array) -> Array:
         k, offset = split_cell(at_least(x, -self.horizon))
         decay, fall = jnp.exp(-k * self.epsilon), k * self.epsilon
         # Each step outward also takes away delta, which later steps shrink: a geometric sum.
-        terms = [1 / math.factorial(j) for j in range(1, special.by_precision(x, 9, 16))]
-        series = k * special.horner(terms, -at_most(fall, 0.5))
-        steps = jnp.where(
-            fall < 0.5, series, (1 - decay) * (1 / at_least(self.epsilon, special.tiny(x) ** 0.45))
-        )
-        return at_least(
-            centre_mass(offset, self.c, self.height) * decay - self.loss_rate * steps, 0.0
-        )
+        terms = [1 / math.factorial(j) for j in range(1, special.by_precision(x, *_SERIES_TERMS))]
+        series = k * special.horner(terms, -at_most(fall, _SHORT_FALL))
+        # The floor keeps the reciprocal's square, which its derivative has, finite.
+        per_epsilon = 1 / at_least(self.epsilon, special.tiny(x) ** 0.45)
+        steps = jnp.where(fall < _SHORT_FALL, series, (1 - decay) * per_epsilon)
+        centre = centre_mass(offset, self.c, self.height)
+        return at_least(centre * decay - self.loss_rate * steps, 0.0)
 
     def _log_decay(self, k: Array) -> Array:
-        return jnp.where(k > 0, -k * jnp.where(k > 0, self.f.epsilon, 0.0), 0.0)
+        return jnp.where(k > 0, -k * jnp.where(k > 0, self.exact_epsilon, 0.0), 0.0)
 
     def log_mass(self, x: Array) -> Array:
         k, offset = split_cell(x)
@@ -67,17 +69,16 @@ class TulapTail(Tail):
         outer, endless = u < self.c, gap <= 0
         gap = jnp.where(outer & ~endless, gap, 1.0)
         distance = jnp.where(outer, self.c - u, 0.0) * rate
-        near = distance * epsilon < 1e-3 * gap
+        near = distance * epsilon < _SHORT_RISE * gap
         plain = jnp.where(near, distance, 0.0) / jnp.where(near, gap, 1.0)
-        series = plain * special.horner([1 / j for j in range(1, 7)], -plain * epsilon)
-        logarithm = special.log1p_ratio(distance * epsilon, gap) / jnp.where(
-            epsilon > 0, epsilon, 1.0
-        )
+        series = plain * special.horner(_LOG_SERIES, -plain * epsilon)
+        divisor = jnp.where(epsilon > 0, epsilon, 1.0)
+        logarithm = special.log1p_ratio(distance * epsilon, gap) / divisor
         steps = jnp.where(near, series, logarithm)
         k = lax.stop_gradient(jnp.ceil(steps))
         inside = (k - steps) * exprel(epsilon * (k - steps)) / rate
         x = jnp.where(endless, -jnp.inf, inside - 0.5 - k)
-        centre = outer | (u > 0) | (self.delta > 0) | jnp.isinf(self.f.epsilon)
+        centre = outer | (u > 0) | (self.delta > 0) | jnp.isinf(self.exact_epsilon)
         return jnp.where(outer, x, jnp.where(centre, (u - 0.5) / self.height, -jnp.inf))
 
     def draw(self, u: Array) -> Array:
@@ -95,14 +96,14 @@ class TulapTail(Tail):
         return whole, jnp.where(bounded, reach - whole, 1.0)
 
     def variance(self) -> Array:
-        whole, part = self.extent(depth=60.0)
+        whole, part = self.extent(depth=_VARIANCE_DEPTH)
         mass, _, second = _geometric_moments(self.epsilon, whole)
         middle = whole + (1 + part) / 2
         last = jnp.exp(-self.epsilon * (whole + 1)) * part * (middle**2 + part**2 / 12)
         return self.height / 12 + 2 * self.height * (second + mass / 12 + last)
 
     def mgf(self) -> Mgf:
-        extent = self.extent(depth=special.by_precision(self.c, 80.0, 700.0))
+        extent = self.extent(depth=special.by_precision(self.c, *_MGF_DEPTH))
         return _TulapMgf(self.epsilon, self.height, *extent)
 
 
@@ -140,12 +141,10 @@ class _TulapMgf(Mgf):
         z = jnp.stack(jnp.broadcast_arrays(lattice - epsilon, -lattice - epsilon, peak)[:2])
         fall = jnp.where(z.real > 0, -z, z)
         many, one = exprel(jnp.stack([whole * fall, fall]))
-        cells = (special.exp(jnp.where(z.real > 0, whole * z, z) - peak) * whole * many / one).sum(
-            axis=0
-        )
-        ends = special.exp(
-            jnp.stack([whole * z[0] + s * part - epsilon, (whole + 1) * z[1]]) - peak
-        )
+        largest_terms = special.exp(jnp.where(z.real > 0, whole * z, z) - peak)
+        cells = (largest_terms * whole * many / one).sum(axis=0)
+        end_exponents = jnp.stack([whole * z[0] + s * part - epsilon, (whole + 1) * z[1]])
+        ends = special.exp(end_exponents - peak)
         full, partial = exprel(jnp.stack(jnp.broadcast_arrays(-s, -s * part)))
         value = full * (jnp.exp(-peak) + cells) + part * partial * ends.sum(axis=0)
         return tilt / 2 + peak, self.height * special.exp((s - tilt) / 2) * value

@@ -1,66 +1,45 @@
-"""The moment generating function of any noise, at complex arguments."""
+"""The moment generating function of any noise, from a fine histogram of it."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics import special
-from jaxcnd._numerics.tree import Node
-from jaxcnd.tradeoffs._tail import Mgf, Tail
+from jaxcnd.noise._tail import Mgf, Tail
 
 _ROWS, _COLUMNS = 128, 64
+"""The bins of a half-line, as a matrix: a Fourier sum then needs few sines."""
 _BINS = _ROWS * _COLUMNS
+_DEEPEST_MASS = 1e-20, 1e-36
+"""By precision, where the bins end: far below the smallest p-value that is promised."""
+_SMALL_EXPONENT, _SLOPED_SERIES = 0.3, [1 / 12, 1 / 480, 1 / 53760, 1 / 11612160]
+"""Below this the integral of ``u exp(z u)`` cancels, and is ``z`` times this series in ``z^2``."""
 
 
-class Transform(Node):
-    """One noise, prepared for inversion. ``peak`` is its density at zero."""
-
-    def __init__(self, tail: Tail, like: Array) -> None:
-        self.peak = lax.stop_gradient(jnp.exp(tail.log_density(jnp.zeros_like(like))))
-        self.mgf = tail.mgf() or _Histogram(tail, like)
-
-    def log_mgf(self, tilts: Array) -> Array:
-        scale, value = jnp.vectorize(self.mgf.__call__)(jnp.where(tilts < 0, -tilts, tilts))
-        return scale + jnp.log(value)
-
-    def tilted_cf(self, tilt: Array, log_mgf: Array, t: Array) -> Array:
-        """Return the cf, at a vector ``t``, of the noise weighted by ``exp(tilt x - log_mgf)``."""
-        # Symmetry turns a negative tilt into a positive one.
-        scale, value = self.mgf(jnp.where(tilt < 0, -tilt, tilt), jnp.where(tilt < 0, -t, t))
-        return value * jnp.exp(scale - log_mgf)
-
-
-class _Histogram(Mgf):
+class HistogramMgf(Mgf):
     """A density that is linear on each of many bins, whose edges include the half-integers.
 
     It runs out to the end of the support or to a negligible mass, with a last, shorter bin.
     """
 
     def __init__(self, tail: Tail, like: Array) -> None:
-        reach = -lax.stop_gradient(tail).quantile(
-            jnp.full_like(like, special.by_precision(like, 1e-20, 1e-36))
-        )
+        deepest = jnp.full_like(like, special.by_precision(like, *_DEEPEST_MASS))
+        reach = -lax.stop_gradient(tail).quantile(deepest)
         self.width = 2.0 ** jnp.ceil(jnp.log2(reach / _BINS))
         self.end = jnp.floor(reach / self.width) * self.width
         self.overhang = reach - self.end
-        edges = jnp.minimum(
-            jnp.arange(2 * _BINS + 1, dtype=like.dtype) * (self.width / 2), self.end
-        )
-        beyond = tail.mass(-edges)
+        edges = jnp.arange(2 * _BINS + 1, dtype=like.dtype) * (self.width / 2)
+        beyond = tail.mass(-jnp.minimum(edges, self.end))
         halves = -jnp.diff(beyond).reshape(_BINS, 2)
-        self.mass, self.slope, self.rest = (
-            halves.sum(axis=1),
-            4 * (halves[:, 1] - halves[:, 0]),
-            beyond[-1],
-        )
+        self.mass, self.rest = halves.sum(axis=1), beyond[-1]
+        self.slope = 4 * (halves[:, 1] - halves[:, 0])
 
     def __call__(self, tilt: Array, t: Array | None = None) -> tuple[Array, Array]:
         # Each bin is measured from its right end, so that its own factor cannot overflow.
         starts = jnp.arange(_BINS, dtype=tilt.dtype) * self.width
         top = self.end + self.overhang
-        heights = special.safe_log(jnp.append(self.mass, self.rest)) + tilt * jnp.append(
-            starts + self.width, top
-        )
+        masses, outer_ends = jnp.append(self.mass, self.rest), jnp.append(starts + self.width, top)
+        heights = special.safe_log(masses) + tilt * outer_ends
         scale = lax.stop_gradient(jnp.maximum(heights.max(), 0.0))
         weights = special.safe_exp(tilt * jnp.stack([starts + self.width, -starts]) - scale)
         moments = jnp.stack([weights * self.mass, weights * self.slope])
@@ -89,11 +68,7 @@ def _fourier_sums(values: Array, angles: Array) -> Array:
 
 def _bin_transforms(z: Array) -> tuple[Array, Array]:
     """Integrate ``exp(z (u - 1/2))``, alone and times ``u``, over ``u`` in [-1/2, 1/2]."""
-    flat, small = special.exprel(-z), jnp.abs(z) < 0.3
+    flat, small = special.exprel(-z), jnp.abs(z) < _SMALL_EXPONENT
     near, away = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
-    series = (
-        jnp.exp(-near / 2)
-        * near
-        * special.horner([1 / 12, 1 / 480, 1 / 53760, 1 / 11612160], near * near)
-    )
+    series = jnp.exp(-near / 2) * near * special.horner(_SLOPED_SERIES, near * near)
     return flat, jnp.where(small, series, ((1 + jnp.exp(-away)) / 2 - flat) / away)

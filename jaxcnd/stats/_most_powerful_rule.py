@@ -1,22 +1,22 @@
 """The most powerful private test on a small sample space, as a convex program."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics.checks import LEVEL, Real
-from jaxcnd._numerics.precision import cast, host_float64
-from jaxcnd._numerics.roots import value_and_slope
-from jaxcnd._numerics.tree import is_traced
-from jaxcnd.stats._common import check_pmf
-from jaxcnd.stats._free import adjacent_pairs
-from jaxcnd.tradeoffs import Tradeoff
-from jaxcnd.tradeoffs._check import require
+from jaxcnd._numerics import LEVEL, Real, cast, host_float64, is_traced, real
+from jaxcnd.stats._is_private import adjacent_pairs
+from jaxcnd.stats._shared import (
+    check_pmf,
+)
+from jaxcnd.tradeoffs import Tradeoff, power_and_slope, require
 
 _MAX_POINTS, _MAX_ROUNDS = 10_000, 100
-_TOLERANCE, _STEEPEST = 5e-10, 1e9
+"""HiGHS takes minutes past this size. A smooth curve needs some twenty rounds."""
+_TOLERANCE, _HIGHS_TOLERANCE = 5e-10, 1e-10
+"""Half of the slack in ``is_private``, and the finest that HiGHS accepts."""
+_OFF_THE_END, _STEEPEST = 1e-13, 1e9
+"""Tangents stay this far from a vertical one, which would ruin the program's scaling."""
 
 
 def most_powerful_rule(
@@ -26,7 +26,7 @@ def most_powerful_rule(
     alpha: float = 0.05,
     *,
     exact_size: bool = False,
-    neighbours: Any = None,
+    neighbours: Real | None = None,
 ) -> np.ndarray:
     """Return the f-DP test function of level ``alpha`` with the most power under ``true_pmf``.
 
@@ -41,7 +41,7 @@ def most_powerful_rule(
     if is_traced(null_pmf, true_pmf, f, alpha):
         raise TypeError("most_powerful_rule runs on the host, so its arguments cannot be traced.")
     require(f, "solve for the most powerful test", waive=("symmetric", "nontrivial"))
-    shape = np.shape(true_pmf)
+    shape = np.shape(real("true_pmf", true_pmf))
     gain = np.asarray(check_pmf("true_pmf", true_pmf, len(shape)), np.float64).ravel()
     null = np.asarray(check_pmf("null_pmf", null_pmf, len(shape)), np.float64)
     if null.shape[-len(shape) :] != shape or f._shape:
@@ -59,7 +59,7 @@ def most_powerful_rule(
 
     rows, limits = [sparse.csr_matrix(null)], [sizes]
     equalities = {"A_eq": null, "b_eq": sizes} if exact_size else {}
-    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    options = {f"{side}_feasibility_tolerance": _HIGHS_TOLERANCE for side in ("primal", "dual")}
     for _ in range(_MAX_ROUNDS):
         matrix, bound = sparse.vstack(rows), np.concatenate(limits)
         solution = optimize.linprog(
@@ -83,6 +83,6 @@ def most_powerful_rule(
 @jax.jit
 def _tangents(f: Tradeoff, phi: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the power at ``phi`` and a tangent near it. The one at zero may be vertical."""
-    touch = jnp.clip(phi, 1e-13, 1 - 1e-13)
-    power, slope = value_and_slope(f._power, touch)
+    touch = jnp.clip(phi, _OFF_THE_END, 1 - _OFF_THE_END)
+    power, slope = power_and_slope(f, touch)
     return power, jnp.minimum(slope, _STEEPEST), power - slope * touch

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics.tree import Node
+from jaxcnd._numerics import Node
 
 
 class Tail(Node):

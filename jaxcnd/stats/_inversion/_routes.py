@@ -5,6 +5,7 @@ too small for that route's absolute error go on to a contour of their own.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import special
-from jaxcnd.stats._balanced import balanced_tails
-from jaxcnd.stats._contour import Estimate, Groups, saddle_tail, shared_tails
-from jaxcnd.stats._transform import Transform
+from jaxcnd._numerics import LEVEL, batch_shape, special
+from jaxcnd.noise import Noise, tail_of
+from jaxcnd.stats._inversion._contours import saddle_tail, shared_tails
+from jaxcnd.stats._inversion._equal_groups import equal_group_tails
+from jaxcnd.stats._inversion._groups import Estimate, Groups
+from jaxcnd.stats._inversion._transform import Transform
+from jaxcnd.stats._shared import (
+    valid_size,
+)
+
+_CHUNK, _EQUAL_CHUNK = 512, 1 << 14
+"""Elements that share nodes: few enough to stay in cache, and for the matrix product many more."""
+_RELATIVE_ERROR = 1e-2, 9e-4
+"""By precision, the share of a tail past which its error calls for a contour of its own."""
+_EXTREME_COUNT = 1e18
+"""Far beyond any noise, and its square is finite in float32."""
 
 
 class Design(NamedTuple):
@@ -46,9 +59,8 @@ def _own_contour(design: Design, rates: Array, t: Array) -> Estimate:
     side = jnp.where(t < 0, -1, 1).astype(t.dtype)
     # Counting failures instead of successes keeps each rate at most 1/2.
     mirrored = rates > 0.5
-    groups = _groups(
-        design, jnp.where(mirrored, 1 - rates, rates)[:, None], jnp.where(mirrored, -side, side)
-    )
+    folded, signs = jnp.where(mirrored, 1 - rates, rates), jnp.where(mirrored, -side, side)
+    groups = _groups(design, folded[:, None], signs)
     return saddle_tail(groups, side * t)
 
 
@@ -59,9 +71,11 @@ def _in_chunks(
     padding = -t.size % chunks
     rates = jnp.pad(rates, [(0, padding), (0, 0)], mode="edge").reshape(chunks, -1, 2)
     padded = jnp.pad(t, (0, padding), mode="edge").reshape(chunks, -1)
-    estimate = lax.map(
-        lambda a: tails(_groups(design, a[0].T, jnp.ones((), t.dtype)), a[1]), (rates, padded)
-    )
+
+    def one(chunk: tuple[Array, Array]) -> Estimate:
+        return tails(_groups(design, chunk[0].T, jnp.ones((), t.dtype)), chunk[1])
+
+    estimate = lax.map(one, (rates, padded))
     return jax.tree.map(lambda x: x.ravel()[: t.size], estimate)
 
 
@@ -71,15 +85,30 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
     def general() -> Estimate:
         # Like variances need like nodes.
         order = jnp.argsort(rates[:, 0] * (1 - rates[:, 0]))
-        estimate = _in_chunks(shared_tails, design, rates[order], t[order], 512)
+        estimate = _in_chunks(shared_tails, design, rates[order], t[order], _CHUNK)
         return jax.tree.map(lambda x: jnp.zeros_like(x).at[order].set(x), estimate)
 
     def balanced() -> Estimate:
-        return _in_chunks(balanced_tails, design, rates, t, 1 << 14)
+        return _in_chunks(equal_group_tails, design, rates, t, _EQUAL_CHUNK)
 
     if route.balanced is None:
         return lax.cond(design.n == design.m, balanced, general)
     return balanced() if route.balanced else general()
+
+
+def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estimate) -> Estimate:
+    """Give each tail that is small beside its error a contour of its own, one at a time."""
+    pending = estimate.error > special.by_precision(t, *_RELATIVE_ERROR) * estimate.value
+    (queue,) = jnp.nonzero(pending, size=t.size)
+
+    def refine(position: Array, estimate: Estimate) -> Estimate:
+        i = queue[position]
+        fresh = _own_contour(design, rates[i], t[i])
+        better = fresh.error < estimate.error[i]
+        pairs = zip(estimate, fresh, strict=True)
+        return Estimate(*(x.at[i].set(jnp.where(better, new, x[i])) for x, new in pairs))
+
+    return lax.fori_loop(0, pending.sum(), refine, estimate)
 
 
 @functools.cache
@@ -94,21 +123,9 @@ def _batched(route: Route) -> Callable[[Design, Array, Array], Estimate]:
         upper, error = _shared(route, design, pairs, flat)
         estimate = Estimate(jnp.where(flat < 0, 1 - upper, upper), error)
         if route.relative:
-            pending = error > special.by_precision(t, 1e-2, 9e-4) * estimate.value
-            (queue,) = jnp.nonzero(pending, size=flat.size)
-
-            def refine(position: Array, estimate: Estimate) -> Estimate:
-                i = queue[position]
-                fresh = _own_contour(design, pairs[i], flat[i])
-                better = fresh.error < estimate.error[i]
-                return jax.tree.map(
-                    lambda x, new: x.at[i].set(jnp.where(better, new, x[i])), estimate, fresh
-                )
-
-            estimate = lax.fori_loop(0, pending.sum(), refine, estimate)
-        return Estimate(
-            jnp.clip(estimate.value, 0, 1).reshape(t.shape), estimate.error.reshape(t.shape)
-        )
+            estimate = _refine_small_tails(design, pairs, flat, estimate)
+        value = jnp.clip(estimate.value, 0, 1)
+        return Estimate(value.reshape(t.shape), estimate.error.reshape(t.shape))
 
     @tails.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[Estimate, Estimate]:
@@ -120,9 +137,8 @@ def _batched(route: Route) -> Callable[[Design, Array, Array], Estimate]:
             return tails(design, rates, t), Estimate(True, True)  # type: ignore[arg-type]
 
         def one_design(i: Array) -> Estimate:
-            return tails(
-                jax.tree.map(lambda x, has: x[i] if has else x, design, batched[0]), rates[i], t[i]
-            )
+            own = jax.tree.map(lambda x, has_axis: x[i] if has_axis else x, design, batched[0])
+            return tails(own, rates[i], t[i])
 
         return lax.map(one_design, jnp.arange(size)), Estimate(True, True)  # type: ignore[arg-type]
 
@@ -140,3 +156,22 @@ def _nearer_tail_jvp(route: Route, primals: Any, tangents: Any) -> tuple[Estimat
     _, slope = jax.jvp(lambda *a: _own_contour(*a).value, primals, tangents)
     estimate = nearer_tail(route, *primals)
     return estimate, Estimate(slope, jnp.zeros_like(slope))
+
+
+def for_each_design(
+    fn: Callable[..., Any], noise: Noise, x: Array, n: Array, y: Array, m: Array, level: Array
+) -> tuple[Any, Array]:
+    """Map ``fn(tail, design, x, y, level)`` over the arguments. Also return which are valid."""
+    in_range = valid_size(n) & valid_size(m) & LEVEL.contains(level)
+    ok = in_range & ~jnp.isnan(x / n - y / m) & tail_of(noise, x).valid()
+
+    def one(index: Array, x: Array, n: Array, y: Array, m: Array, level: Array) -> Any:
+        tail = tail_of(noise._member(noise._shape, index), x)
+        return fn(tail, Design(Transform(tail, jnp.zeros((), x.dtype)), n, m), x, y, level)
+
+    # Infinite counts become merely extreme, and invalid elements harmless.
+    x, y = (jnp.clip(jnp.nan_to_num(count), -_EXTREME_COUNT, _EXTREME_COUNT) for count in (x, y))
+    n, m = (jnp.where(valid_size(size), size, 1.0) for size in (n, m))
+    index = jnp.arange(math.prod(noise._shape)).reshape(noise._shape)
+    outputs = jnp.vectorize(one)(index, x, n, y, m, jnp.where(LEVEL.contains(level), level, 0.5))
+    return outputs, jnp.broadcast_to(ok, batch_shape(ok, noise))

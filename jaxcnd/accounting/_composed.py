@@ -1,0 +1,99 @@
+"""The guarantee that ``compose`` returns when it has no closed form."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._numerics import NON_NEGATIVE, PROBABILITY, Real, Shape, cast, is_traced
+from jaxcnd.accounting import _questions
+from jaxcnd.accounting._base import Accounted, in_float64
+from jaxcnd.accounting._lines import Lines
+from jaxcnd.accounting._questions import ask
+from jaxcnd.accounting._rounds import Recipe
+from jaxcnd.tradeoffs import (
+    DELTA_HINT,
+    Group,
+    SteepestLine,
+    Tradeoff,
+    current_curves,
+    require_tradeoff,
+)
+
+
+class Composed(Accounted):
+    """A composition. Epsilon and delta come from its recipe, and the curve from ``lines``.
+
+    Finding ``lines`` is a composition of its own, so it waits until the curve is used. For
+    concrete parameters that includes being handed to JAX, which may then be in float32.
+    """
+
+    def __init__(self, recipe: Recipe, lines: Lines | None = None) -> None:
+        self.recipe = recipe
+        if lines is not None or is_traced(recipe):
+            self.lines = lines
+
+    def __repr__(self) -> str:
+        return self.recipe.describe()
+
+    def _stored_lines(self) -> Lines | None:
+        if "lines" not in vars(self):
+            self.lines = self._find_lines(deep=False)
+        return self.lines
+
+    def _find_lines(self, deep: bool) -> Lines:
+        # A release may be made from these lines, and can no longer tell if they are stale.
+        with current_curves(self.recipe):
+            return ask(_questions.deep_lines if deep else _questions.lines, self.recipe)
+
+    def deepened(self) -> "Composed":
+        """Return this composition with lines that hold far into the tail, to build on."""
+        return Composed(self.recipe, self._find_lines(deep=True))
+
+    def _group(self, k: Array) -> Tradeoff:
+        return Group(self.deepened(), k)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        self._stored_lines()
+        return super()._flatten()
+
+    @property
+    def _shape(self) -> Shape:
+        return self.recipe._shape
+
+    def _lower_half(self, like: Array) -> Lines:
+        return self._stored_lines() or cast(self._find_lines(deep=False), like.dtype)
+
+    def _prepared(self, like: Array) -> "Composed":
+        return Composed(self.recipe, self._lower_half(like))
+
+    def delta_at(self, epsilon: Real) -> Array:
+        return ask(
+            _questions.delta_at, self.recipe, NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
+        )
+
+    def epsilon_at(self, delta: Real) -> Array:
+        delta = PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True)
+        return ask(_questions.epsilon_at, self.recipe, delta, 1.0)
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return (self._lower_half(epsilon).delta_at(epsilon),) * 2
+
+    def _epsilon_at(self, delta: Array) -> Array:
+        return self._lower_half(delta).epsilon_at(delta)
+
+    def _steepest_line(self) -> SteepestLine:
+        return self._lower_half(jnp.zeros(())).steepest()
+
+
+def epsilon_error(f: Tradeoff, delta: Real) -> Array:
+    """Estimate how far discretisation puts ``f.epsilon_at(delta)`` above the true epsilon.
+
+    This is the rise in epsilon when the grid's step is doubled, which is typically three times
+    the error. It is zero for a guarantee that has no grid.
+    """
+    require_tradeoff("f", f)
+    epsilon = coarse = f.epsilon_at(delta)
+    if isinstance(f, Composed):
+        coarse = ask(_questions.epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0)
+    return in_float64(lambda a, b: jnp.where(a == b, 0.0, jnp.abs(a - b)), coarse, epsilon)

@@ -1,0 +1,110 @@
+"""The Gaussian guarantee that best summarises another."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import (
+    ENDLESS_SHIFT,
+    PROBABILITY,
+    Real,
+    cast,
+    map_members,
+    poison,
+    special,
+    value_and_slope,
+)
+from jaxcnd.accounting._base import in_float64, is_guarantee, require_guarantee
+from jaxcnd.tradeoffs import GaussianDP, Tradeoff
+
+_SCORES, _NODES = (-37.0, 5.0), 1 << 17
+"""Normal scores of alpha from underflow to near 1, dense enough to part a curve's corners."""
+_CANDIDATES, _ZOOM, _ZOOMS = 32, 64, 2
+"""The highest peaks on that grid are each looked at twice more, this many times closer."""
+_STILL_RISING = 1e-9
+"""A rise over one unit of score that is more than rounding."""
+
+
+class GaussianFit(NamedTuple):
+    """A Gaussian curve below a guarantee, and the largest vertical distance between the two."""
+
+    mu: Array
+    gap: Array
+
+
+def gaussian_mu(f: Tradeoff, slack: Real = 1e-8) -> GaussianFit:
+    """Return the least ``mu`` with ``GaussianDP(mu) <= f + slack`` everywhere, and the gap.
+
+    Without some slack, events of vanishing probability decide the answer: DP-SGD would get no
+    credit for subsampling, and any ``f(0) < 1`` gives infinity. A ``GaussianDP`` is its own fit.
+    """
+    require_guarantee(f)
+    slack = PROBABILITY.check("slack", slack)
+    if isinstance(f, GaussianDP):
+        return in_float64(_own_fit, f.mu, slack)
+    return in_float64(_gaussian_mu, f, slack)
+
+
+def _own_fit(mu: Array, slack: Array) -> GaussianFit:
+    return GaussianFit(*jnp.broadcast_arrays(poison(jnp.asarray(mu), mu >= 0), 0.0 * slack))
+
+
+@jax.jit
+def _gaussian_mu(f: Tradeoff, slack: Array) -> GaussianFit:
+    return map_members(_fit, *cast((f, slack), np.float64))
+
+
+def _fit(f: Tradeoff, slack: Array) -> GaussianFit:
+    f = f._prepared(slack)
+    mu = special.at_least(_maximum(_shift, (f, slack)), 0.0)
+    # A shift that still grows where alpha underflows has no bound that can be vouched for.
+    frozen = lax.stop_gradient(f)
+    deepest, deep = _shift((frozen, slack), _SCORES[0] + jnp.arange(2.0))
+    rising = deepest > jnp.maximum(deep, 0) + _STILL_RISING
+    mu = jnp.where(rising | (frozen._power(0 * slack) > slack), jnp.inf, mu)
+    gap = special.at_least(_maximum(_gap, (f, mu)), 0.0)
+    ok = is_guarantee(f, slack) & PROBABILITY.contains(slack)
+    return GaussianFit(poison(mu, ok), poison(gap, ok))
+
+
+def _shift(params: tuple[Tradeoff, Array], z: Array) -> Array:
+    """Return the mu whose curve meets ``f + slack`` at the level with normal score ``z``."""
+    f, slack = params
+    power = f._power(special.ndtr(z)) - slack
+    inner = (power > 0) & (power < 1)
+    shift = special.ndtri(jnp.where(inner, power, 0.5)) - z
+    return jnp.where(inner, shift, jnp.where(power > 0, jnp.inf, 0.0))
+
+
+def _gap(params: tuple[Tradeoff, Array], z: Array) -> Array:
+    f, mu = params
+    return special.ndtr(z + special.at_most(mu, ENDLESS_SHIFT)) - f._power(special.ndtr(z))
+
+
+def _maximum(fn: Callable[[Any, Array], Array], params: Any) -> Array:
+    """Maximise ``fn(params, z)`` over the normal scores of alpha. It may have many peaks."""
+    frozen = functools.partial(fn, lax.stop_gradient(params))
+    z = jnp.linspace(*_SCORES, _NODES)
+    values = frozen(z)
+    padded = jnp.pad(values, 1, constant_values=-jnp.inf)
+    peaks = jnp.where((values >= padded[:-2]) & (values >= padded[2:]), values, -jnp.inf)
+
+    def zoom(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = jnp.clip(state[0][:, None] + state[1] * jnp.linspace(-1, 1, 2 * _ZOOM + 1), *_SCORES)
+        return z[jnp.arange(len(z)), jnp.argmax(frozen(z), axis=1)], state[1] / _ZOOM
+
+    start = z[lax.top_k(peaks, _CANDIDATES)[1]], z[1] - z[0]
+    candidates, spacing = lax.fori_loop(0, _ZOOMS, zoom, start)
+    best = candidates[jnp.argmax(frozen(candidates))]
+    # The maximum may sit on a kink that moves with the parameters, so mix its two sides.
+    sides = best + 2 * spacing * jnp.array([-1, 1])
+    slopes = value_and_slope(frozen, sides)[1]
+    peaked = (slopes[0] > 0) & (slopes[1] < 0)
+    share = jnp.where(peaked, slopes[0] / jnp.where(peaked, slopes[0] - slopes[1], 1.0), 0.5)
+    values = fn(params, sides) + jnp.where(peaked, slopes * (best - sides), 0.0)
+    return (1 - share) * values[0] + share * values[1]

@@ -1,0 +1,81 @@
+"""Put a question about a composition to the grid: in NumPy if all is concrete, or else in JAX."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import (
+    PROBABILITY,
+    Real,
+    batch_shape,
+    cast,
+    is_traced,
+    map_members,
+    on_host,
+    poison,
+    to_host,
+)
+from jaxcnd.accounting import _grid
+from jaxcnd.accounting._base import in_float64
+from jaxcnd.accounting._lines import Lines
+from jaxcnd.accounting._rounds import Recipe, Rounds, all_valid
+from jaxcnd.accounting._tangent_table import with_groups_tabulated
+
+
+def ask(question: Callable[..., Any], recipe: Recipe, *args: Real) -> Any:
+    """Return one of the questions below, answered in float64 for each member of a batch."""
+    return in_float64(functools.partial(_for_each, question), recipe, *args)
+
+
+def _for_each(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any:
+    if is_traced(recipe, args) or not math.prod(batch_shape(recipe, *args)):
+        return _for_each_traced(question, recipe, *args)
+    recipe, args = to_host((recipe, args))
+    shape = batch_shape(recipe, *args)
+    answers = []
+    for i, index in enumerate(np.ndindex(shape)):
+        one = to_host(_member(recipe, shape, i)) if recipe._shape else recipe
+        with np.errstate(all="ignore"):
+            answers.append(_put(question, one, *(np.broadcast_to(x, shape)[index] for x in args)))
+    return jax.tree.map(lambda *x: jnp.asarray(np.reshape(x, shape + np.shape(x[0]))), *answers)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _for_each_traced(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any:
+    return map_members(functools.partial(_put, question), *cast((recipe, *args), np.float64))
+
+
+_member = jax.jit(Recipe._member, static_argnums=1)
+
+
+def _put(question: Callable[..., Any], recipe: Recipe, *args: Any) -> Any:
+    valid = all_valid(recipe.rounds)
+    valid = to_host(valid) if on_host(recipe) else valid
+    return question(with_groups_tabulated(recipe.rounds), valid, *args)
+
+
+def epsilon_at(rounds: tuple[Rounds, ...], valid: Array, delta: Array, stretch: Array) -> Array:
+    return poison(_grid.epsilon_at(rounds, delta, stretch), valid & PROBABILITY.contains(delta))
+
+
+def delta_at(rounds: tuple[Rounds, ...], valid: Array, epsilon: Array) -> Array:
+    return poison(_grid.delta_at(rounds, epsilon), valid & (epsilon >= 0))
+
+
+def lines(rounds: tuple[Rounds, ...], valid: Array, deep: bool = False) -> Lines:
+    return _lines_through(*_grid.profile(rounds, deep), valid)
+
+
+def deep_lines(rounds: tuple[Rounds, ...], valid: Array) -> Lines:
+    return lines(rounds, valid, deep=True)
+
+
+@jax.jit
+def _lines_through(epsilon: Array, delta: Array, valid: Array) -> Lines:
+    return Lines(epsilon[::-1], poison(delta[::-1], valid))

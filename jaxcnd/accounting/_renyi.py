@@ -1,0 +1,86 @@
+"""The Renyi divergences that a guarantee implies."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxcnd._numerics import Domain, Real, cast, map_members, poison, special
+from jaxcnd.accounting._base import in_float64, require_guarantee
+from jaxcnd.accounting._composed import Composed
+from jaxcnd.accounting._rounds import Recipe, all_valid, group_alike, order_unknown, stacked
+from jaxcnd.accounting._tangent_table import with_groups_tabulated
+from jaxcnd.tradeoffs import GaussianDP, Tradeoff
+
+_NODES = 1 << 17
+"""Epsilons 0.06% apart, which put the integral within 1e-4 even across a kink."""
+_ORDER = Domain("lie in [1, 10,000]", lambda order: (order >= 1) & (order <= 1e4))
+_LOG_LOSSES = math.log(1e-16), math.log(1e16)
+_NO_CHANCE = 1e300
+"""Stands in for the log of zero, whose derivative is NaN."""
+_PEAK_CELLS, _SUBCELLS = 16, 256
+"""A high order makes the integrand's peak narrow, so the cells around it are split."""
+
+
+def renyi(f: Tradeoff, order: Real) -> Array:
+    """Return the Renyi divergence of this ``order`` that the guarantee implies; 1 gives the KL.
+
+    The order is at most 10,000. The result is infinite if ``f(0) < 1``, or if a bare callable's
+    rounding cannot rule that out.
+
+    >>> print(f"{jaxcnd.accounting.renyi(jaxcnd.GaussianDP(2.0), 3):.3f}")
+    6.000
+    """
+    require_guarantee(f)
+    recipe = f.recipe if isinstance(f, Composed) else Recipe(*group_alike([f], 1.0))
+    return in_float64(_renyi, recipe, _ORDER.check("order", order))
+
+
+@jax.jit
+def _renyi(recipe: Recipe, order: Array) -> Array:
+    def one(recipe: Recipe, order: Array) -> Array:
+        rounds = with_groups_tabulated(recipe.rounds)
+        each = stacked(rounds, jax.checkpoint(lambda f: _divergences(f, order)))
+        worse = each.max(axis=1, keepdims=True)
+        each = jnp.where(order_unknown(rounds, each)[:, None], worse, each)
+        total = jnp.concatenate([r.times for r in rounds]) @ each
+        return poison(jnp.max(total), all_valid(recipe.rounds) & _ORDER.contains(order))
+
+    return map_members(one, *cast((recipe, order), np.float64))
+
+
+def _divergences(f: Tradeoff, order: Array) -> Array:
+    """Return the divergence in each direction, from an integral of the profiles.
+
+    ``E (P/Q)^a = 1 + a (a - 1) * integral of exp((a - 1) e) delta(e) + exp(-a e) delta'(e)`` over
+    ``e > 0``, where ``delta'`` is the other direction's profile.
+    """
+
+    if isinstance(f, GaussianDP):
+        return jnp.full(2, order * f.mu**2 / 2)
+
+    def log_integrand(log_epsilon: Array) -> Array:
+        epsilon = jnp.exp(log_epsilon)
+        log_delta = special.at_least(jnp.stack(f._log_profile(epsilon)), -_NO_CHANCE)
+        terms = log_delta + (order - 1) * epsilon, log_delta[::-1] - order * epsilon
+        return jnp.logaddexp(*terms) + log_epsilon
+
+    nodes, width = np.linspace(*_LOG_LOSSES, _NODES, retstep=True)
+    terms = log_integrand(jnp.asarray(nodes))
+    has_endless_loss = jnp.stack(f._profile(jnp.array(np.inf))) > 0
+    unbounded = has_endless_loss | (terms.argmax(axis=1) == _NODES - 1)
+
+    first = jnp.clip(terms.argmax(axis=1) - _PEAK_CELLS // 2, 0, _NODES - _PEAK_CELLS)[:, None]
+    split = (jnp.arange(_NODES) >= first) & (jnp.arange(_NODES) < first + _PEAK_CELLS)
+    offsets = (np.arange(_PEAK_CELLS * _SUBCELLS) + 0.5) / _SUBCELLS - 0.5
+    finer = jnp.diagonal(log_integrand(nodes[0] + width * (first + offsets))).T
+    terms = jnp.hstack([jnp.where(split, -jnp.inf, terms), finer - math.log(_SUBCELLS)])
+    log_integral = logsumexp(terms, axis=1) + jnp.log(order * width)
+
+    above_one = jnp.where(order > 1, order - 1, 1.0)
+    divergence = jnp.logaddexp(0.0, jnp.log(above_one) + log_integral) / above_one
+    divergence = jnp.where(order > 1, divergence, special.safe_exp(log_integral))
+    return jnp.where(unbounded, jnp.inf, divergence)

@@ -1,0 +1,151 @@
+"""The rates that a test of one proportion does not reject."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcnd._numerics import (
+    LEVEL,
+    Real,
+    anywhere,
+    broadcastable,
+    jit_static,
+    map_members,
+    one_of,
+    pmf,
+    poison,
+    promote,
+    real,
+    solve,
+    special,
+)
+from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._binomial_test import METHODS, Method, binomial_pvalue
+from jaxcnd.stats._shared import (
+    BATCH,
+    Alternative,
+    analyse,
+    check_size,
+    check_test,
+    rounded_outward,
+    valid_size,
+    warn_if_out_of_reach,
+)
+
+_SCAN_POINTS, _SCAN_COUNTS = 12, 1.5
+"""The p-value's teeth are a count apart, so the scan covers more than one, in eighths."""
+_BLUNT_PEAK, _WIDE_VARIANCE = 0.5, 100
+"""With a lower peak density and a higher variance than these, the p-value has no teeth."""
+_BRACKET_SHARE = {"distance": 4, "unbiased": 400}
+"""The search starts where a tail has this small a part of alpha. Unbiased tails can be uneven."""
+_ROOT_OFFSET = 1e-3
+"""Keeps the square root of minus the log p-value differentiable at a p-value of 1."""
+
+
+def binomial_interval(
+    noisy_count: Real,
+    n: Real,
+    noise: Noise,
+    confidence: Real = 0.95,
+    alternative: Alternative = "two-sided",
+    *,
+    method: Method = "distance",
+) -> tuple[Array, Array]:
+    """Return the lowest and highest rates that ``binomial_test`` does not reject.
+
+    The one-sided bounds are uniformly most accurate. If noise has carried the count so far
+    outside [0, n] that every rate is rejected, both ends are the nearer of 0 and 1.
+
+    >>> low, high = jaxcnd.stats.binomial_interval(18.4, 30, jaxcnd.Tulap(1.0))
+    >>> print(f"{low:.4f} {high:.4f}")
+    0.4158 0.7855
+    """
+    check_test(noise, alternative)
+    one_of("method", method, METHODS)
+    z, n = real("noisy_count", noisy_count), check_size("n", n)
+    broadcastable(noisy_count=z, n=n, noise=noise)
+    confidence = LEVEL.check("confidence", confidence)
+    warn_if_out_of_reach(noise, noisy_count=(z, n))
+    invert = functools.partial(_interval, alternative=alternative, method=method)
+    return analyse(invert, z, n, noise, 1 - confidence, data=[z], sizes=[n], narrow=rounded_outward)
+
+
+@jit_static("alternative", "method")
+def _interval(
+    z: Array, n: Array, noise: Noise, alpha: Array, alternative: Alternative, method: Method
+) -> tuple[Array, Array]:
+    z, n, noise, alpha = promote(z, n, noise, alpha)
+    tail = tail_of(noise, z)
+    ok = valid_size(n) & LEVEL.contains(alpha) & ~jnp.isnan(z) & tail.valid()
+    safe = jnp.where(valid_size(n), n, 1.0), jnp.where(LEVEL.contains(alpha), alpha, 0.5)
+    one = functools.partial(_invert, alternative=alternative, method=method)
+    low, high = map_members(one, tail, z, *safe, batch_size=BATCH // 8)
+    return poison(low, ok), poison(high, ok)
+
+
+class _Question(NamedTuple):
+    tail: Tail
+    z: Array
+    n: Array
+    alpha: Array
+
+    @property
+    def tolerance(self) -> Array:
+        return special.eps(self.z) ** 0.75 / self.n
+
+
+_Evidence = Callable[[_Question, Array], Array]
+
+
+def _evidence(question: _Question, p: Array, alternative: Alternative, method: Method) -> Array:
+    """At most zero where ``p`` is rejected. The square root makes it nearly linear."""
+    tail, z, n, alpha = question
+    log_pvalue = special.safe_log(binomial_pvalue(tail, z, n, p, 1.0, alternative, method))
+    surprise = special.at_least(_ROOT_OFFSET - log_pvalue, _ROOT_OFFSET)
+    return jnp.sqrt(_ROOT_OFFSET - jnp.log(alpha)) - jnp.sqrt(surprise)
+
+
+def _invert(
+    tail: Tail, z: Array, n: Array, alpha: Array, alternative: Alternative, method: Method
+) -> tuple[Array, Array]:
+    question = _Question(tail, z, n, alpha)
+    evidence = functools.partial(_evidence, alternative=alternative, method=method)
+    slack = jnp.minimum(alpha, 1 - alpha) / _BRACKET_SHARE[method]
+    low, high = lax.stop_gradient(pmf.plausible_rates(z, n, -tail.quantile(slack), -jnp.log(slack)))
+    if alternative == "greater":
+        return solve(evidence, question, low, high, question.tolerance)[0], jnp.ones_like(z)
+    if alternative == "less":
+        return jnp.zeros_like(z), solve(evidence, question, high, low, question.tolerance)[0]
+    outermost = functools.partial(_outermost_crossing, evidence, question, (low, high))
+    ends = jax.vmap(outermost)(jnp.stack([low, high]))
+    return ends[0], ends[1]
+
+
+def _outermost_crossing(
+    evidence: _Evidence, question: _Question, limits: tuple[Array, Array], outer: Array
+) -> Array:
+    """Return the last accepted rate on the way from the estimate to ``outer``.
+
+    Sharp noise makes the p-value saw-toothed, so accepted rates may lie just past a crossing.
+    """
+    (tail, z, n, _), tolerance = question, question.tolerance
+    first = lax.stop_gradient(solve(evidence, question, outer, jnp.clip(z / n, 0, 1), tolerance)[0])
+    reach = jnp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
+    rates = first + reach * jnp.arange(1, _SCAN_POINTS + 2, dtype=z.dtype) / _SCAN_POINTS
+
+    sharp = tail.log_density(0 * z) > jnp.log(_BLUNT_PEAK)
+    narrow = n * first * (1 - first) < _WIDE_VARIANCE
+    scan = functools.partial(lax.map, functools.partial(evidence, lax.stop_gradient(question)))
+    accepted = lax.cond(anywhere(sharp | narrow), scan, jnp.zeros_like, rates[:-1]) > 0
+    last = _SCAN_POINTS - 1 - jnp.argmax(accepted[::-1])
+
+    # With nothing further out, the first crossing is found again, this time with its derivative.
+    resolution = tolerance + 2 * special.eps(z) * first
+    just_inside = jnp.clip(first - jnp.sign(reach) * 4 * resolution, 0, 1)
+    rejected = jnp.where(accepted.any(), jnp.clip(rates[last + 1], *limits), first)
+    inner = jnp.where(accepted.any(), rates[last], just_inside)
+    return solve(evidence, question, rejected, inner, tolerance)[0]

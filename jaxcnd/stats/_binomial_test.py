@@ -1,0 +1,146 @@
+"""The exact test of one proportion, from one noisy count."""
+
+import functools
+from typing import Any, Literal, get_args
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._numerics import (
+    PROBABILITY,
+    Real,
+    broadcastable,
+    jit_static,
+    map_members,
+    one_of,
+    pmf,
+    poison,
+    promote,
+    real,
+    solve,
+    special,
+)
+from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._shared import (
+    BATCH,
+    Alternative,
+    TestResult,
+    analyse,
+    check_size,
+    check_test,
+    cuts,
+    fold_rate,
+    rejection,
+    rounded_result,
+    summed,
+    valid_size,
+    warn_if_out_of_reach,
+)
+
+Method = Literal["distance", "unbiased"]
+METHODS = get_args(Method)
+
+
+def binomial_test(
+    noisy_count: Real,
+    n: Real,
+    p: Real,
+    noise: Noise,
+    alternative: Alternative = "two-sided",
+    *,
+    method: Method = "distance",
+) -> TestResult:
+    """Test whether the rate behind ``noisy_count = Binomial(n, rate) + noise`` is ``p``.
+
+    The p-value is exact. The one-sided tests are uniformly most powerful among all f-DP tests.
+    The two-sided p-value is ``P(|Z - np| >= |z - np|)``; ``method="unbiased"`` shifts the two
+    cuts so that no alternative is rejected less often than the null.
+
+    >>> print(f"{jaxcnd.stats.binomial_test(18.4, 30, 0.5, jaxcnd.Tulap(1.0)).pvalue:.4f}")
+    0.2635
+    """
+    check_test(noise, alternative)
+    one_of("method", method, METHODS)
+    z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
+    broadcastable(noisy_count=z, n=n, p=p, noise=noise)
+    warn_if_out_of_reach(noise, noisy_count=(z, n))
+    test = functools.partial(_test, alternative=alternative, method=method)
+    return analyse(test, z, n, *fold_rate(p), noise, data=[z], sizes=[n], narrow=rounded_result)
+
+
+def outside(
+    tail: Tail, n: Array, p: Array, below: Array | None, above: Array | None, sign: Any = 1.0
+) -> Array:
+    """Return the chance that ``sign * (noisy count - n p)`` lies past either cut."""
+
+    def term(params: Any, count: Array) -> Array:
+        tail, n, p, below, above, sign = params
+        chances = pmf.binomial_pmf(count, n, p)
+        return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
+
+    furthest = jnp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
+    reach = pmf.reach(n, p, jnp.maximum(furthest, 0))
+    reach = jnp.minimum(reach, n * jnp.maximum(p, 1 - p))
+    return pmf.sum_around(term, (tail, n, p, below, above, sign), n * p, reach)
+
+
+def _log_sensitivity(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
+    """Return the log of the slope in ``p`` of ``P(Z - np > cut)``, up to a constant."""
+
+    def term(params: Any, count: Array) -> Array:
+        tail, n, p, cut = params
+        gap = jnp.abs(pmf.deviation(count, n, p) + 0.5 - cut)
+        near, far = tail.cdf(jnp.stack([0.5 - gap, -0.5 - gap]))
+        return pmf.binomial_pmf(count, n - 1, p) * (near - far)
+
+    slope = pmf.sum_around(term, (tail, n, p, cut), n * p, pmf.reach(n, p, cut) + 1)
+    return special.safe_log(slope)
+
+
+def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Array, Array]:
+    """Pair ``distance`` with the cut that makes the power flat at ``p``."""
+
+    def chord_fall(params: Any, cut: Array) -> Array:
+        # The sensitivity is unimodal, so the slope of this chord changes sign at the partner only.
+        tail, n, p, distance, level = params
+        least = special.eps(cut) ** 0.5 * (1 + jnp.abs(distance))
+        cut = jnp.where(jnp.abs(cut - distance) < least, distance + least, cut)
+        return (level - _log_sensitivity(tail, n, p, cut)) / (cut - distance)
+
+    level = _log_sensitivity(tail, n, p, distance)
+    # Skew can put the partner further out than the cut, but not by this much.
+    far = 3 * jnp.abs(distance) + 10
+    possible = jnp.isfinite(level)
+    params = tail, n, p, distance, jnp.where(possible, level, 0.0)
+    partner, _ = solve(chord_fall, params, -far, far, special.eps(p) ** 0.75)
+    partner = jnp.where(possible, partner, -jnp.sign(distance) * jnp.inf)
+    return jnp.minimum(distance, partner), jnp.maximum(distance, partner)
+
+
+def binomial_pvalue(
+    tail: Tail, z: Array, n: Array, p: Array, sign: Any, alternative: Alternative, method: Method
+) -> Array:
+    """Where ``sign`` is negative, ``z`` and ``p`` are the count and the rate of failures."""
+    distance = pmf.deviation(z, n, p)
+    if method == "unbiased" and alternative == "two-sided":
+        return outside(tail, n, p, *_unbiased_cuts(tail, n, p, distance))
+    return outside(tail, n, p, *cuts(sign * distance, alternative), sign)
+
+
+@jit_static("alternative", "method")
+def _test(
+    z: Array,
+    n: Array,
+    p: Array,
+    sign: Array,
+    noise: Noise,
+    alternative: Alternative,
+    method: Method,
+) -> TestResult:
+    z, n, p, sign, noise = promote(z, n, p, sign, noise)
+    tail = tail_of(noise, z)
+    ok = valid_size(n) & PROBABILITY.contains(p) & ~jnp.isnan(z) & tail.valid()
+    one = functools.partial(binomial_pvalue, alternative=alternative, method=method)
+    safe = jnp.where(valid_size(n), n, 1.0), jnp.where(PROBABILITY.contains(p), p, 0.5)
+    pvalue = map_members(one, tail, jnp.where(sign < 0, n - z, z), *safe, sign, batch_size=BATCH)
+    return summed(z / n, poison(pvalue, ok))

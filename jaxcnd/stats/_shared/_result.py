@@ -1,0 +1,45 @@
+"""What a test returns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._numerics import special
+from jaxcnd.stats._shared._arguments import Alternative
+
+_SUM_ROUNDING = 1e-4, 1e-8
+"""By precision, the relative error of a sum of binomial terms at the largest documented size."""
+
+
+class TestResult(NamedTuple):
+    """The outcome of a test.
+
+    Attributes:
+        statistic: The estimate that was tested, such as the noisy proportion.
+        pvalue: The p-value.
+        error: A bound on the numerical error of ``pvalue``.
+        converged: Whether that is within the documented tolerance.
+    """
+
+    statistic: Array
+    pvalue: Array
+    error: Array
+    converged: Array
+
+
+TestResult.__test__ = False  # type: ignore[attr-defined]  # Its name would make pytest collect it.
+
+
+def summed(statistic: Array, pvalue: Array) -> TestResult:
+    """Wrap a p-value whose only error is rounding."""
+    pvalue = special.at_most(pvalue, 1.0)
+    error = special.by_precision(pvalue, *_SUM_ROUNDING) * pvalue
+    return TestResult(jnp.broadcast_to(statistic, pvalue.shape), pvalue, error, ~jnp.isnan(pvalue))
+
+
+def from_tails(less: Array, greater: Array, alternative: Alternative) -> Array:
+    """Return the p-value for ``alternative``, doubling the smaller tail for a two-sided test."""
+    if alternative == "two-sided":
+        return special.at_most(2 * jnp.minimum(less, greater), 1.0)
+    return less if alternative == "less" else greater
