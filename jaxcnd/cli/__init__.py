@@ -33,7 +33,7 @@ def _refuse_unknown_options(parser: argparse.ArgumentParser, words: list[str]) -
     known = [*re.findall(r"(?<![\w-])--?[a-z][\w-]*", parser.format_usage()), "--help"]
     for word in itertools.takewhile(lambda word: word != "--", words):
         # A value that is joined to the option may be a confidential count.
-        option = re.match(r"--?[^\W\d][^\d=]*", word)
+        option = re.match(r"--[^\W\d][^=]*|-[^\W\d]+", word)
         if option and word.partition("=")[0] not in known:
             close = difflib.get_close_matches(option[0], known, 1)
             parser.error(

@@ -33,6 +33,7 @@ def _exact(text: str) -> Fraction:
     top, slash, bottom = text.partition("/")
     if not slash:
         return _plain(text)
+    _refuse_a_point_for_thousands(top)
     _refuse_a_point_for_thousands(bottom)
     if not _plain(bottom):
         raise ArgumentTypeError("divides by zero")
@@ -57,7 +58,8 @@ def number(text: str) -> float:
 
 def privacy_parameter(text: str) -> float:
     """Like ``number``, for one that may be infinite and where a misread comma would be costly."""
-    if _ONE_GROUP.fullmatch(text.strip()) and "," in text:
+    top = re.split("[/%]", text)[0].strip()
+    if _ONE_GROUP.fullmatch(top) and "," in top:
         raise ArgumentTypeError(
             "is ambiguous: a comma may mark thousands or decimals. Use a point, or no comma"
         )
@@ -77,7 +79,9 @@ def whole_number(text: str) -> int:
 def size(text: str) -> int:
     """Like ``whole_number``, for what could not be meant as a decimal."""
     _refuse_a_point_for_thousands(text)
-    return whole_number(text)
+    if abs(value := whole_number(text)) >= 2**63:
+        raise ArgumentTypeError("is too large")
+    return value
 
 
 def show_interval(low: float, high: float) -> str:

@@ -153,7 +153,7 @@ def _print_text(report: dict[str, Any]) -> None:
             f"Group 1 - group 2: {report['difference']['estimate']:.4g}, "
             f"{interval(report['difference'])}"
         )
-    null = f"rate {report['null_rate']:g}" if "null_rate" in report else "equal rates"
+    null = f"rate {report['null_rate']:.12g}" if "null_rate" in report else "equal rates"
     caveat = "" if report["converged"] else f", only accurate to {report['pvalue_error']:.1g}"
     print(
         f"p-value: {report['pvalue']:.4g}{caveat} ({null}; {report['alternative']}; "
