@@ -109,12 +109,15 @@ def call_widened(
     """
     if unless or common_float(args) == np.float64 or not can_widen(args):
         return fn(*args)
-    with host_float64():
-        exact = jax.tree.map(np.asarray, fn(*widen(args)))
-    if nans := _count_nans(exact):
-        # A curve that was built in float32 may pass its checks to that precision only.
+    # A curve that was built in float32 may run, or pass its checks, in that precision only.
+    try:
+        with host_float64():
+            exact = jax.tree.map(np.asarray, fn(*widen(args)))
+    except TypeError:
+        exact = None
+    if exact is None or _count_nans(exact):
         with jax.core.eval_context():
             plain = fn(*args)
-        if _count_nans(plain) < nans:
+        if exact is None or _count_nans(plain) < _count_nans(exact):
             return plain
     return narrow(exact)

@@ -33,6 +33,8 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
     if not guarantees:
         raise ValueError("compose needs at least one guarantee.")
     times = TIMES.check("times", times)
+    if schedule and not np.size(times):
+        raise ValueError("A schedule must have at least one step.")
     for f in guarantees:
         instance("Each argument", f, Tradeoff, "compose(f, g, times=10) or compose(*many)")
         require_guarantee(f)
@@ -44,11 +46,15 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
         if not others:
             return merged
         rounds += group_alike([merged], 1.0)
-    if schedule:
-        return Composed(Recipe(*rounds, *(spread_out(f, times) for f in others)))
-    opened = [f for f in others if _opens(f, times)]
-    rounds += [r.repeated(times) for f in opened for r in f.recipe.rounds]
-    rounds += group_alike([f for f in others if not _opens(f, times)], times)
+    # Under a schedule, a single guarantee is used in every step that times has.
+    repeats = times.sum() if schedule and np.ndim(times) else times
+    whole: list[Tradeoff] = []
+    for f in others:
+        if _opens(f, repeats) and not (schedule and f._shape):
+            rounds += [r.repeated(repeats) for r in f.recipe.rounds]
+        else:
+            whole.append(f.deepened() if isinstance(f, Composed) else f)
+    rounds += [spread_out(f, times) for f in whole] if schedule else group_alike(whole, times)
     return Composed(Recipe(*rounds))
 
 

@@ -14,7 +14,7 @@ _SHOWN = 6
 _STRAY = 1e-9
 """How far another accountant's rounding may take a delta outside [0, 1]."""
 LARGEST_EPSILON = 700.0
-"""Steeper lines overflow, and leaving a line out only weakens the guarantee."""
+"""Steeper lines overflow in a hull. Of those, only the one with the least delta is kept."""
 
 
 class Envelope(Accounted):
@@ -63,7 +63,11 @@ def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Trade
             f"{epsilon.shape} and {delta.shape}."
         )
     kept = epsilon <= LARGEST_EPSILON
-    return Envelope(in_float64(Lines, *_touching(epsilon[kept], delta[kept])))
+    steepest, least = _touching(epsilon[kept], delta[kept])
+    lower = ~kept & np.isfinite(epsilon) & (delta < least[0])
+    if lower.any():
+        least[0], steepest[0] = min(zip(delta[lower], epsilon[lower], strict=True))
+    return Envelope(in_float64(Lines, steepest, least))
 
 
 def _touching(epsilon: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

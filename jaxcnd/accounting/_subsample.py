@@ -1,5 +1,7 @@
 """Amplification by Poisson subsampling."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,17 +103,25 @@ class Subsampled(Accounted):
         return x, self.rate * jnp.where(possible, 1 - lost, 0.0)
 
     def _odds_against(self) -> Array:
-        return (1 - self.rate) / jnp.where(self.rate > 0, self.rate, 1.0)
+        """Return ``(1 - rate) / rate``, or less, which is safe, if its slope would overflow."""
+        return (1 - self.rate) / jnp.maximum(self.rate, special.tiny(self.rate) ** 0.45)
+
+    def _both_ways(
+        self, profile: Callable[[Array], tuple[Array, Array]], removing: Array, adding: Array
+    ) -> tuple[Array, Array]:
+        if self.f._is_proven:
+            return profile(removing)[0], profile(adding)[1]
+        # A user's curve is symmetric only to a tolerance, and may be in either order.
+        return jnp.maximum(*profile(removing)), jnp.maximum(*profile(adding))
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         adding, weight = self._adding(epsilon)
-        remove, add = self.f._profile(self._removing(epsilon))[0], self.f._profile(adding)[1]
+        remove, add = self._both_ways(self.f._profile, self._removing(epsilon), adding)
         return self.rate * remove, weight * add
 
     def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
         adding, weight = self._adding(epsilon)
-        remove = self.f._log_profile(self._removing(epsilon))[0]
-        add = self.f._log_profile(adding)[1]
+        remove, add = self._both_ways(self.f._log_profile, self._removing(epsilon), adding)
         return special.safe_log(self.rate) + remove, special.safe_log(weight) + add
 
     # For a symmetric f, removing a record is the worse direction.
@@ -120,9 +130,9 @@ class Subsampled(Accounted):
         return self.rate * self.f._delta_at(self._removing(epsilon))
 
     def _epsilon_at(self, delta: Array) -> Array:
-        free = delta >= self.rate
+        free = (delta >= self.rate) & (delta > 0)
         # The nudge keeps rounding from putting this below f's own delta.
-        own = delta / jnp.where(free, 1.0, self.rate) * (1 + 2 * special.eps(delta))
+        own = delta / jnp.where(delta < self.rate, self.rate, 1.0) * (1 + 2 * special.eps(delta))
         return self._amplified(self.f._epsilon_at(jnp.where(free, 1.0, special.at_most(own, 1.0))))
 
     def _steepest_line(self) -> SteepestLine:

@@ -1,5 +1,7 @@
 """Gaussian differential privacy."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,7 +37,11 @@ class GaussianDP(ShiftFamily):
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         regular = (self.mu > 0) & jnp.isfinite(self.mu) & jnp.isfinite(epsilon)
         delta = _delta(jnp.where(regular, self.mu, 1.0), jnp.where(regular, epsilon, 0.0))
-        delta = jnp.where(regular, delta, jnp.isinf(self.mu).astype(delta.dtype))
+        # This is zero, with the slope that delta has as mu leaves zero.
+        first_order = jnp.where((self.mu == 0) & (epsilon == 0), self.mu, 0.0) / math.sqrt(
+            2 * math.pi
+        )
+        delta = jnp.where(regular, delta, jnp.isinf(self.mu) + first_order)
         return delta, delta
 
     def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:

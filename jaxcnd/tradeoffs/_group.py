@@ -77,7 +77,8 @@ class Iterated(Profiled):
     def _epsilon_at(self, delta: Array) -> Array:
         line = self._steepest_line()
         bound = jnp.where(delta < line.delta, jnp.inf, line.epsilon)
-        return special.at_most(super()._epsilon_at(delta), bound)
+        is_exact = (delta == 0) & (line.delta == 0)
+        return jnp.where(is_exact, bound, special.at_most(super()._epsilon_at(delta), bound))
 
     def _delta_at(self, epsilon: Array) -> Array:
         line = self._steepest_line()

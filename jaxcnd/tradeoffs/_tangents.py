@@ -24,6 +24,8 @@ FORGIVEN = 1e-6
 """The most, as a share of delta, that is put down to the rounding of ``1 - (1 - delta)``."""
 _SAME_SLOPE = 8
 """Slopes within this many units of rounding belong to one straight line."""
+_PAST_FLOOR = 8
+"""Units of rounding by which the two ends of a symmetric curve may differ."""
 _BRACKET = 1e-3, 1e-7
 """A search's last width in logit alpha, by precision. Mixing its two tangents squares it."""
 _TABLE_SIZE = 1 << 14
@@ -56,6 +58,28 @@ def _tangent(f: Curve, inverse: bool, x: Array) -> Line:
     return Line(slope, power - x * slope)
 
 
+def _is_flat(f: Curve, x: Array) -> Array:
+    """Whether ``f`` has stopped falling at ``1 - x``, which gives its inverse an endless loss."""
+    return lax.stop_gradient(f)._beta_and_slope(1 - x)[1] >= 0
+
+
+def _origin(f: Curve, inverse: bool, like: Array) -> Array:
+    """Return where tangents begin: at zero, or for the inverse just past a flat end of ``f``."""
+    zero = jnp.zeros(f._shape, like.dtype)
+    if not inverse:
+        return zero
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        flat, falling = bracket
+        middle = (flat + falling) / 2
+        is_flat = _is_flat(f, middle)
+        return jnp.where(is_flat, middle, flat), jnp.where(is_flat, falling, middle)
+
+    flat, falling = lax.fori_loop(0, jnp.finfo(like.dtype).nmant, halve, (zero, zero + 1))
+    # One unit further is clear of the corner, where the slope is a mean of both sides.
+    return jnp.where(flat > 0, jnp.minimum(falling + special.eps(like), 1.0), 0.0)
+
+
 class _Tangents:
     """The tangents of one curve, as far towards zero as it can be trusted."""
 
@@ -66,20 +90,24 @@ class _Tangents:
         self.rounding = 0.0 if precise else 2 * special.eps(like)
 
         # A curve that starts on a straight line is known all the way to zero.
-        zero = jnp.zeros(f._shape, like.dtype)
-        slopes = _tangent(lax.stop_gradient(f), inverse, jnp.stack([zero, zero + self.start])).slope
+        self.origin = _origin(f, inverse, like)
+        ends = jnp.stack([self.origin, self._past_origin(self.start)])
+        slopes = _tangent(lax.stop_gradient(f), inverse, ends).slope
         self.straight = (
             jnp.abs(slopes[0] - slopes[1]) <= _SAME_SLOPE * special.eps(like) * slopes[1]
         )
-        first = _tangent(f, inverse, jnp.where(self.straight, zero, self.start))
+        first = _tangent(f, inverse, jnp.where(self.straight, ends[0], ends[1]))
         self.first = Line(
             first.slope,
             first.intercept + jnp.where(self.straight, 0.0, self.rounding + special.tiny(like)),
         )
 
+    def _past_origin(self, share: Array | float) -> Array:
+        return self.origin + (1 - self.origin) * share
+
     def _point(self, logit: Array, snap: Callable[[Array], Array]) -> Array:
         """Keep ``1 - x`` exact where it is formed, since a steep slope would magnify its error."""
-        x, grain = jax.nn.sigmoid(logit), special.eps(logit) / 2
+        x, grain = self._past_origin(jax.nn.sigmoid(logit)), special.eps(logit) / 2
         return snap(x / grain) * grain if self.rounding else x
 
     def around(self, before: Callable[[Line], Array], like: Array) -> tuple[Line, Line]:
@@ -102,6 +130,9 @@ class _Tangents:
 
 
 def _interpolate(x: Array, x0: Array, x1: Array, y0: Array, y1: Array) -> Array:
+    # The derivative of a quotient squares its divisor, which would underflow.
+    unit = lax.stop_gradient(jnp.maximum(jnp.abs(x0), jnp.abs(x1))) + special.tiny(x)
+    x, x0, x1 = jnp.clip(x, -2 * unit, 2 * unit) * (1 / unit), x0 * (1 / unit), x1 * (1 / unit)
     apart = jnp.abs(x1 - x0) > _SAME_SLOPE / 2 * special.eps(x) * jnp.abs(x0)
     share = jnp.clip((x - x0) / jnp.where(apart, x1 - x0, 1.0), 0.0, 1.0)
     return jnp.where(apart, (1 - share) * y0 + share * y1, jnp.maximum(y0, y1))
@@ -124,7 +155,7 @@ def epsilon_at(f: Curve, inverse: bool, delta: Array) -> Array:
     slope = _interpolate(target, left.intercept, right.intercept, left.slope, right.slope)
     # The slack forgives the rounding in an intercept such as 1 - (1 - delta).
     slack = jnp.where(tangents.straight, jnp.minimum(tangents.rounding, FORGIVEN * delta), 0.0)
-    epsilon = jnp.log(special.at_least(slope, 1.0))
+    epsilon = jnp.log(jnp.where(slope <= 1, 1.0, slope))
     return jnp.where(delta + slack < tangents.first.intercept, jnp.inf, epsilon)
 
 
@@ -134,7 +165,9 @@ def tangent_table(f: Curve, inverse: bool) -> Line:
     start = _start(like, precise)
     x = ndtr(np.linspace(-ndtri(resolution(like)), ndtri(start), _TABLE_SIZE))
     # Keep 1 - x exact where it is formed, since a steep slope would magnify its error.
-    lines = _tangent(f, inverse, jnp.asarray(x if precise else 1 - (1 - x)))
+    origin, grain = _origin(f, inverse, like), special.eps(like) / 2
+    x = origin + (1 - origin) * x
+    lines = _tangent(f, inverse, x if precise else jnp.round(x / grain) * grain)
     rounding = special.tiny(like) if precise else 2 * special.eps(like)
     return Line(lines.slope, special.at_least(lines.intercept, 0.0) + rounding)
 
@@ -153,7 +186,10 @@ def both_ways(
     forward = reading(f, False, x)
     if f._is_proven:
         return forward, forward
-    symmetric = is_symmetric(f, x)
+    # The check's tolerance would hide a tiny chance of an endless loss in one direction only.
+    floor = lax.stop_gradient(f)._power(jnp.zeros(f._shape, x.dtype))
+    past_floor = jnp.minimum(floor + _PAST_FLOOR * special.eps(x), 1.0)
+    symmetric = is_symmetric(f, x) & ~_is_flat(f, past_floor)
     return forward, lax.cond(
         jnp.all(symmetric),
         lambda: forward,

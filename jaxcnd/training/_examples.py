@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import Domain, Real, shards
+from jaxcnd._numerics import Domain, Real, is_traced, shards
 from jaxcnd.training._source import is_one_group
 
 _FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))
@@ -65,6 +65,16 @@ def _is_boolean(value: Any) -> bool:
     return getattr(value, "dtype", None) == np.dtype(bool)
 
 
+def _could_be_flags(value: Any) -> bool:
+    """Whether this is booleans, or concrete integers that are all 0 or 1."""
+    if _is_boolean(value):
+        return True
+    if isinstance(value, list | tuple):
+        return all(isinstance(x, int | np.bool_) and x in (0, 1) for x in value)
+    is_whole = jnp.issubdtype(getattr(value, "dtype", float), jnp.integer)
+    return is_whole and not is_traced(value) and bool(np.isin(value, (0, 1)).all())
+
+
 def _check_against_params(grads: Any, params: Any) -> None:
     wanted = collections.Counter(np.shape(leaf)[1:] for leaf in jax.tree.leaves(grads))
     present = collections.Counter(map(np.shape, _floating_leaves(params)))
@@ -82,8 +92,7 @@ def _check_for_a_stray_mask(grads: Any, extra: dict[str, Any]) -> None:
     batch = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(grads)}
     for name, value in extra.items():
         named_alike = "mask" in name.lower() or difflib.get_close_matches(name, ["mask"], 1, 0.7)
-        shaped_alike = _is_boolean(value) and np.shape(value) in batch
-        if named_alike or shaped_alike:
+        if named_alike or (_could_be_flags(value) and np.shape(value) in batch):
             raise TypeError(
                 f"aggregator would ignore {name}=, which looks like a mask. Pass it as mask=. "
                 "If it is for another transformation, pass a mask= that is all true as well."

@@ -1,13 +1,14 @@
 """The accountant at the edges of its domain: rare losses, atoms, pure DP, groups and orders."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from dp_accounting.pld import privacy_loss_distribution as pld
 from scipy import optimize, special, stats
 
 from jaxcnd import ApproxDP, CustomTradeoff, GaussianDP, LaplaceDP, PiecewiseLinear
-from jaxcnd.accounting import compose, renyi, subsample
+from jaxcnd.accounting import compose, from_profile, renyi, subsample
 from tests import curves
 from tests.accounting.peers import assert_tight, pair_epsilon, product, sampled_response, sgd_pld
 from tests.accounting.test_compose import sgd
@@ -179,3 +180,45 @@ def test_renyi_at_high_orders_and_huge_losses():
         assert renyi(LaplaceDP(epsilon), 1e4) == pytest.approx(exact, rel=1e-5)
     with pytest.raises(ValueError, match=r"order must lie in \[1, 10,000\]"):
         renyi(GaussianDP(1.0), 1e5)
+
+
+def leaky_one_way(alpha, delta):
+    return jnp.maximum(0, jnp.maximum(1 - np.e * alpha, (1 - delta - alpha) / np.e))
+
+
+@pytest.mark.parametrize("delta", [0.1, 1e-5, 1e-11])
+def test_an_endless_loss_in_the_inverse_direction_counts(delta):
+    f = CustomTradeoff(leaky_one_way, delta)
+    assert f.epsilon_at(delta / 2) == np.inf and f.epsilon_at(2 * delta) <= 1
+    assert f.delta_at(200.0) == pytest.approx(delta, rel=1e-4, abs=0)
+    ours = compose(f, times=10)
+    assert ours.delta_at(400.0) == pytest.approx(-np.expm1(10 * np.log1p(-delta)), rel=1e-4, abs=0)
+    assert delta == 0.1 or 9.9 < ours.epsilon_at(1e-3) < 10
+
+
+def test_a_group_keeps_an_endless_loss_in_the_inverse_direction():
+    c = 1 / (1 + np.e)
+    for delta in 1e-5, 1e-11:
+        f = PiecewiseLinear([0, c, 1 - delta, 1], [1, c, 0, 0]).group(2)
+        assert f.epsilon_at(delta / 10) == np.inf and f.epsilon_at(1e-4) < 2.001
+
+
+def test_one_sided_slopes_where_a_parameter_is_zero():
+    grouped = jax.vmap(jax.grad(lambda e, d: ApproxDP(e).group(2).epsilon_at(d)))
+    np.testing.assert_allclose(grouped(np.array([1.0, 0, 0]), np.array([0, 0, 0.1])), [2, 2, 0])
+    assert jax.grad(lambda q: subsample(ApproxDP(1.0), q).epsilon_at(0.0))(0.0) == pytest.approx(
+        np.expm1(1)
+    )
+    assert jax.grad(lambda mu: GaussianDP(mu).delta_at(0.0))(0.0) == pytest.approx(
+        stats.norm.pdf(0)
+    )
+    assert jax.grad(lambda q: subsample(GaussianDP(1.0), q).delta_at(1.0))(1e-200) == 0
+
+
+def test_a_composition_inside_another_keeps_its_tail():
+    scheduled = compose(sgd(10, 1.0, 20), times=[2, 3], schedule=True)
+    assert_tight(scheduled.epsilon_at(1e-15), GaussianDP(1.0).epsilon_at(1e-15))
+    assert renyi(scheduled, 2) == pytest.approx(1, rel=1e-4)
+    batch = compose(sgd(np.array([10.0, 10.0]), 1.0, 50), schedule=True)
+    assert_tight(batch.epsilon_at(1e-15), GaussianDP(1.0).epsilon_at(1e-15))
+    assert from_profile([1.0, 800.0], [1e-3, 0.0]).epsilon_at(0.0) == 800

@@ -11,7 +11,16 @@ from hypothesis import strategies as st
 from scipy import optimize
 from scipy import stats as scipy_stats
 
-from jaxcnd import CND, ApproxDP, DiscreteCND, GaussianDP, PiecewiseLinear, Tulap, stats
+from jaxcnd import (
+    CND,
+    ApproxDP,
+    CustomTradeoff,
+    DiscreteCND,
+    GaussianDP,
+    PiecewiseLinear,
+    Tulap,
+    stats,
+)
 from jaxcnd.stats import comparators
 from tests.stats import direct
 
@@ -153,3 +162,9 @@ def test_host_numbers_get_the_directly_summed_answer(n, p, near_one, score, epsi
     cdf = functools.partial(direct.tulap_cdf, epsilon=epsilon)
     exact = direct.binomial_pvalue(z, n, p, cdf, "less")
     assert stats.binomial_test(z, n, p, Tulap(epsilon), "less").pvalue == pytest.approx(exact, 1e-6)
+
+
+def test_a_curve_that_runs_in_float32_only_still_serves():
+    zero = jnp.zeros(())
+    f = CustomTradeoff(lambda a: jax.lax.max(zero, jax.lax.max(1 - 3 * a, (1 - a) / 3)))
+    assert f(0.1) == pytest.approx(0.7) and CND(f).cdf(0.1) == pytest.approx(0.55)

@@ -203,6 +203,8 @@ GRADS, FLAGS = {"w": jnp.ones((4, 4, 4)), "b": jnp.ones((4, 4))}, jnp.arange(4) 
         (GRADS, PARAMS, {"mask": [0.5, 1, 1, 1]}, "or weights"),
         (GRADS, PARAMS, {"masks": [1, 1, 1, 0]}, "would ignore masks="),
         (GRADS, PARAMS, {"maks": 1.0 * FLAGS}, "would ignore maks="),
+        (GRADS, PARAMS, {"valid": [True, False, False, False]}, "would ignore valid="),
+        (GRADS, PARAMS, {"valid": 1 * FLAGS}, "would ignore valid="),
         (GRADS, PARAMS, {"in_batch": FLAGS}, "would ignore in_batch="),
     ],
 )
