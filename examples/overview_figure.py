@@ -21,7 +21,7 @@ def main(path):
 
     for shift, label in (0, "count + noise"), (1, "with one more person"):
         left.fill_between(x, noise.pdf(x - shift), alpha=0.45, label=label)
-    left.set(xlabel="released value - count", ylabel="density", ylim=(0, None), xlim=(-4, 5))
+    left.set(xlabel="released value - count", ylabel="density", ylim=(0, 0.56), xlim=(-4, 5))
     left.legend(frameon=False, loc="upper right")
 
     draws, cuts = noise.sample(jax.random.key(0), (100_000, 1)), np.linspace(-2.5, 3.5, 19)
