@@ -58,7 +58,6 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     ``E (P/Q)^a = 1 + a (a - 1) * integral of exp((a - 1) e) delta(e) + exp(-a e) delta'(e)`` over
     ``e > 0``, where ``delta'`` is the other direction's profile.
     """
-
     if isinstance(f, GaussianDP):
         return jnp.full(2, order * f.mu**2 / 2)
 

@@ -93,14 +93,11 @@ class _Tangents:
         self.origin = _origin(f, inverse, like)
         ends = jnp.stack([self.origin, self._past_origin(self.start)])
         slopes = _tangent(lax.stop_gradient(f), inverse, ends).slope
-        self.straight = (
-            jnp.abs(slopes[0] - slopes[1]) <= _SAME_SLOPE * special.eps(like) * slopes[1]
-        )
+        bend = jnp.abs(slopes[0] - slopes[1])
+        self.straight = bend <= _SAME_SLOPE * special.eps(like) * slopes[1]
         first = _tangent(f, inverse, jnp.where(self.straight, ends[0], ends[1]))
-        self.first = Line(
-            first.slope,
-            first.intercept + jnp.where(self.straight, 0.0, self.rounding + special.tiny(like)),
-        )
+        margin = jnp.where(self.straight, 0.0, self.rounding + special.tiny(like))
+        self.first = Line(first.slope, first.intercept + margin)
 
     def _past_origin(self, share: Array | float) -> Array:
         return self.origin + (1 - self.origin) * share
@@ -164,7 +161,6 @@ def tangent_table(f: Curve, inverse: bool) -> Line:
     like, precise = jnp.zeros(()), f._is_precise and not inverse
     start = _start(like, precise)
     x = ndtr(np.linspace(-ndtri(resolution(like)), ndtri(start), _TABLE_SIZE))
-    # Keep 1 - x exact where it is formed, since a steep slope would magnify its error.
     origin, grain = _origin(f, inverse, like), special.eps(like) / 2
     x = origin + (1 - origin) * x
     lines = _tangent(f, inverse, x if precise else jnp.round(x / grain) * grain)

@@ -32,7 +32,7 @@ _PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
 def guarantee(
     noise: Noise, rate: Real = 1.0, steps: Real = 1, *, norm: Norm = "l2", size: int | None = None
 ) -> Tradeoff:
-    """Return the guarantee of ``steps`` steps, each on a Poisson sample of this ``rate``.
+    """Return the guarantee of ``steps`` steps, or none, each on a Poisson sample of this rate.
 
     ``size`` is the number of coordinates, which "linf" and a single scalar need. The result's
     ``neighbours`` attribute states its neighbour relation: add or remove one example.
@@ -42,9 +42,8 @@ def guarantee(
     GaussianDP(mu=1.0) | add or remove one example
     """
     rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps)
-    return replace(
-        _run(one_step(noise, norm, _check_size(size)), rate, steps), neighbours=_NEIGHBOURS
-    )
+    step = one_step(noise, norm, _check_size(size))
+    return replace(_run(step, rate, steps), neighbours=_NEIGHBOURS)
 
 
 def _check_size(size: int | None) -> int | None:
@@ -107,9 +106,8 @@ def least_noise(
         ratio = spent / own_epsilon if own_epsilon else np.inf if spent else 0.0
         if isinstance(f, ApproxDP):
             return jnp.asarray(ratio)
-        return jnp.maximum(
-            ratio, corner_ratio(lower_half(run, jnp.zeros(())), target, max(slack - own_delta, 0.0))
-        )
+        lines, allowance = lower_half(run, jnp.zeros(())), max(slack - own_delta, 0.0)
+        return jnp.maximum(ratio, corner_ratio(lines, target, allowance))
 
     with host_float64():
         own_delta = float(f.delta_at(np.inf))

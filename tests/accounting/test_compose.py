@@ -38,6 +38,7 @@ def test_published_runs(run, epsilon):
     assert_tight(sgd(*run).epsilon_at(1e-5), epsilon, below=3e-5)
 
 
+@pytest.mark.slow
 def test_a_sweep_against_dp_accounting():
     rng = np.random.default_rng(0)
     for _ in range(6):

@@ -83,6 +83,7 @@ def test_gradients_follow_atoms(epsilon, times, rate):
         np.testing.assert_allclose(ours, differences(truth, epsilon, rate, side=-1), 0.02, 1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_follow_atoms_of_two_sizes():
     def truth(a, b, delta):
         return pair_epsilon(*product((*sampled_response(a), 5), (*sampled_response(b), 5)), delta)

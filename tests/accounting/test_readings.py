@@ -65,6 +65,7 @@ def test_gaussian_mu():
     assert gaussian_mu(GaussianDP(50.0)) == (50, 0)
 
 
+@pytest.mark.slow
 def test_gaussian_mu_finds_the_right_corner_and_distrusts_an_endless_rise():
     k = np.arange(10, 45)
     power, alpha = (stats.binom.sf(k, 50, 1 / (1 + np.exp(sign * 0.2))) for sign in (-1, 1))

@@ -105,6 +105,7 @@ def test_the_adaptive_clipping_example(float32):
     assert 1.02 * gradients_alone < epsilon < gaussian_cover
 
 
+@pytest.mark.slow
 def test_the_budget_example_beats_the_equal_split():
     equal, best, epsilons = split_budget.main(steps=6)
     assert best < 0.75 * equal

@@ -19,6 +19,8 @@ _FAINT = 1e-100
 """A spectrum is kept this far from zero, so that its square has a logarithm."""
 _NO_MASS = 1e-300
 """Stands in for the finite mass of a round that has none."""
+_MOST_MASS = 2.0
+"""Far to the left, undoing the tilt magnifies rounding. No true mass is near this cap on it."""
 _ROOT_TOLERANCE = 5e-12
 """How closely epsilon is solved for, as a share of the range searched."""
 
@@ -155,9 +157,8 @@ class Composition(NamedTuple):
         padded = xp.pad(xp.stack([self.masses, other_side]), [(0, 0), (0, 0), (0, 1)])
         first_above = xp.floor((epsilon - self.losses[:, :1]) / step) + 1
         index = xp.clip(first_above, 0, self.losses.shape[1]).astype(int)
-        power, alpha = xp.take_along_axis(
-            xp.cumsum(padded[..., ::-1], axis=2)[..., ::-1], index[None], axis=2
-        )
+        above = xp.cumsum(padded[..., ::-1], axis=2)[..., ::-1]
+        power, alpha = xp.take_along_axis(above, index[None], axis=2)
         # Where alpha underflows, what is left is the power, which is more than delta.
         return power - special.safe_exp(epsilon) * alpha + self._unseen(epsilon[None])
 
@@ -203,8 +204,7 @@ def convolve(
         flux = on_window(frozen_spectrum * totals.relative_flux) * frozen_untilt
     return Composition(
         losses=losses,
-        # Far to the left, undoing the tilt magnifies rounding. There it can only overstate delta.
-        masses=special.at_most(tilted * untilt, 2.0),
+        masses=special.at_most(tilted * untilt, _MOST_MASS),
         flux=flux,
         infinite=-xp.expm1(totals.log_finite),
         tilt=grid.tilt,

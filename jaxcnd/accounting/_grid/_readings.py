@@ -109,10 +109,13 @@ def _one_at_a_time(question: _Question, with_slopes: bool) -> Callable[..., Any]
     return jax.custom_batching.sequential_vmap(functools.partial(_answer, question, with_slopes))
 
 
-def _ask(question: _Question, rounds: tuple[Rounds, ...], *args: Array) -> Array:
-    if on_host(rounds):
-        return _answer(question, False, rounds, *args)
-    return _ask_traced(question, rounds, *args)
+def _ask(
+    question: _Question, needed: Array, rounds: tuple[Rounds, ...], x: Array, *settings: Array
+) -> Array:
+    """Return the grid's answer, or on the host just ``x`` if that answer is not ``needed``."""
+    if not on_host(rounds):
+        return _ask_traced(question, rounds, x, *settings)
+    return _answer(question, False, rounds, x, *settings) if needed else x
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -151,7 +154,7 @@ def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Arra
     """Return epsilon at ``delta``, on a grid whose step is multiplied by ``stretch``."""
     xp = namespace(delta)
     outright, inner = Outright.of(rounds), (delta > 0) & (delta < 1)
-    epsilon = _ask(_EPSILON, rounds, xp.where(inner, delta, 0.5), outright.atom, stretch)
+    epsilon = _ask(_EPSILON, inner, rounds, xp.where(inner, delta, 0.5), outright.atom, stretch)
     epsilon = xp.where(inner, epsilon, xp.where(delta > 0, 0.0, np.inf))
     return special.at_most(epsilon, outright.epsilon_at(delta))
 
@@ -159,6 +162,7 @@ def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Arra
 def delta_at(rounds: tuple[Rounds, ...], epsilon: Array) -> Array:
     xp = namespace(epsilon)
     outright, finite = Outright.of(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
-    delta = _ask(_DELTA, rounds, finite, outright.atom, xp.ones(()))
+    inner = epsilon < outright.epsilon
+    delta = _ask(_DELTA, inner, rounds, finite, outright.atom, xp.ones(()))
     bound = outright.delta_at(epsilon)
-    return xp.where(epsilon >= outright.epsilon, bound, special.at_most(delta, bound))
+    return xp.where(inner, special.at_most(delta, bound), bound)
