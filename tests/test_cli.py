@@ -114,7 +114,17 @@ def test_ctrl_c_leaves_nothing_behind(tmp_path):
     # A background job inherits an ignored SIGINT, so the child restores the usual handler.
     launcher = "import runpy, signal; signal.signal(2, signal.default_int_handler)\n"
     launcher += "runpy.run_module('jaxcnd', run_name='__main__')"
-    command = [sys.executable, "-c", launcher, "study", "--replicates", "1e9", "--output", tmp_path]
+    command = [
+        sys.executable,
+        "-c",
+        launcher,
+        "study",
+        "--no-cache",
+        "--replicates",
+        "1e9",
+        "--output",
+        tmp_path,
+    ]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
             while not list(tmp_path.iterdir()) and process.poll() is None:

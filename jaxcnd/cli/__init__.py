@@ -13,7 +13,7 @@ from typing import NoReturn
 import jax
 
 from jaxcnd import __version__
-from jaxcnd.cli import _account, _sample, _study, _test
+from jaxcnd.cli import _account, _cache, _sample, _study, _test
 
 __all__ = ["main"]
 
@@ -56,6 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.add_arguments(command)
+        command.add_argument(
+            "--no-cache",
+            action="store_true",
+            help=f"keep no compiled code between runs (or set {_cache.OFF_SWITCH}=1)",
+        )
         command.set_defaults(run=module.run)
     words = [_shield(word) for word in (sys.argv[1:] if argv is None else argv)]
     _refuse_unknown_options(commands.choices.get(words[0], parser) if words else parser, words)
@@ -63,9 +68,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     if unknown:
         # A stray number may be a confidential count, so it is not repeated.
         parser.error("unrecognized arguments: keep counts and sizes together")
+    # A program that passes its own arguments keeps its own JAX settings.
+    if argv is None and not args.no_cache:
+        _cache.enable()
     try:
         with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
+            warnings.filterwarnings("ignore", _cache.JAX_COMPLAINT)
             args.run(args)
         for message in dict.fromkeys(str(warning.message) for warning in caught):
             print(f"jaxcnd {args.command}: warning: {message}", file=sys.stderr)
