@@ -1,4 +1,4 @@
-"""Put a question about a composition to the grid: in NumPy if all is concrete, or else in JAX."""
+"""Put a question about a composition to the grid: in NumPy if small and concrete, else in JAX."""
 
 import functools
 import math
@@ -27,14 +27,21 @@ from jaxcnd.accounting._lines import Lines
 from jaxcnd.accounting._rounds import Recipe, Rounds, all_valid
 from jaxcnd.accounting._tangent_table import with_groups_tabulated
 
+_MOST_ON_HOST = 128
+"""Compiled code takes a third of the time for each round, which past this many soon pays."""
+
 
 def ask(question: Callable[..., Any], recipe: Recipe, *args: Real) -> Any:
     """Return one of the questions below, answered in float64 for each member of a batch."""
     return in_float64(functools.partial(_for_each, question), recipe, *args)
 
 
+def _transforms(recipe: Recipe, *args: Array) -> int:
+    return math.prod(batch_shape(recipe, *args)) * sum(len(r.times) for r in recipe.rounds)
+
+
 def _for_each(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any:
-    if is_traced(recipe, args) or not math.prod(batch_shape(recipe, *args)):
+    if is_traced(recipe, args) or not 0 < _transforms(recipe, *args) <= _MOST_ON_HOST:
         return _for_each_traced(question, recipe, *args)
     recipe, args = to_host((recipe, args))
     shape = batch_shape(recipe, *args)

@@ -257,3 +257,11 @@ def test_calibrating_dp_sgd(target, sigma, float32):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_compiled_and_the_host_route_agree():
+    deltas = np.array([1e-3, 1e-12])
+    compiled = jax.jit(lambda sigma: sgd(sigma, 0.01, 1000).epsilon_at(deltas))(0.8)
+    np.testing.assert_allclose(compiled, sgd(0.8, 0.01, 1000).epsilon_at(deltas), rtol=1e-7)
+    long = compose(subsample(GaussianDP(np.full(200, 0.1)), 1.0), times=2, schedule=True)
+    assert_tight(long.epsilon_at(1e-5), GaussianDP(2.0).epsilon_at(1e-5))
