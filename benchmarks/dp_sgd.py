@@ -17,7 +17,7 @@ def loss(params, x):
 
 
 def steps(transform, params, batch):
-    """Return the whole step, and the aggregation alone."""
+    """Return the whole step, the aggregation alone, and its temporaries over the gradients."""
     per_example = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))
     state, grads, aggregate = (
         transform.init(params),
@@ -30,7 +30,9 @@ def steps(transform, params, batch):
         mean, state = transform.update(per_example(params, batch), state)
         return jax.tree.map(lambda p, g: p - 0.1 * g, params, mean), state
 
-    return lambda: step(params, state, batch), lambda: aggregate(grads, state)
+    memory = aggregate.lower(grads, state).compile().memory_analysis()
+    share = memory.temp_size_in_bytes / sum(x.nbytes for x in jax.tree.leaves(grads))
+    return lambda: step(params, state, batch), lambda: aggregate(grads, state), share
 
 
 def main():
@@ -39,7 +41,7 @@ def main():
         for key in jax.random.split(KEY)
     ]
     batch = jax.random.normal(KEY, (BATCH, WIDTH))
-    peer_step, peer_alone = steps(
+    peer_step, peer_alone, _ = steps(
         optax.contrib.differentially_private_aggregate(1.0, 1.0, KEY), params, batch
     )
     cases = {
@@ -56,16 +58,19 @@ def main():
         "target",
         "aggregation alone / Optax",
         "target",
+        "its memory / gradients",
         "compile s",
     )
     for name, (noise, norm, target) in cases.items():
-        step, alone = steps(training.aggregator(KEY, noise, 1.0, BATCH, norm), params, batch)
+        step, alone, memory = steps(
+            training.aggregator(KEY, noise, 1.0, BATCH, norm), params, batch
+        )
         ours, theirs, ours_alone, theirs_alone, compiling = race(
             step, peer_step, alone, peer_alone, rounds=20
         )
         ratios = ours / theirs, ours_alone / theirs_alone
         cells = (cell for ratio in ratios for cell in (ratio, at_most(ratio, target)))
-        row(name, 1e3 * ours, *cells, compiling)
+        row(name, 1e3 * ours, *cells, memory, compiling)
 
 
 if __name__ == "__main__":

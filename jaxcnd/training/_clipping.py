@@ -34,15 +34,17 @@ def clipped_sums(grads: Any, mask: Array | None, clip_norm: Array, norm: Norm) -
     kept = jnp.isfinite(norms) if mask is None else jnp.isfinite(norms) & mask
     weights = jnp.where(kept, clip_norm / jnp.where(kept, norms, 1.0), 0.0)
 
-    def sums(rows: list[Array]) -> list[Array]:
-        return [jnp.matmul(weights.astype(x.dtype), x, precision="highest") for x in rows]
+    def scrubbed(x: Array) -> Array:
+        def add(total: Array, example: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            row, weight, keep = example
+            return total + weight * jnp.where(keep, row, 0.0), None
 
-    # A weight of zero would not stop a NaN, but scrubbing costs a pass over every gradient.
-    plain = sums(rows)
-    flat = lax.cond(
-        jnp.isfinite(norms).all(),
-        lambda: plain,
-        lambda: sums([jnp.where(kept[:, None], x, 0.0) for x in rows]),
-    )
+        return lax.scan(
+            add, jnp.zeros_like(x, shape=x.shape[1:]), (x, weights.astype(x.dtype), kept)
+        )[0]
+
+    # A weight of zero would not stop a NaN. Scrubbing is slower, so it waits until there is one.
+    plain = [jnp.matmul(weights.astype(x.dtype), x, precision="highest") for x in rows]
+    flat = lax.cond(jnp.isfinite(norms).all(), lambda: plain, lambda: [scrubbed(x) for x in rows])
     shaped = (total.reshape(x.shape[1:]) for total, x in zip(flat, leaves, strict=True))
     return jax.tree.unflatten(structure, shaped)
