@@ -29,6 +29,7 @@ from jaxcnd.stats._shared import (
     BATCH,
     Alternative,
     analyse,
+    batch_size_for,
     check_size,
     check_test,
     rounded_outward,
@@ -70,20 +71,27 @@ def binomial_interval(
     broadcastable(noisy_count=z, n=n, noise=noise)
     confidence = LEVEL.check("confidence", confidence)
     warn_if_out_of_reach(noise, noisy_count=(z, n))
-    invert = functools.partial(_interval, alternative=alternative, method=method)
+    together = batch_size_for(n, BATCH // 8)
+    invert = functools.partial(_interval, alternative=alternative, method=method, together=together)
     return analyse(invert, z, n, noise, 1 - confidence, data=[z], sizes=[n], narrow=rounded_outward)
 
 
-@jit_static("alternative", "method")
+@jit_static("alternative", "method", "together")
 def _interval(
-    z: Array, n: Array, noise: Noise, alpha: Array, alternative: Alternative, method: Method
+    z: Array,
+    n: Array,
+    noise: Noise,
+    alpha: Array,
+    alternative: Alternative,
+    method: Method,
+    together: int | None,
 ) -> tuple[Array, Array]:
     z, n, noise, alpha = promote(z, n, noise, alpha)
     tail = tail_of(noise, z)
     ok = valid_size(n) & LEVEL.contains(alpha) & ~jnp.isnan(z) & tail.valid()
     safe = jnp.where(valid_size(n), n, 1.0), jnp.where(LEVEL.contains(alpha), alpha, 0.5)
     one = functools.partial(_invert, alternative=alternative, method=method)
-    low, high = map_members(one, tail, z, *safe, batch_size=BATCH // 8)
+    low, high = map_members(one, tail, z, *safe, batch_size=together)
     return poison(low, ok), poison(high, ok)
 
 

@@ -28,6 +28,7 @@ from jaxcnd.stats._shared import (
     BATCH,
     Alternative,
     analyse,
+    batch_size_for,
     check_size,
     check_test,
     critical_distance,
@@ -58,7 +59,7 @@ def binomial_power(
     """
     check_test(noise, alternative)
     n, rates = check_size("n", n), _check_rates(p, true_p)
-    power = functools.partial(_power, alternative=alternative)
+    power = functools.partial(_power, alternative=alternative, together=batch_size_for(n, BATCH))
     return analyse(power, n, *rates, noise, LEVEL.check("alpha", alpha), data=rates[:2], sizes=[n])
 
 
@@ -127,7 +128,7 @@ def _valid(tail: Tail, p: Array, true_p: Array, alpha: Array) -> Array:
     return tail.valid() & rates & LEVEL.contains(alpha)
 
 
-@jit_static("alternative")
+@jit_static("alternative", "together")
 def _power(
     n: Array,
     p: Array,
@@ -136,11 +137,12 @@ def _power(
     noise: Noise,
     alpha: Array,
     alternative: Alternative,
+    together: int | None,
 ) -> Array:
     n, p, true_p, sign, noise, alpha = promote(n, p, true_p, sign, noise, alpha)
     tail, one = tail_of(noise, p), functools.partial(_power_at, alternative=alternative)
     safe_n = jnp.where(valid_size(n), n, 1.0)
-    power = map_members(one, tail, safe_n, p, true_p, sign, alpha, batch_size=BATCH)
+    power = map_members(one, tail, safe_n, p, true_p, sign, alpha, batch_size=together)
     return poison(power, valid_size(n) & _valid(tail, p, true_p, alpha))
 
 

@@ -26,6 +26,7 @@ from jaxcnd.stats._shared import (
     Alternative,
     TestResult,
     analyse,
+    batch_size_for,
     check_size,
     check_test,
     cuts,
@@ -64,7 +65,8 @@ def binomial_test(
     z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
     broadcastable(noisy_count=z, n=n, p=p, noise=noise)
     warn_if_out_of_reach(noise, noisy_count=(z, n))
-    test = functools.partial(_test, alternative=alternative, method=method)
+    together = batch_size_for(n, BATCH)
+    test = functools.partial(_test, alternative=alternative, method=method, together=together)
     return analyse(test, z, n, *fold_rate(p), noise, data=[z], sizes=[n], narrow=rounded_result)
 
 
@@ -127,7 +129,7 @@ def binomial_pvalue(
     return outside(tail, n, p, *cuts(sign * distance, alternative), sign)
 
 
-@jit_static("alternative", "method")
+@jit_static("alternative", "method", "together")
 def _test(
     z: Array,
     n: Array,
@@ -136,11 +138,12 @@ def _test(
     noise: Noise,
     alternative: Alternative,
     method: Method,
+    together: int | None,
 ) -> TestResult:
     z, n, p, sign, noise = promote(z, n, p, sign, noise)
     tail = tail_of(noise, z)
     ok = valid_size(n) & PROBABILITY.contains(p) & ~jnp.isnan(z) & tail.valid()
     one = functools.partial(binomial_pvalue, alternative=alternative, method=method)
     safe = jnp.where(valid_size(n), n, 1.0), jnp.where(PROBABILITY.contains(p), p, 0.5)
-    pvalue = map_members(one, tail, jnp.where(sign < 0, n - z, z), *safe, sign, batch_size=BATCH)
+    pvalue = map_members(one, tail, jnp.where(sign < 0, n - z, z), *safe, sign, batch_size=together)
     return summed(z / n, poison(pvalue, ok))

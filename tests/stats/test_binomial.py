@@ -138,6 +138,16 @@ def test_the_unbiased_method_and_its_interval():
     assert unbiased_pvalue(20.6, 30, 1 - float(high), tulap(1.0)) == pytest.approx(0.05)
 
 
+def test_a_batch_of_very_different_sizes():
+    n = np.r_[np.full(5, 30), 10**6]
+    z = 0.3 * n + np.arange(6)
+    low, _ = stats.binomial_interval(z, n, Tulap(1.0), 0.9, "greater")
+    cases = zip(z, n, low.tolist(), strict=True)
+    exact = [direct.binomial_pvalue(*case, tulap(1.0), "greater") for case in cases]
+    np.testing.assert_allclose(exact, 0.1, rtol=1e-7)
+    np.testing.assert_allclose(stats.binomial_power(n, 0.3, 0.3, Tulap(1.0)), 0.05, rtol=1e-7)
+
+
 def test_the_umpu_rule():
     phi = np.asarray(stats.binomial_umpu(8, 0.3, Tulap(1.0)).phi)
     published = [0.1725, 0.0635, 0.0234, 0.0168, 0.0455, 0.1238, 0.3365, 0.7559, 0.9102]

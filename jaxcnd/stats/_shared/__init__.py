@@ -20,7 +20,13 @@ from jaxcnd.stats._shared._precision import (
     rounded_result,
 )
 from jaxcnd.stats._shared._result import TestResult, from_tails, summed
-from jaxcnd.stats._shared._thresholds import BATCH, critical_distance, cuts, rejection
+from jaxcnd.stats._shared._thresholds import (
+    BATCH,
+    batch_size_for,
+    critical_distance,
+    cuts,
+    rejection,
+)
 
 __all__ = [
     "ALTERNATIVES",
@@ -29,6 +35,7 @@ __all__ = [
     "TestResult",
     "analyse",
     "analyse_groups",
+    "batch_size_for",
     "check_groups",
     "check_pmf",
     "check_size",

@@ -3,15 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import solve, special
+from jaxcnd._numerics import can_widen, solve, special
 from jaxcnd.noise import Tail
 from jaxcnd.stats._shared._arguments import Alternative
 
 BATCH = 1024
 """Elements that are worked on together: few enough to stay in cache, whatever the input's size."""
+_FIXED_WORK, _GAIN_FROM_BATCHING = 30, 1.8
+"""On a CPU: an element's least cost, as the root of a size, and its factor for going alone."""
 
 
 def cuts(distance: Array, alternative: Alternative) -> tuple[Array | None, Array | None]:
@@ -44,3 +48,14 @@ def critical_distance(
         return special.safe_log(size(fixed[0], distance)) - jnp.log(fixed[1])
 
     return solve(excess, (params, alpha), *ends, special.eps(alpha))[0]
+
+
+def batch_size_for(n: Array, usual: int) -> int | None:
+    """Return how many elements to work on together, or None for one at a time.
+
+    Elements that go together all sum as many terms as the largest, about the root of its size.
+    """
+    if not np.size(n) or not can_widen(n) or jax.default_backend() != "cpu":
+        return usual
+    work = np.sqrt(np.asarray(n, np.float64)) + _FIXED_WORK
+    return None if work.max() > _GAIN_FROM_BATCHING * work.mean() else usual
