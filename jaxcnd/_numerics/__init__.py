@@ -1,7 +1,7 @@
 """Numerical building blocks that know nothing about privacy."""
 
 from jaxcnd._numerics import pmf, shards, special
-from jaxcnd._numerics.bits import indexed_keys, signed_mass, uniform
+from jaxcnd._numerics.bits import in_even_rows, indexed_keys, is_slow_on_cpu, signed_mass, uniform
 from jaxcnd._numerics.checks import (
     COUNT,
     LEVEL,
@@ -98,9 +98,11 @@ __all__ = [
     "exprel",
     "frozen",
     "host_float64",
+    "in_even_rows",
     "indexed_keys",
     "instance",
     "is_narrow",
+    "is_slow_on_cpu",
     "is_traced",
     "iterate",
     "iterate_lanes",

@@ -1,6 +1,9 @@
 """Random bits, and the sign and tail mass that a draw is built from."""
 
+import functools
 import math
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +15,8 @@ from jaxcnd._numerics.tree import Shape
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_FEWEST_FOR_THREADS, _VECTOR_LANES, _ROW = 1 << 16, 16, 1024
+"""A smaller draw is quick in any case. An inner loop needs 16 to vectorise, and gets more."""
 _TRAILING_STREAM = np.uint32(0x9E3779B9)
 """Folded into a key for a second word. Far from the small numbers that callers fold in."""
 
@@ -51,6 +56,31 @@ def random_bits(key: Array, shape: Shape, width: int) -> Array:
         return jax.random.bits(key, shape, np.dtype(f"uint{width}"))
     a, b = pairs
     return a ^ b if width == 32 else (a.astype(np.uint64) << 32) | b.astype(np.uint64)
+
+
+def is_slow_on_cpu(key: Array, shape: Shape) -> bool:
+    """Whether XLA would fail to vectorise a draw of this shape, which ``in_even_rows`` mends.
+
+    It splits the first axis over threads. If that is uneven, only the other axes vectorise.
+    """
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    is_long = _FEWEST_FOR_THREADS <= math.prod(shape) < 2**32 - _ROW
+    if not (one_cpu and is_long and _is_threefry(key)):
+        return False
+    return math.prod(shape[1:]) < _VECTOR_LANES and shape[0] % (os.cpu_count() or 1) != 0
+
+
+def in_even_rows(draw: Callable[[Shape], Array], key: Array, shape: Shape) -> Array:
+    """Return ``draw(shape)``, made on a CPU as long rows. A draw depends on its flat index."""
+    size = math.prod(shape)
+
+    def padded() -> Array:
+        rows = functools.partial(draw, (-(-size // _ROW), _ROW))
+        # XLA would fuse the slice back in, unless a branch that it cannot foresee comes between.
+        draws = lax.cond(jax.random.key_data(key)[0] > 0, rows, rows)
+        return draws.ravel()[:size].reshape(shape)
+
+    return lax.platform_dependent(cpu=padded, default=lambda: draw(shape))
 
 
 def indexed_keys(key: Array, high: Array, low: Array) -> Array:

@@ -18,8 +18,10 @@ from jaxcnd._numerics import (
     Shape,
     call_widened,
     cast,
+    in_even_rows,
     instance,
     is_narrow,
+    is_slow_on_cpu,
     poison,
     prng_key,
     promote,
@@ -187,6 +189,12 @@ def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
         raise ValueError(
             f"shape must be one that the parameters' shape {own} broadcasts to, got {shape}."
         )
+    if own or not is_slow_on_cpu(key, shape):
+        return _draw(noise, key, shape, dtype)
+    return in_even_rows(functools.partial(_draw, noise, key, dtype=dtype), key, shape)
+
+
+def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     positive, mass = signed_mass(key, shape, dtype)
     tail = cast(noise, mass.dtype)._tail(mass)
     x = tail.draw(mass)

@@ -54,6 +54,18 @@ def test_the_deepest_float32_draw_is_as_deep_as_float64s(build, float32, monkeyp
         assert deepest == pytest.approx(float(build().quantile(2.0**-65)), rel=0.02)
 
 
+@pytest.mark.parametrize("shape", [(70_001,), (35_003, 2)])
+def test_an_awkward_shape_keeps_its_draws_and_derivatives(shape, precision):
+    def draws(epsilon, shape):
+        return LaplaceNoise(epsilon).sample(KEY, shape)
+
+    size = np.prod(shape)
+    expected = draws(0.5, (70, 1024)).ravel()[:size].reshape(shape)
+    np.testing.assert_allclose(draws(0.5, shape), expected, rtol=1e-6)
+    slope = jax.grad(lambda epsilon: jnp.abs(draws(epsilon, shape)).mean())(0.5)
+    assert slope == pytest.approx(-2 * float(jnp.abs(expected).mean()), rel=1e-4)
+
+
 def test_tulap_is_a_difference_of_geometrics_plus_a_uniform():
     rng, size = np.random.default_rng(0), 100_000
     peer = np.subtract(*rng.geometric(-np.expm1(-0.8), (2, size))) + rng.uniform(-0.5, 0.5, size)
