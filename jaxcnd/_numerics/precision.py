@@ -109,15 +109,16 @@ def call_widened(
     """
     if unless or common_float(args) == np.float64 or not can_widen(args):
         return fn(*args)
-    # A curve that was built in float32 may run, or pass its checks, in that precision only.
     try:
         with host_float64():
             exact = jax.tree.map(np.asarray, fn(*widen(args)))
     except TypeError:
-        exact = None
-    if exact is None or _count_nans(exact):
+        # A user's curve may run in float32 only, or close over a traced value.
+        return fn(*args)
+    if nans := _count_nans(exact):
+        # A curve that was built in float32 may pass its checks to that precision only.
         with jax.core.eval_context():
             plain = fn(*args)
-        if exact is None or _count_nans(plain) < _count_nans(exact):
+        if _count_nans(plain) < nans:
             return plain
     return narrow(exact)

@@ -18,6 +18,7 @@ from jaxcnd import (
     DiscreteCND,
     GaussianDP,
     PiecewiseLinear,
+    Tradeoff,
     Tulap,
     stats,
 )
@@ -168,3 +169,14 @@ def test_a_curve_that_runs_in_float32_only_still_serves():
     zero = jnp.zeros(())
     f = CustomTradeoff(lambda a: jax.lax.max(zero, jax.lax.max(1 - 3 * a, (1 - a) / 3)))
     assert f(0.1) == pytest.approx(0.7) and CND(f).cdf(0.1) == pytest.approx(0.55)
+
+
+def test_a_subclass_that_closes_over_a_traced_value_still_serves():
+    def beta(slope):
+        class Line(Tradeoff):
+            def __call__(self, alpha):
+                return 1 - slope * alpha
+
+        return Line().power(0.125)
+
+    assert jax.jit(beta)(2.0) == 0.25 and jax.grad(beta)(2.0) == 0.125
