@@ -18,7 +18,7 @@ MAX_STEPS = _FAN_OUT**_DEPTH
 _BLOCK, _CACHE_BLOCK = 1 << 14, 1 << 18
 """The lanes that are worth packing, and the most that stay in cache."""
 _SHRINK, _STAGES = 3, 3
-"""Lanes are packed when a third are left, three times over. More only compile for longer."""
+"""Lanes are packed when a third are left, three times over. Each stage adds to compiling."""
 
 
 @jax.custom_batching.custom_vmap

@@ -14,7 +14,7 @@ from jaxcnd._numerics import LEVEL, Real, host_float64, is_traced, lower_hull, r
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
 _MOST_PILOT, _ATTACKS_PER_RANKING = 100_000, 48
-"""A larger pilot finds no better attacks, and more attacks only widen the band."""
+"""The pilot is lost to the estimate, and each attack widens the band, so both are kept small."""
 
 
 class Verdict(NamedTuple):

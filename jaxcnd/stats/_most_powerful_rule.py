@@ -12,7 +12,7 @@ from jaxcnd.stats._shared import (
 from jaxcnd.tradeoffs import Tradeoff, power_and_slope, require
 
 _MAX_POINTS, _MAX_ROUNDS = 10_000, 100
-"""HiGHS takes minutes past this size. A smooth curve needs some twenty rounds."""
+"""Limits on the time: each round solves a program that has a variable for each point."""
 _TOLERANCE, _HIGHS_TOLERANCE = 5e-10, 1e-10
 """Half of the slack in ``is_private``, and the finest that HiGHS accepts."""
 _OFF_THE_END, _STEEPEST = 1e-13, 1e9
