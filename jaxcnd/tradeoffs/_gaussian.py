@@ -86,10 +86,12 @@ def _is_small(mu: Array) -> Array:
 def _delta_by_difference(mu: Array, epsilon: Array) -> Array:
     a = at_most(epsilon / mu - mu / 2, _UNDERFLOW)
     b, cutoff = a + mu, special.mills_cutoff(a)
+    density = jnp.exp(-a * a / 2 - special.LOG_SQRT_2PI)
     # Far out, exp(epsilon) would overflow while Phi(-b) underflows.
     near = special.safe_exp(jnp.where(b < cutoff, epsilon, 0.0)) * ndtr(-b)
-    far = jnp.exp(-a * a / 2 - special.LOG_SQRT_2PI) * special.far_mills_ratio(at_least(b, cutoff))
-    return ndtr(-a) - jnp.where(b < cutoff, near, far)
+    far = density * special.far_mills_ratio(at_least(b, cutoff))
+    difference = ndtr(-a) - jnp.where(b < cutoff, near, far)
+    return jnp.where(a < cutoff, difference, density * _far_fall(mu, at_least(a, cutoff)))
 
 
 def _delta_by_expansion(mu: Array, epsilon: Array) -> Array:
