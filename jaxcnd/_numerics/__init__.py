@@ -1,6 +1,6 @@
 """Numerical building blocks that know nothing about privacy."""
 
-from jaxcnd._numerics import pmf, shards, special
+from jaxcnd._numerics import pmf, shards, special, vectorised
 from jaxcnd._numerics.bits import in_even_rows, indexed_keys, is_slow_on_cpu, signed_mass, uniform
 from jaxcnd._numerics.checks import (
     COUNT,
@@ -21,7 +21,20 @@ from jaxcnd._numerics.checks import (
     traceable,
 )
 from jaxcnd._numerics.extras import require_extra
-from jaxcnd._numerics.host import branch, each, frozen, namespace, on_host, repeat, to_host, total
+from jaxcnd._numerics.host import (
+    across,
+    branch,
+    each,
+    frozen,
+    in_numpy,
+    loop,
+    on_host,
+    repeat,
+    to_host,
+    total,
+    updated,
+    xp,
+)
 from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.loops import MAX_STEPS, anywhere, iterate, iterate_lanes
 from jaxcnd._numerics.pmf import binomial_quantile
@@ -51,6 +64,7 @@ from jaxcnd._numerics.special import (
     safe_log,
     sin_turns,
 )
+from jaxcnd._numerics.staging import FEW, numpy_first
 from jaxcnd._numerics.standard import ENDLESS_SHIFT, Laplace, Normal, Standard
 from jaxcnd._numerics.tree import (
     Node,
@@ -66,6 +80,7 @@ from jaxcnd._numerics.tree import (
 __all__ = [
     "COUNT",
     "ENDLESS_SHIFT",
+    "FEW",
     "LEVEL",
     "MAX_STEPS",
     "NON_NEGATIVE",
@@ -79,6 +94,7 @@ __all__ = [
     "Real",
     "Shape",
     "Standard",
+    "across",
     "anywhere",
     "at_least",
     "at_most",
@@ -99,6 +115,7 @@ __all__ = [
     "frozen",
     "host_float64",
     "in_even_rows",
+    "in_numpy",
     "indexed_keys",
     "instance",
     "is_narrow",
@@ -108,11 +125,12 @@ __all__ = [
     "iterate_lanes",
     "jit_static",
     "key_for_shards_of",
+    "loop",
     "lower_hull",
     "map_members",
-    "namespace",
     "ndtr",
     "newton",
+    "numpy_first",
     "on_host",
     "one_of",
     "pmf",
@@ -139,6 +157,9 @@ __all__ = [
     "traceable",
     "under_trace",
     "uniform",
+    "updated",
     "value_and_slope",
+    "vectorised",
     "widen",
+    "xp",
 ]

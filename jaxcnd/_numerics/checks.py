@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcnd._numerics.host import namespace
+from jaxcnd._numerics.host import xp
 from jaxcnd._numerics.precision import can_widen, default_float
 from jaxcnd._numerics.tree import batch_shape, is_traced
 
@@ -96,7 +96,7 @@ COUNT = Domain("be a positive whole number", lambda x: (x >= 1) & (x < np.inf) &
 
 def poison(value: Array, ok: Any) -> Array:
     """Return NaN, with NaN derivatives, wherever ``ok`` is false."""
-    return value * namespace(value, ok).where(ok, 1.0, jnp.nan).astype(value.dtype)
+    return value * xp.where(ok, 1.0, jnp.nan).astype(value.dtype)
 
 
 def static_count(name: str, value: Any, most: int | None = None) -> int:

@@ -1,29 +1,84 @@
 """Let one piece of array code run in NumPy on concrete values, and in JAX under a trace.
 
-NumPy compiles nothing, so a single question is answered sooner than XLA could start on it. Each
-function here looks at its arguments: NumPy arrays mean the host, and anything else means JAX.
+NumPy compiles nothing, so a single question is answered sooner than XLA could start on it. Code
+that uses ``xp`` and the control flow here runs in NumPy inside ``in_numpy``, and in JAX elsewhere,
+which includes any compiled function that it calls.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import contextlib
+import contextvars
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-def on_host(*trees: Any) -> bool:
-    """Whether there are NumPy arrays among the leaves, and no JAX arrays."""
-    leaves = jax.tree.leaves(trees)
-    is_numpy = any(isinstance(x, np.ndarray | np.generic) for x in leaves)
-    return is_numpy and not any(isinstance(x, jax.Array) for x in leaves)
+class AllowanceSpent(Exception):
+    """NumPy has now taken about as long as compiling would have."""
 
 
-def namespace(*trees: Any) -> Any:
-    return np if on_host(*trees) else jnp
+class Allowance:
+    """How many more turns of its loops a computation may take in NumPy."""
+
+    def __init__(self, turns: float = math.inf) -> None:
+        self.turns = turns
+
+    def spend(self, turns: int = 1) -> None:
+        self.turns -= turns
+        if self.turns < 0:
+            raise AllowanceSpent
+
+
+_ENTERED: contextvars.ContextVar[Any] = contextvars.ContextVar("in_numpy", default=None)
+
+
+@contextlib.contextmanager
+def in_numpy(allowance: Allowance | None = None) -> Iterator[None]:
+    token = _ENTERED.set((get_opaque_trace_state(), allowance or Allowance()))
+    try:
+        # As in XLA, a branch that is not taken may overflow.
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _ENTERED.reset(token)
+
+
+def on_host() -> bool:
+    entered = _ENTERED.get()
+    return entered is not None and entered[0] == get_opaque_trace_state()
+
+
+class _Arrays:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if on_host() else jnp, name)
+
+
+if TYPE_CHECKING:
+    xp = jnp
+else:
+    xp = _Arrays()
+
+
+def with_numpy_form(numpy_form: Callable[..., Any]) -> Callable[[F], F]:
+    """Give a function that only JAX can run a form for the host."""
+
+    def decorate(fn: Any) -> Any:
+        @functools.wraps(fn, updated=())
+        def either(*args: Any) -> Any:
+            return (numpy_form if on_host() else fn)(*args)
+
+        return either
+
+    return decorate
 
 
 def to_host(tree: T) -> T:
@@ -32,23 +87,40 @@ def to_host(tree: T) -> T:
 
 def frozen(tree: T) -> T:
     """Like ``lax.stop_gradient``."""
-    return tree if on_host(tree) else lax.stop_gradient(tree)
+    return tree if on_host() else lax.stop_gradient(tree)
+
+
+def updated(array: Any, index: Any, values: Any) -> Any:
+    """Like ``array.at[index].set(values)``."""
+    if not on_host():
+        return array.at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
 
 
 def branch(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """Like ``lax.cond``."""
-    if on_host(flag):
+    if on_host():
         return if_true() if flag else if_false()
     return lax.cond(flag, if_true, if_false)
 
 
-def repeat(times: int, step: Callable[[Any, T], T], state: T) -> T:
-    """Like ``lax.fori_loop`` from zero."""
-    if not on_host(state):
-        return lax.fori_loop(0, times, step, state)
-    for i in range(times):
-        state = step(i, state)
+def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """Like ``lax.while_loop``."""
+    if not on_host():
+        return lax.while_loop(go_on, step, state)
+    while go_on(state):
+        _ENTERED.get()[1].spend()
+        state = step(state)
     return state
+
+
+def repeat(times: Any, step: Callable[[Any, T], T], state: T) -> T:
+    """Like ``lax.fori_loop`` from zero."""
+    if not on_host():
+        return lax.fori_loop(0, times, step, state)
+    return loop(lambda s: s[0] < times, lambda s: (s[0] + 1, step(*s)), (0, state))[1]
 
 
 def _rows(tree: Any) -> Any:
@@ -58,9 +130,14 @@ def _rows(tree: Any) -> Any:
 
 def each(fn: Callable[[Any], Any], rows: Any) -> Any:
     """Like ``lax.map``."""
-    if not on_host(rows):
+    if not on_host():
         return lax.map(fn, rows)
     return jax.tree.map(lambda *results: np.stack(results), *map(fn, _rows(rows)))
+
+
+def across(fn: Callable[..., Any], *rows: Any) -> Any:
+    """Like ``jax.vmap(fn)(*rows)``."""
+    return each(lambda row: fn(*row), rows) if on_host() else jax.vmap(fn)(*rows)
 
 
 def total(fn: Callable[[Any], T], rows: Any) -> T:
@@ -69,7 +146,7 @@ def total(fn: Callable[[Any], T], rows: Any) -> T:
     first = next(rest)
     if len(jax.tree.leaves(rows)[0]) == 1:
         return fn(first)
-    if on_host(rows):
+    if on_host():
         result = fn(first)
         for row in rest:
             result = jax.tree.map(np.add, result, fn(row))

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcnd._numerics.host import loop, on_host, xp
+
 State = TypeVar("State")
 Step = Callable[[Any, State], State]
 Unfinished = Callable[[Any, State], Array]
@@ -22,26 +24,30 @@ _SHRINK, _STAGES = 3, 3
 
 
 @jax.custom_batching.custom_vmap
+def _anywhere(flag: Array) -> Array:
+    return jnp.any(flag)
+
+
+@_anywhere.def_vmap
+def _anywhere_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return _anywhere(flag), False
+
+
 def anywhere(flag: Array) -> Array:
     """Return whether any element is true, across the axes of enclosing vmaps too.
 
     A loop that stops on this keeps its counter, and all that depends on it, unbatched.
     """
-    return jnp.any(flag)
-
-
-@anywhere.def_vmap
-def _anywhere_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
-    return anywhere(flag), False
+    return xp.any(flag) if on_host() else _anywhere(flag)
 
 
 def _run(
     step: Step, go_on: Unfinished, params: Any, state: State, start: Any = 0
 ) -> tuple[Array, State]:
-    return lax.while_loop(
+    return loop(
         lambda carry: anywhere(go_on(params, carry[1])) & (carry[0] < MAX_STEPS),
         lambda carry: (carry[0] + 1, step(params, carry[1])),
-        (jnp.int32(start), state),
+        (xp.asarray(start, jnp.int32), state),
     )
 
 
@@ -59,17 +65,23 @@ def _replay(step: Step, params: Any, state: State, steps: Array, depth: int = _D
     return lax.scan(advance, state, steps - span * jnp.arange(_FAN_OUT, dtype=jnp.int32))[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def iterate(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
     """Apply ``step(params, state)`` while any of ``unfinished(params, state)`` holds.
 
     Stops after ``MAX_STEPS``. Extra steps on a finished state must be harmless, and whatever is
     traced must be passed in ``params`` or ``state``, not closed over.
     """
+    return (_last_state if on_host() else _iterate)(step, unfinished, params, state)
+
+
+def _last_state(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
     return _run(step, unfinished, params, state)[1]
 
 
-@iterate.defjvp
+_iterate: Any = jax.custom_jvp(_last_state, nondiff_argnums=(0, 1))
+
+
+@_iterate.defjvp
 def _iterate_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any) -> Any:
     steps, _ = _run(step, unfinished, *lax.stop_gradient(primals))
     return jax.jvp(functools.partial(_replay, step, steps=steps), primals, tangents)

@@ -7,12 +7,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import poison
+from jaxcnd._numerics.host import frozen, loop, xp
 from jaxcnd._numerics.loops import iterate
 
 _BLOCK, _WALK = 32, 8
@@ -35,35 +35,35 @@ _STIRLING_ERRORS = np.array([0.0, *map(_exact_stirling_error, range(1, _TABLED))
 def _stirling_error(k: Array) -> Array:
     inverse = 1 / k
     series = special.horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse**2) * inverse
-    table = jnp.asarray(_STIRLING_ERRORS, k.dtype)[jnp.minimum(k, _TABLED - 1).astype(np.int32)]
-    return jnp.where(k < _TABLED, table, series)
+    table = xp.asarray(_STIRLING_ERRORS, k.dtype)[xp.minimum(k, _TABLED - 1).astype(np.int32)]
+    return xp.where(k < _TABLED, table, series)
 
 
 def _deviance(count: Array, mean: Array, excess: Array) -> Array:
     """Return ``count * log(count / mean) - excess``, where ``excess = count - mean``."""
     v = excess / (count + mean)
     series = excess * v + 2 * count * v**3 * special.horner([1 / j for j in range(3, 19, 2)], v * v)
-    return jnp.where(jnp.abs(v) < _NEAR_MEAN, series, count * jnp.log(count / mean) - excess)
+    return xp.where(xp.abs(v) < _NEAR_MEAN, series, count * xp.log(count / mean) - excess)
 
 
 def deviation(count: Array, n: Array, p: Array) -> Array:
     """Return ``count - n p``, measured from whichever end keeps the product small."""
-    return jnp.where(p > 0.5, n * (1 - p) - (n - count), count - n * p)
+    return xp.where(p > 0.5, n * (1 - p) - (n - count), count - n * p)
 
 
 def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
     """Return ``P(X = count)``, which is zero outside 0..n."""
     inner = (count > 0) & (count < n) & (p > 0) & (p < 1)
-    x, size, rate = jnp.where(inner, count, 1.0), jnp.where(inner, n, 2.0), jnp.where(inner, p, 0.5)
+    x, size, rate = xp.where(inner, count, 1.0), xp.where(inner, n, 2.0), xp.where(inner, p, 0.5)
     excess = deviation(x, size, rate)
-    exponent = _stirling_error(jnp.maximum(n, 1)) - _stirling_error(x) - _stirling_error(size - x)
+    exponent = _stirling_error(xp.maximum(n, 1)) - _stirling_error(x) - _stirling_error(size - x)
     exponent -= _deviance(x, size * rate, excess) + _deviance(size - x, size * (1 - rate), -excess)
-    interior = jnp.exp(exponent) * lax.rsqrt(2 * math.pi * x * (1 - x / size))
+    interior = xp.exp(exponent) * special.rsqrt(2 * math.pi * x * (1 - x / size))
 
-    none = jnp.where(p < 1, jnp.exp(n * jnp.log1p(-jnp.where(p < 1, p, 0.0))), n == 0)
-    every = jnp.where(p > 0, jnp.exp(n * jnp.log(jnp.where(p > 0, p, 1.0))), n == 0)
-    at_ends = jnp.where(count == 0, none, jnp.where(count == n, every, 0.0))
-    return jnp.where(inner, interior, at_ends)
+    none = xp.where(p < 1, xp.exp(n * xp.log1p(-xp.where(p < 1, p, 0.0))), n == 0)
+    every = xp.where(p > 0, xp.exp(n * xp.log(xp.where(p > 0, p, 1.0))), n == 0)
+    at_ends = xp.where(count == 0, none, xp.where(count == n, every, 0.0))
+    return xp.where(inner, interior, at_ends)
 
 
 def hypergeometric_pmf(count: Array, m: Array, n: Array, total: Array) -> Array:
@@ -79,26 +79,26 @@ def hypergeometric_pmf(count: Array, m: Array, n: Array, total: Array) -> Array:
 def spread(n: Array, p: Array, log_odds: Any) -> Array:
     """Return a distance that the count exceeds, each way, with chance under ``exp(-log_odds)``."""
     # Bernstein's inequality, which also holds for draws without replacement.
-    return log_odds / 3 + jnp.sqrt(log_odds**2 / 9 + 2 * n * p * (1 - p) * log_odds)
+    return log_odds / 3 + xp.sqrt(log_odds**2 / 9 + 2 * n * p * (1 - p) * log_odds)
 
 
 def plausible_rates(count: Array, n: Array, margin: Array, log_odds: Any) -> tuple[Array, Array]:
     """Return bounds on the rates whose mean is within ``margin + spread`` of ``count``."""
 
     def score_bound(side: int) -> Array:
-        x = jnp.clip(count + side * (margin + 2 * log_odds / 3), 0, n)
-        root = jnp.sqrt(2 * log_odds * x * (1 - x / n) + log_odds**2)
-        bound = jnp.clip((x + log_odds + side * root) / (n + 2 * log_odds), 0, 1)
-        return jnp.where(x == n * (side > 0), float(side > 0), bound)
+        x = xp.clip(count + side * (margin + 2 * log_odds / 3), 0, n)
+        root = xp.sqrt(2 * log_odds * x * (1 - x / n) + log_odds**2)
+        bound = xp.clip((x + log_odds + side * root) / (n + 2 * log_odds), 0, 1)
+        return xp.where(x == n * (side > 0), float(side > 0), bound)
 
     return score_bound(-1), score_bound(1)
 
 
 def reach(n: Array, p: Array, cut: Any) -> Array:
     """Return how far from the mean counts matter, to weights that level off at ``cut``."""
-    n, p, cut = lax.stop_gradient((n, p, cut))
+    n, p, cut = frozen((n, p, cut))
     bulk = spread(n, p, special.by_precision(p, *_BULK_E_FOLDS))
-    return jnp.minimum(bulk + jnp.abs(cut), spread(n, p, -math.log(special.tiny(p))))
+    return xp.minimum(bulk + xp.abs(cut), spread(n, p, -math.log(special.tiny(p))))
 
 
 def sum_around(
@@ -112,15 +112,15 @@ def sum_around(
 
     def step(fixed: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (params, centre, _), (covered, total) = fixed, state
-        offsets = covered + jnp.arange(_BLOCK, dtype=centre.dtype)
-        counts = lax.stop_gradient(centre + jnp.concatenate([offsets, -1 - offsets]))
+        offsets = covered + xp.arange(_BLOCK, dtype=centre.dtype)
+        counts = frozen(centre + xp.concatenate([offsets, -1 - offsets]))
         return covered + _BLOCK, total + term(params, counts)
 
     def unfinished(fixed: Any, state: tuple[Array, Array]) -> Array:
         return state[0] <= fixed[2] + 1
 
-    start = jnp.zeros((), mean.dtype), jnp.zeros(2 * _BLOCK, mean.dtype)
-    fixed = params, jnp.round(mean), reach
+    start = xp.zeros((), mean.dtype), xp.zeros(2 * _BLOCK, mean.dtype)
+    fixed = params, xp.round(mean), reach
     covered, total = iterate(step, unfinished, fixed, start)
     return poison(total.sum(), covered > reach)
 
@@ -128,15 +128,15 @@ def sum_around(
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     """Return the least count whose cdf reaches ``u``, in about ``12 sqrt(n p (1 - p))`` steps."""
     mirrored = p > 0.5
-    p, u = jnp.where(mirrored, 1 - p, p), jnp.where(mirrored, 1 - u, u)
+    p, u = xp.where(mirrored, 1 - p, p), xp.where(mirrored, 1 - u, u)
     bulk = reach(n, p, 0.0)
-    first, last = jnp.maximum(jnp.floor(n * p - bulk), 0), jnp.minimum(jnp.ceil(n * p + bulk), n)
+    first, last = xp.maximum(xp.floor(n * p - bulk), 0), xp.minimum(xp.ceil(n * p + bulk), n)
     odds = p / (1 - p)
 
     def step(state: Any) -> Any:
         k, pmf, left, count = state
         # Scaling both sides by each denominator leaves one division for the whole block.
-        unit, scale = 1 / (k + 1), jnp.ones_like(k)
+        unit, scale = 1 / (k + 1), xp.ones_like(k)
         for j in range(_WALK):
             left = left - pmf
             count = count + ((left > 0) & (k + j < last))
@@ -145,8 +145,8 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
         return k + _WALK, pmf / scale, left / scale, count
 
     def unfinished(state: Any) -> Array:
-        return jnp.any((state[2] > 0) & (state[0] < last))
+        return xp.any((state[2] > 0) & (state[0] < last))
 
-    left, count = jnp.broadcast_arrays(u, first)
-    count = lax.while_loop(unfinished, step, (first, binomial_pmf(first, n, p), left, count))[3]
-    return jnp.where(mirrored, n - count, count)
+    left, count = xp.broadcast_arrays(u, first)
+    count = loop(unfinished, step, (first, binomial_pmf(first, n, p), left, count))[3]
+    return xp.where(mirrored, n - count, count)

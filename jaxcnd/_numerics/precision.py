@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxcnd._numerics.host import xp
 from jaxcnd._numerics.tree import is_traced
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ def default_float() -> np.dtype:
 
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Give every floating-point leaf the type ``dtype``."""
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_float(x) else x, tree)
+    return jax.tree.map(lambda x: xp.asarray(x, dtype) if _is_float(x) else x, tree)
 
 
 def widen(tree: T) -> T:
@@ -74,17 +75,17 @@ def _nearest(exact: np.ndarray) -> np.ndarray:
 
 def rounded(exact: Any) -> Any:
     """Round each float64 leaf to the nearest float32."""
-    return jax.tree.map(lambda x: jnp.asarray(_nearest(x)), exact)
+    return jax.tree.map(lambda x: jax.device_put(_nearest(x)), exact)
 
 
 def rounded_up(exact: Any) -> Array:
     near = _nearest(exact)
-    return jnp.asarray(np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near))
+    return jax.device_put(np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near))
 
 
 def rounded_down(exact: Any) -> Array:
     near = _nearest(exact)
-    return jnp.asarray(np.where(near > exact, np.nextafter(near, np.float32(-np.inf)), near))
+    return jax.device_put(np.where(near > exact, np.nextafter(near, np.float32(-np.inf)), near))
 
 
 def can_widen(*args: Any) -> bool:

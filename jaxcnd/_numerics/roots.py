@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics.host import namespace, on_host
+from jaxcnd._numerics.host import frozen, loop, on_host, xp
 from jaxcnd._numerics.loops import anywhere
 
 Residual = Callable[[Any, Array], Array]
@@ -27,28 +27,33 @@ def value_and_slope(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Arra
 
 
 def solve(
-    fn: Residual, params: Any, below: Array, above: Array, tolerance: Any = 0.0
+    fn: Residual,
+    params: Any,
+    below: Array,
+    above: Array,
+    tolerance: Any = 0.0,
+    *,
+    rest: bool = False,
 ) -> tuple[Array, Array]:
     """Solve ``fn(params, x) = 0`` without derivatives, by Chandrupatla's method.
 
     Returns a root on the side where ``fn <= 0``, and whether the ends bracketed one. If they did
     not, the result is ``below`` where ``fn`` is positive and ``above`` where it is not. The ends
-    must have the shape of the result. Whatever is traced goes in ``params``.
+    must have the shape of the result. Whatever is traced goes in ``params``. With ``rest``, an
+    element that has finished is given NaN, so that ``fn`` can spare its work.
     """
-    if on_host(below):
-        return chandrupatla(fn, params, below, above, tolerance, eager=True)
-    root, bracketed = chandrupatla(fn, *lax.stop_gradient((params, below, above, tolerance)))
-    return _implicit(fn, params, root, bracketed), bracketed
+    root, bracketed = chandrupatla(fn, *frozen((params, below, above, tolerance)), rest=rest)
+    return root if on_host() else _implicit(fn, params, root, bracketed), bracketed
 
 
 def newton(fn: Residual, params: Any, low: Array, high: Array, guess: Array) -> Array:
     """Solve ``fn(params, x) = 0`` for an increasing ``fn``, by Newton steps kept in a bracket."""
-    frozen, low, high, guess = lax.stop_gradient((params, low, high, guess))
+    fixed, low, high, guess = lax.stop_gradient((params, low, high, guess))
     eps = jnp.finfo(guess.dtype).eps
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, x, low, high, moved, done = state
-        value, slope = value_and_slope(functools.partial(fn, frozen), x)
+        value, slope = value_and_slope(functools.partial(fn, fixed), x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
         proposal = x - value / slope
         resolution = 2 * eps * (1 + jnp.abs(x))
@@ -81,14 +86,21 @@ class _Bracket(NamedTuple):
 
 
 def chandrupatla(
-    fn: Residual, params: Any, below: Array, above: Array, tolerance: Any, eager: bool = False
+    fn: Residual,
+    params: Any,
+    below: Array,
+    above: Array,
+    tolerance: Any,
+    *,
+    eager: bool = False,
+    rest: bool = False,
 ) -> tuple[Array, Array]:
     """The search behind ``solve``. With ``eager`` it is a Python loop, so ``fn`` is not traced."""
-    xp = namespace(below)
     eps = np.finfo(below.dtype).eps
 
     def step(s: _Bracket) -> _Bracket:
-        return _narrow(s, fn(params, s.trial), above, tolerance + 2 * eps * xp.abs(s.trial))
+        value = fn(params, xp.where(s.done, xp.nan, s.trial) if rest else s.trial)
+        return _narrow(s, value, above, tolerance + 2 * eps * xp.abs(s.trial))
 
     def go_on(s: _Bracket) -> Array:
         return anywhere(~s.done) & (s.iteration < _MAX_ITERATIONS)
@@ -100,7 +112,7 @@ def chandrupatla(
         while not s.done.all() and s.iteration < _MAX_ITERATIONS:
             s = step(s)
     else:
-        s = lax.while_loop(go_on, step, s)
+        s = loop(go_on, step, s)
     bracketed = ((s.fa > 0) != (s.fb > 0)) | (s.fa == 0) | (s.fb == 0)
     root = xp.where(
         bracketed, xp.where((s.fa > 0) | (s.fb == 0), s.b, s.a), xp.where(s.fa > 0, below, above)
@@ -110,7 +122,6 @@ def chandrupatla(
 
 def _narrow(s: _Bracket, value: Array, above: Array, resolution: Array) -> _Bracket:
     """Take in the value at ``s.trial`` and choose the next trial."""
-    xp = namespace(s.a, value)
     same_side = ((value > 0) == (s.fa > 0)) & (s.iteration > 1)
     a, fa = s.trial, value
     b, fb = xp.where(same_side, s.b, s.a), xp.where(same_side, s.fb, s.fa)

@@ -1,15 +1,17 @@
 """Special functions that keep their relative accuracy, and finite gradients, at the extremes."""
 
 import math
+import statistics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from jax.scipy import special
+from jax.scipy import special as jax_special
 
-from jaxcnd._numerics.host import namespace, on_host
+from jaxcnd._numerics.host import on_host, with_numpy_form, xp
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)
@@ -39,17 +41,16 @@ def horner(coefficients: Any, x: Array) -> Array:
 
 def at_least(x: Array, floor: Any) -> Array:
     """Like ``maximum``, but a tie keeps the whole gradient of ``x``."""
-    return namespace(x, floor).where(x < floor, floor, x)
+    return xp.where(x < floor, floor, x)
 
 
 def at_most(x: Array, ceiling: Any) -> Array:
     """Like ``minimum``, but a tie keeps the whole gradient of ``x``."""
-    return namespace(x, ceiling).where(x > ceiling, ceiling, x)
+    return xp.where(x > ceiling, ceiling, x)
 
 
 def safe_log(x: Array) -> Array:
     """Return ``log(x)``, and minus infinity with a zero gradient where ``x <= 0``."""
-    xp = namespace(x)
     return xp.where(x <= 0, -xp.inf, xp.log(xp.where(x <= 0, 1.0, x)))
 
 
@@ -59,56 +60,87 @@ def largest_exponent(like: Array) -> float:
 
 def excess(x: Array, y: Array) -> Array:
     """Return ``max(x - y, 0)``, which is zero when both are infinite."""
-    return namespace(x, y).where(x > y, x - y, 0.0)
+    return xp.where(x > y, x - y, 0.0)
 
 
 @jax.custom_jvp
 def tangent_only(x: Array) -> Array:
     """Return zero with the derivative of ``x``, whose own value then need not be computed."""
-    return jnp.zeros_like(x)
+    return xp.zeros_like(x)
 
 
-tangent_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+tangent_only.defjvp(lambda primals, tangents: (xp.zeros_like(primals[0]), tangents[0]))
 
 
 def safe_exp(x: Array) -> Array:
     """Return ``exp(x)``, held just below overflow so that a product with zero is zero."""
-    return namespace(x).exp(at_most(x, largest_exponent(x)))
+    return xp.exp(at_most(x, largest_exponent(x)))
+
+
+@with_numpy_form(lambda x: 1 / (1 + np.exp(-x)))
+def sigmoid(x: Array) -> Array:
+    return jax.nn.sigmoid(x)
+
+
+@with_numpy_form(lambda real, imag: real + 1j * imag)
+def complex_from(real: Array, imag: Array) -> Array:
+    return lax.complex(real, imag)
+
+
+@with_numpy_form(lambda x: 1 / np.sqrt(x))
+def rsqrt(x: Array) -> Array:
+    return lax.rsqrt(x)
+
+
+@with_numpy_form(np.matmul)
+def matmul(a: Array, b: Array) -> Array:
+    """Multiply at full precision, which is not an accelerator's default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def i0e(x: Array) -> Array:
+    """Return ``exp(-x) I0(x)`` for ``x >= 0``. Past overflow the host's is 0.02% high."""
+    if not on_host():
+        return jax_special.i0e(x)
+    held = xp.minimum(x, largest_exponent(x))
+    return xp.i0(held) * xp.exp(-held) * xp.where(x > held, xp.sqrt(held / x), 1.0)
 
 
 def exp(z: Array) -> Any:
-    """Like ``jnp.exp``, but about twice as fast for complex ``z`` on CPU."""
-    if on_host(z):
+    """Like ``xp.exp``, but about twice as fast for complex ``z`` on CPU."""
+    if on_host():
         return np.exp(z, out=np.zeros_like(z), where=~(z.real < math.log(tiny(z))))
-    if not jnp.iscomplexobj(z):
-        return jnp.exp(z)
-    size, turns = jnp.exp(z.real), z.imag / (2 * math.pi)
-    return lax.complex(size * sin_turns(turns + 0.25), size * sin_turns(turns))
+    if not xp.iscomplexobj(z):
+        return xp.exp(z)
+    size, turns = xp.exp(z.real), z.imag / (2 * math.pi)
+    return complex_from(size * sin_turns(turns + 0.25), size * sin_turns(turns))
 
 
 def exprel(z: Array) -> Array:
     """Return ``(exp(z) - 1) / z``, for real or complex ``z``."""
     x, y = z.real, z.imag
-    small = jnp.abs(x) + jnp.abs(y) < 0.03
+    small = xp.abs(x) + xp.abs(y) < 0.03
     series = [1 / math.factorial(k) for k in range(1, by_precision(x, 6, 10))]
-    near = horner(series, jnp.where(small, z, 0.0))
-    x = jnp.where(small, 1.0, x)
-    if not jnp.iscomplexobj(z):
-        return jnp.where(small, near, jnp.expm1(x) / x)
-    size, turns, norm = jnp.exp(x), y / (2 * math.pi), jnp.abs(x) + jnp.abs(y)
-    real, imag = jnp.expm1(x) - 2 * size * sin_turns(turns / 2) ** 2, size * sin_turns(turns)
+    near = horner(series, xp.where(small, z, 0.0))
+    x = xp.where(small, 1.0, x)
+    if not xp.iscomplexobj(z):
+        return xp.where(small, near, xp.expm1(x) / x)
+    size, turns, norm = xp.exp(x), y / (2 * math.pi), xp.abs(x) + xp.abs(y)
+    real, imag = xp.expm1(x) - 2 * size * sin_turns(turns / 2) ** 2, size * sin_turns(turns)
     u, v = x / norm, y / norm
     parts = tuple(w / (x * u + y * v) for w in (real * u + imag * v, imag * u - real * v))
-    return jnp.where(small, near, lax.complex(*parts))
+    return xp.where(small, near, complex_from(*parts))
 
 
-@jax.custom_jvp
 def log1p_ratio(excess: Array, base: Array) -> Array:
     """Return ``log(1 + excess / base)``, with a derivative that never squares ``base``."""
-    return jnp.log1p(excess / base)
+    return xp.log1p(excess / base) if on_host() else _log1p_ratio(excess, base)
 
 
-@log1p_ratio.defjvp
+_log1p_ratio = jax.custom_jvp(lambda excess, base: jnp.log1p(excess / base))
+
+
+@_log1p_ratio.defjvp
 def _log1p_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (excess, base), (d_excess, d_base) = primals, tangents
     total = excess + base
@@ -117,49 +149,60 @@ def _log1p_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def sinc(x: Array) -> Array:
     """Return ``sin(x) / x``."""
-    small = jnp.abs(x) < 0.1
-    away = jnp.where(small, 1.0, x)
+    small = xp.abs(x) < 0.1
+    away = xp.where(small, 1.0, x)
     series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]
-    return jnp.where(small, horner(series, jnp.where(small, x, 0.0) ** 2), jnp.sin(away) / away)
+    return xp.where(small, horner(series, xp.where(small, x, 0.0) ** 2), xp.sin(away) / away)
 
 
 def sin_turns(turns: Array, rough: bool = False) -> Array:
-    """Return ``sin(2 pi turns)``, as a polynomial that vectorises where ``jnp.sin`` may not.
+    """Return ``sin(2 pi turns)``, as a polynomial that vectorises where ``xp.sin`` may not.
 
     The rough version is good to 1e-9.
     """
-    x = turns - jnp.round(turns)
-    x = jnp.where(jnp.abs(x) > 0.25, jnp.sign(x) / 2 - x, x) * (2 * math.pi)
+    x = turns - xp.round(turns)
+    x = xp.where(xp.abs(x) > 0.25, xp.sign(x) / 2 - x, x) * (2 * math.pi)
     terms = range(7 if rough else by_precision(x, 7, 11))
     return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms], x * x)
 
 
+@with_numpy_form(lambda x: scipy.special.erf(x))
 def erf(x: Array) -> Array:
     """Like ``lax.erf``, whose float64 form is a libm call that stops a loop from vectorising."""
-    if x.dtype != jnp.float64:
+    if x.dtype != xp.float64:
         return lax.erf(x)
     terms = [
         2 / math.sqrt(math.pi) * (-1) ** k / math.factorial(k) / (2 * k + 1) for k in range(12)
     ]
-    size = jnp.abs(x)
+    size = xp.abs(x)
     near = x * horner(terms, at_most(x * x, 0.25))
-    return jnp.where(size < 0.5, near, jnp.sign(x) * (1 - lax.erfc(size)))
+    return xp.where(size < 0.5, near, xp.sign(x) * (1 - lax.erfc(size)))
 
 
+@with_numpy_form(lambda x: scipy.special.ndtr(x))
 def ndtr(z: Array) -> Array:
     return 0.5 * lax.erfc(-z * math.sqrt(0.5))
 
 
-@jax.custom_jvp
-@jax.jit
+def _one_ndtri(p: float) -> float:
+    # Loading scipy.special takes longer than most questions do.
+    if 0 < p < 1:
+        return statistics.NormalDist().inv_cdf(p)
+    return {0: -math.inf, 1: math.inf}.get(p, math.nan)  # type: ignore[call-overload]
+
+
+@with_numpy_form(np.vectorize(_one_ndtri, otypes=[float]))
 def ndtri(p: Array) -> Array:
-    return special.ndtri(p)
+    return _ndtri(p)
 
 
-@ndtri.defjvp
+_ndtri = jax.custom_jvp(jax.jit(jax_special.ndtri))
+
+
+@_ndtri.defjvp
 def _ndtri_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     z = ndtri(*primals)
-    return z, tangents[0] * jnp.exp(z * z / 2 + LOG_SQRT_2PI)
+    return z, tangents[0] * xp.exp(z * z / 2 + LOG_SQRT_2PI)
 
 
 def mills_cutoff(z: Array) -> float:
@@ -176,4 +219,4 @@ def log_ndtr(z: Array) -> Array:
     cutoff = mills_cutoff(z)
     far = at_least(-z, cutoff)
     asymptotic = safe_log(far_mills_ratio(far)) - far * far / 2 - LOG_SQRT_2PI
-    return jnp.where(z < -cutoff, asymptotic, jnp.log(ndtr(at_least(z, -cutoff))))
+    return xp.where(z < -cutoff, asymptotic, xp.log(ndtr(at_least(z, -cutoff))))

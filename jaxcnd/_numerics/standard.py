@@ -2,10 +2,10 @@
 
 import math
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcnd._numerics import special
+from jaxcnd._numerics.host import xp
 from jaxcnd._numerics.tree import Node
 
 ENDLESS_SHIFT = 1e4
@@ -62,31 +62,31 @@ class Normal(Standard):
         return 1.0
 
     def mgf(self, tilt: Array, s: Array) -> tuple[Array, Array]:
-        return tilt * tilt / 2, jnp.exp((s - tilt) * (s + tilt) / 2)
+        return tilt * tilt / 2, xp.exp((s - tilt) * (s + tilt) / 2)
 
 
 class Laplace(Standard):
     def cdf(self, z: Array) -> Array:
-        tail = jnp.exp(jnp.where(z > 0, -z, z)) / 2
-        return jnp.where(z > 0, 1 - tail, tail)
+        tail = xp.exp(xp.where(z > 0, -z, z)) / 2
+        return xp.where(z > 0, 1 - tail, tail)
 
     def log_cdf(self, z: Array) -> Array:
         return z - math.log(2)
 
     def log_density(self, z: Array) -> Array:
-        return -jnp.abs(z) - math.log(2)
+        return -xp.abs(z) - math.log(2)
 
     def quantile(self, u: Array) -> Array:
-        return jnp.log(2 * u)
+        return xp.log(2 * u)
 
     def central(self, z: Array) -> Array:
-        half = jnp.expm1(jnp.where(z > 0, -z, z))
-        return jnp.where(z > 0, -half, half)
+        half = xp.expm1(xp.where(z > 0, -z, z))
+        return xp.where(z > 0, -half, half)
 
     def variance(self) -> float:
         return 2.0
 
     def mgf(self, tilt: Array, s: Array) -> tuple[Array, Array]:
         exists = tilt < 1
-        s = jnp.where(exists, s, 0.0)
-        return jnp.where(exists, 0.0, jnp.inf).astype(tilt.dtype), 1 / ((1 - s) * (1 + s))
+        s = xp.where(exists, s, 0.0)
+        return xp.where(exists, 0.0, xp.inf).astype(tilt.dtype), 1 / ((1 - s) * (1 + s))

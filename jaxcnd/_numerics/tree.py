@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcnd._numerics.host import each, on_host, xp
+
 N = TypeVar("N", bound="Node")
 Shape = tuple[int, ...]
 _registered: set[type] = set()
@@ -30,6 +32,11 @@ class Node:
     """Attributes that are part of the tree's structure."""
     _vectors: ClassVar[tuple[str, ...]] = ()
     """Attributes whose last axis is not a batch axis."""
+
+    @property
+    def _runs_in_numpy(self) -> bool:
+        """Whether all that is asked of this node is written with ``xp``."""
+        return False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Registering on first use leaves a subclass free to register itself.
@@ -106,7 +113,7 @@ class Node:
             if _is_node(leaf):
                 return leaf._member(shape, index)
             tail = np.shape(leaf)[np.ndim(leaf) - trailing :]
-            return jnp.broadcast_to(leaf, shape + tail).reshape((-1, *tail))[index]
+            return xp.broadcast_to(leaf, shape + tail).reshape((-1, *tail))[index]
 
         keyed, structure = self._flatten()
         children = [
@@ -150,7 +157,7 @@ def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = Non
     if not shape:
         return fn(*args)
     flat: list[Any] = [
-        a if _is_node(a) or not np.ndim(a) else jnp.broadcast_to(a, shape).ravel() for a in args
+        a if _is_node(a) or not np.ndim(a) else xp.broadcast_to(a, shape).ravel() for a in args
     ]
 
     def element(arg: Any, index: Array) -> Any:
@@ -165,6 +172,8 @@ def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = Non
     if not size:
         like = jax.eval_shape(fn, *(_first(a) for a in args))
         return jax.tree.map(lambda x: jnp.zeros(shape + x.shape, x.dtype), like)
+    if on_host():
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), each(call, np.arange(size)))
     # Repeating the last element fills the final batch, which would otherwise compile twice.
     count = size
     if batch_size is not None and size > batch_size:

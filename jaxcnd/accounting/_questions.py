@@ -15,6 +15,7 @@ from jaxcnd._numerics import (
     Real,
     batch_shape,
     cast,
+    in_numpy,
     is_traced,
     map_members,
     on_host,
@@ -48,7 +49,7 @@ def _for_each(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any
     answers = []
     for i, index in enumerate(np.ndindex(shape)):
         one = to_host(_member(recipe, shape, i)) if recipe._shape else recipe
-        with np.errstate(all="ignore"):
+        with in_numpy():
             answers.append(_put(question, one, *(np.broadcast_to(x, shape)[index] for x in args)))
     return jax.tree.map(lambda *x: jnp.asarray(np.reshape(x, shape + np.shape(x[0]))), *answers)
 
@@ -63,7 +64,7 @@ _member = jax.jit(Recipe._member, static_argnums=1)
 
 def _put(question: Callable[..., Any], recipe: Recipe, *args: Any) -> Any:
     valid = all_valid(recipe.rounds)
-    valid = to_host(valid) if on_host(recipe) else valid
+    valid = to_host(valid) if on_host() else valid
     return question(with_groups_tabulated(recipe.rounds), valid, *args)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, namespace
+from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, xp
 from jaxcnd.accounting._base import in_float64, is_guarantee
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -76,7 +76,7 @@ def _plain_row(tree: Any, i: int) -> Any:
 
 def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Tradeoff], Array]) -> Array:
     """Stack ``fn(member)`` over the members of every kind."""
-    return namespace(rounds[0].times).concatenate([r.map(fn) for r in rounds])
+    return xp.concatenate([r.map(fn) for r in rounds])
 
 
 @jax.jit
@@ -94,7 +94,7 @@ def order_unknown(rounds: tuple[Rounds, ...], readings: Array) -> Array:
     matters once a second member differs by direction. ``readings`` is by member and direction.
     """
     first, second = (readings[:, i].reshape(len(readings), -1) for i in range(2))
-    lopsided = ~namespace(readings).isclose(first, second, *_SAME_BOTH_WAYS).all(axis=1)
+    lopsided = ~xp.isclose(first, second, *_SAME_BOTH_WAYS).all(axis=1)
     by_user = np.concatenate([np.full(r.times.size, not r.members._is_proven) for r in rounds])
     return by_user & (lopsided.sum() > 1)
 

@@ -8,7 +8,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxcnd._numerics import LEVEL, Real, host_float64, is_traced, lower_hull, real
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
@@ -116,7 +116,7 @@ def _edges(pilot: np.ndarray) -> np.ndarray:
     if not pilot.size:
         return pilot
     even = np.linspace(0, 1, int(np.clip(pilot.size // 100, 8, 1024)))
-    levels = np.r_[even, special.ndtr(np.linspace(-4.5, 4.5, 64))]
+    levels = np.r_[even, scipy.special.ndtr(np.linspace(-4.5, 4.5, 64))]
     return np.unique(np.sort(pilot)[(levels * (pilot.size - 1)).astype(int)])
 
 
@@ -147,7 +147,7 @@ def _rankings(seen: np.ndarray) -> list[np.ndarray]:
 def _error_counts(order: np.ndarray, seen: np.ndarray, held_out: np.ndarray) -> np.ndarray:
     """Return the held-out errors of both kinds, for a spread of stopping points along ``order``."""
     pilot = np.cumsum(seen[:, order], axis=1) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
-    levels = special.ndtr(np.sinh(np.linspace(-2.1, 2.1, _ATTACKS_PER_RANKING - 1)))
+    levels = scipy.special.ndtr(np.sinh(np.linspace(-2.1, 2.1, _ATTACKS_PER_RANKING - 1)))
     stops = np.r_[np.searchsorted(pilot.mean(axis=0), levels), np.argmax(pilot[1] - pilot[0])]
     flagged = np.cumsum(held_out[:, order], axis=1)[:, np.unique(stops.clip(max=order.size - 1))]
     return np.stack([flagged[0], held_out[1].sum() - flagged[1]])
@@ -156,7 +156,7 @@ def _error_counts(order: np.ndarray, seen: np.ndarray, held_out: np.ndarray) -> 
 def _least_rate(count: np.ndarray, size: np.ndarray, chance: float) -> np.ndarray:
     """Return the Clopper-Pearson lower bound."""
     return np.where(
-        count > 0, special.betaincinv(np.maximum(count, 1), size - count + 1, chance), 0.0
+        count > 0, scipy.special.betaincinv(np.maximum(count, 1), size - count + 1, chance), 0.0
     )
 
 

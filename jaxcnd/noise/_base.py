@@ -22,11 +22,13 @@ from jaxcnd._numerics import (
     instance,
     is_narrow,
     is_slow_on_cpu,
+    numpy_first,
     poison,
     prng_key,
     promote,
     real,
     signed_mass,
+    xp,
 )
 from jaxcnd.noise import _moments
 from jaxcnd.noise._tail import Tail, fold
@@ -124,12 +126,19 @@ def require_noise(noise: Any) -> None:
 
 def tail_of(noise: Noise, like: Array) -> Tail:
     """Return the lower tail of traced noise whose leaves have the precision of ``like``."""
-    return noise._tail(jnp.zeros((), like.dtype))
+    return noise._tail(xp.zeros((), like.dtype))
 
 
 def reach_of(noise: Noise, chance: float) -> Array:
     """Return the distance that a draw exceeds with this chance, or NaN if that is past a limit."""
-    return -call_widened(functools.partial(_evaluate, _quantile), noise, chance)
+    return call_widened(_reach, noise, chance)
+
+
+@numpy_first()
+def _reach(noise: Noise, chance: Array) -> Array:
+    noise, chance = promote(noise, chance)
+    tail = tail_of(noise, chance)
+    return poison(-tail.quantile(xp.broadcast_to(chance, noise._shape)), tail.valid())
 
 
 def _as_shape(shape: Any) -> Shape:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcnd._numerics import MAX_STEPS, Real, is_traced, promote
+from jaxcnd._numerics import MAX_STEPS, Real, in_numpy, is_traced, promote
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._closed_forms import closed_form, has_closed_form
 from jaxcnd.noise._recursion import Recursion
@@ -39,6 +39,10 @@ class CND(Noise):
         """
         return tabulate(self, tolerance)
 
+    @property
+    def _runs_in_numpy(self) -> bool:
+        return has_closed_form(self.tradeoff)
+
     def _tail(self, like: Array) -> Tail:
         f = self.tradeoff
         return closed_form(f) if has_closed_form(f) else Recursion(f, like)
@@ -49,6 +53,8 @@ class CND(Noise):
 
 class Looped(CND):
     """``CND(f)`` by the recursion, even where a closed form exists."""
+
+    _runs_in_numpy = False
 
     def _tail(self, like: Array) -> Tail:
         return Recursion(self.tradeoff, like)
@@ -86,14 +92,9 @@ def require_noise_exists(f: Tradeoff) -> None:
     if not has_closed_form(f):
         require(f, "build canonical noise")
     elif not is_traced(f):
-        with jax.core.eval_context():
-            if not np.all(_closed_form_is_valid(f)):
+        with jax.core.eval_context(), in_numpy():
+            if not np.all(closed_form(*promote(f)).valid()):
                 raise ValueError(f"Cannot build canonical noise: {f} is trivial. {TRIVIAL}")
-
-
-@jax.jit
-def _closed_form_is_valid(f: Tradeoff) -> Array:
-    return closed_form(*promote(f)).valid()
 
 
 def _within_limit(result: Array, argument: ArrayLike) -> Array:

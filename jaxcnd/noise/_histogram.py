@@ -1,10 +1,9 @@
 """The moment generating function of any noise, from a fine histogram of it."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import across, frozen, special, xp
 from jaxcnd.noise._tail import Mgf, Tail
 
 _ROWS, _COLUMNS = 128, 64
@@ -23,52 +22,55 @@ class HistogramMgf(Mgf):
     """
 
     def __init__(self, tail: Tail, like: Array) -> None:
-        deepest = jnp.full_like(like, special.by_precision(like, *_DEEPEST_MASS))
-        reach = -lax.stop_gradient(tail).quantile(deepest)
-        self.width = 2.0 ** jnp.ceil(jnp.log2(reach / _BINS))
-        self.end = jnp.floor(reach / self.width) * self.width
+        deepest = xp.full_like(like, special.by_precision(like, *_DEEPEST_MASS))
+        reach = -frozen(tail).quantile(deepest)
+        self.width = 2.0 ** xp.ceil(xp.log2(reach / _BINS))
+        self.end = xp.floor(reach / self.width) * self.width
         self.overhang = reach - self.end
-        edges = jnp.arange(2 * _BINS + 1, dtype=like.dtype) * (self.width / 2)
-        beyond = tail.mass(-jnp.minimum(edges, self.end))
-        halves = -jnp.diff(beyond).reshape(_BINS, 2)
+        edges = xp.arange(2 * _BINS + 1, dtype=like.dtype) * (self.width / 2)
+        beyond = tail.mass(-xp.minimum(edges, self.end))
+        halves = -xp.diff(beyond).reshape(_BINS, 2)
         self.mass, self.rest = halves.sum(axis=1), beyond[-1]
         self.slope = 4 * (halves[:, 1] - halves[:, 0])
 
     def __call__(self, tilt: Array, t: Array | None = None) -> tuple[Array, Array]:
+        if tilt.ndim:
+            scale, value = across(self, tilt.ravel())
+            return scale.reshape(tilt.shape), value.reshape(tilt.shape)
         # Each bin is measured from its right end, so that its own factor cannot overflow.
-        starts = jnp.arange(_BINS, dtype=tilt.dtype) * self.width
+        starts = xp.arange(_BINS, dtype=tilt.dtype) * self.width
         top = self.end + self.overhang
-        masses, outer_ends = jnp.append(self.mass, self.rest), jnp.append(starts + self.width, top)
+        masses, outer_ends = xp.append(self.mass, self.rest), xp.append(starts + self.width, top)
         heights = special.safe_log(masses) + tilt * outer_ends
-        scale = lax.stop_gradient(jnp.maximum(heights.max(), 0.0))
-        weights = special.safe_exp(tilt * jnp.stack([starts + self.width, -starts]) - scale)
-        moments = jnp.stack([weights * self.mass, weights * self.slope])
+        scale = frozen(xp.maximum(heights.max(), 0.0))
+        weights = special.safe_exp(tilt * xp.stack([starts + self.width, -starts]) - scale)
+        moments = xp.stack([weights * self.mass, weights * self.slope])
         s, upper_end = tilt, special.safe_exp(tilt * top - scale)
         if t is None:
             right, left = moments.sum(axis=-1).T
         else:
-            s, upper_end = tilt + 1j * t, upper_end * jnp.exp(1j * t * top)
+            s, upper_end = tilt + 1j * t, upper_end * xp.exp(1j * t * top)
             sums = _fourier_sums(moments, t * self.width)
-            right, left = sums[:, 0] * jnp.exp(1j * t * self.width), sums[:, 1].conj()
+            right, left = sums[:, 0] * xp.exp(1j * t * self.width), sums[:, 1].conj()
         flat, sloped = _bin_transforms(s * self.width)
-        ends = (upper_end + jnp.exp(-s * self.end - scale)) * special.exprel(-s * self.overhang)
+        ends = (upper_end + xp.exp(-s * self.end - scale)) * special.exprel(-s * self.overhang)
         return scale, (right[0] + left[0]) * flat + (right[1] - left[1]) * sloped + self.rest * ends
 
 
 def _fourier_sums(values: Array, angles: Array) -> Array:
     """Sum ``values[..., j] exp(ij angle)`` for each angle, as a matrix product."""
     within, across = (
-        jnp.outer(j.astype(angles.dtype), angles)
+        xp.outer(j.astype(angles.dtype), angles)
         for j in (np.arange(_COLUMNS), _COLUMNS * np.arange(_ROWS))
     )
     rows = values.reshape(*values.shape[:-1], _ROWS, _COLUMNS)
-    parts = (jnp.matmul(rows, wave(within), precision="highest") for wave in (jnp.cos, jnp.sin))
-    return (lax.complex(*parts) * (jnp.exp(1j * across))).sum(axis=-2)
+    parts = (special.matmul(rows, wave(within)) for wave in (xp.cos, xp.sin))
+    return (special.complex_from(*parts) * (xp.exp(1j * across))).sum(axis=-2)
 
 
 def _bin_transforms(z: Array) -> tuple[Array, Array]:
     """Integrate ``exp(z (u - 1/2))``, alone and times ``u``, over ``u`` in [-1/2, 1/2]."""
-    flat, small = special.exprel(-z), jnp.abs(z) < _SMALL_EXPONENT
-    near, away = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
-    series = jnp.exp(-near / 2) * near * special.horner(_SLOPED_SERIES, near * near)
-    return flat, jnp.where(small, series, ((1 + jnp.exp(-away)) / 2 - flat) / away)
+    flat, small = special.exprel(-z), xp.abs(z) < _SMALL_EXPONENT
+    near, away = xp.where(small, z, 0.0), xp.where(small, 1.0, z)
+    series = xp.exp(-near / 2) * near * special.horner(_SLOPED_SERIES, near * near)
+    return flat, xp.where(small, series, ((1 + xp.exp(-away)) / 2 - flat) / away)

@@ -3,10 +3,9 @@
 A step of the recursion is a shift of the standard quantile, so ``k`` steps need no loop.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import ENDLESS_SHIFT, Standard, special
+from jaxcnd._numerics import ENDLESS_SHIFT, Standard, frozen, special, xp
 from jaxcnd.noise._tail import Mgf, Tail, centre_mass, split_cell
 
 
@@ -14,45 +13,45 @@ class ShiftTail(Tail):
     """The canonical noise that is uniform on [-1/2, 1/2]."""
 
     def __init__(self, standard: Standard, shift: Array) -> None:
-        self.standard, self.is_uniform = standard, jnp.isinf(shift)
+        self.standard, self.is_uniform = standard, xp.isinf(shift)
         self.shift = special.at_most(shift, ENDLESS_SHIFT)
         self.c, self.height = standard.cdf(-self.shift / 2), standard.central(self.shift / 2)
 
     def valid(self) -> Array:
-        return self.height > 0
+        return self.height >= special.tiny(self.height)
 
     def _scores(self, x: Array) -> tuple[Array, Array]:
         """Return the standard quantiles of the mass at ``x`` and at its image in the centre."""
         k, offset = split_cell(x)
-        mass = centre_mass(jnp.where(offset > 0, -offset, offset), self.c, self.height)
-        quantile = self.standard.quantile(jnp.where(mass > 0, mass, 0.5))
-        z = jnp.where(mass > 0, quantile, -self.shift / 2)
-        z = jnp.where(offset > 0, -z, z)
-        return z - k * jnp.where(k > 0, self.shift, 0.0), z
+        mass = centre_mass(xp.where(offset > 0, -offset, offset), self.c, self.height)
+        quantile = self.standard.quantile(xp.where(mass > 0, mass, 0.5))
+        z = xp.where(mass > 0, quantile, -self.shift / 2)
+        z = xp.where(offset > 0, -z, z)
+        return z - k * xp.where(k > 0, self.shift, 0.0), z
 
     def _unless_uniform(self, x: Array, log_value: Array) -> Array:
-        return jnp.where(self.is_uniform & (x < -0.5), -jnp.inf, log_value)
+        return xp.where(self.is_uniform & (x < -0.5), -xp.inf, log_value)
 
     def mass(self, x: Array) -> Array:
         outer = self.standard.cdf(self._scores(x)[0])
         centre = centre_mass(special.at_least(x, -0.5), self.c, self.height)
-        return jnp.where(x < -0.5, outer, centre)
+        return xp.where(x < -0.5, outer, centre)
 
     def log_mass(self, x: Array) -> Array:
         return self._unless_uniform(x, self.standard.log_cdf(self._scores(x)[0]))
 
     def log_density(self, x: Array) -> Array:
         here, centre = map(self.standard.log_density, self._scores(x))
-        fall = jnp.where(x < -0.5, here - centre, 0.0)
-        return self._unless_uniform(x, jnp.log(self.height) + fall)
+        fall = xp.where(x < -0.5, here - centre, 0.0)
+        return self._unless_uniform(x, xp.log(self.height) + fall)
 
     def quantile(self, u: Array) -> Array:
-        edge = jnp.where(self.is_uniform, -0.5, -jnp.inf)
-        return jnp.where(u > 0, self.draw(jnp.where(u > 0, u, 0.5)), edge)
+        edge = xp.where(self.is_uniform, -0.5, -xp.inf)
+        return xp.where(u > 0, self.draw(xp.where(u > 0, u, 0.5)), edge)
 
     def draw(self, u: Array) -> Array:
         z = self.standard.quantile(u)
-        k = lax.stop_gradient(jnp.round(-z / self.shift))
+        k = frozen(xp.round(-z / self.shift))
         return self.standard.central(z + k * self.shift) / (2 * self.height) - k
 
 
@@ -67,8 +66,8 @@ class ScaledTail(Tail):
 
     def _score(self, x: Array) -> Array:
         # An infinite shift is no noise at all, and zero times it must stay zero.
-        endless = jnp.isinf(self.shift)
-        return jnp.where(endless & (x < 0), -jnp.inf, x * jnp.where(endless, 0.0, self.shift))
+        endless = xp.isinf(self.shift)
+        return xp.where(endless & (x < 0), -xp.inf, x * xp.where(endless, 0.0, self.shift))
 
     def mass(self, x: Array) -> Array:
         return self.standard.cdf(self._score(x))
@@ -78,11 +77,11 @@ class ScaledTail(Tail):
 
     def log_density(self, x: Array) -> Array:
         log_density = self.standard.log_density(self._score(x))
-        return log_density + jnp.where(jnp.isinf(log_density), 0.0, jnp.log(self.shift))
+        return log_density + xp.where(xp.isinf(log_density), 0.0, xp.log(self.shift))
 
     def quantile(self, u: Array) -> Array:
-        edge = jnp.where(jnp.isinf(self.shift), 0.0, -jnp.inf)
-        return jnp.where(u > 0, self.draw(jnp.where(u > 0, u, 0.5)), edge)
+        edge = xp.where(xp.isinf(self.shift), 0.0, -xp.inf)
+        return xp.where(u > 0, self.draw(xp.where(u > 0, u, 0.5)), edge)
 
     def draw(self, u: Array) -> Array:
         return self.standard.quantile(u) / self.shift

@@ -19,6 +19,7 @@ class GaussianNoise(Noise):
     """
 
     tradeoff: GaussianDP
+    _runs_in_numpy = True
 
     def __init__(self, mu: Real) -> None:
         self.tradeoff = GaussianDP(_ABOVE_ZERO.check("mu", mu))
@@ -42,6 +43,7 @@ class LaplaceNoise(Noise):
     """
 
     tradeoff: LaplaceDP
+    _runs_in_numpy = True
 
     def __init__(self, epsilon: Real) -> None:
         self.tradeoff = LaplaceDP(_ABOVE_ZERO.check("epsilon", epsilon))

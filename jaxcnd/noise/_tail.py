@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import Node
+from jaxcnd._numerics import Node, frozen, xp
 
 
 class Tail(Node):
@@ -45,13 +44,13 @@ class Tail(Node):
 
     def cdf(self, x: Array) -> Array:
         """The cdf on the whole line."""
-        mass = jnp.where(jnp.isinf(x), 0.0, self.mass(fold(x)))
-        return jnp.where(x > 0, 1 - mass, mass)
+        mass = xp.where(xp.isinf(x), 0.0, self.mass(fold(x)))
+        return xp.where(x > 0, 1 - mass, mass)
 
 
 class Mgf(Node):
     def __call__(self, tilt: Array, t: Array | None = None) -> tuple[Array, Array]:
-        """Return ``E exp((tilt + it) N)`` for ``tilt >= 0``. Without ``t`` it is real.
+        """Return ``E exp((tilt + it) N)`` for ``tilt >= 0``: one tilt, or any without ``t``.
 
         The pair ``(scale, value)`` stands for ``exp(scale) * value``, so that nothing overflows.
         The scale depends on ``tilt`` alone, and is zero when that is.
@@ -61,16 +60,16 @@ class Mgf(Node):
 
 def fold(x: Array) -> Array:
     """Reflect onto the finite lower half-line. Unlike ``-abs``, this has a slope at zero."""
-    return jnp.where(jnp.isfinite(x), jnp.where(x > 0, -x, x), 0.0)
+    return xp.where(xp.isfinite(x), xp.where(x > 0, -x, x), 0.0)
 
 
 def split_cell(x: Array) -> tuple[Array, Array]:
     """Write ``x`` as ``offset - k``, with ``k`` whole and ``offset`` in [-1/2, 1/2)."""
-    k = lax.stop_gradient(jnp.round(-x))
-    k = jnp.where(x + k >= 0.5, k - 1, k)
+    k = frozen(xp.round(-x))
+    k = xp.where(x + k >= 0.5, k - 1, k)
     return k, x + k
 
 
 def centre_mass(offset: Array, c: Array, height: Array) -> Array:
     """The cdf on [-1/2, 1/2], which rises from ``c`` with slope ``height = 1 - 2c``."""
-    return jnp.where(offset < -0.25, c + height * (offset + 0.5), 0.5 + height * offset)
+    return xp.where(offset < -0.25, c + height * (offset + 0.5), 0.5 + height * offset)

@@ -4,10 +4,18 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import PROBABILITY, at_least, at_most, exprel, safe_log, special
+from jaxcnd._numerics import (
+    PROBABILITY,
+    at_least,
+    at_most,
+    exprel,
+    frozen,
+    safe_log,
+    special,
+    xp,
+)
 from jaxcnd.noise._tail import Mgf, Tail, centre_mass, split_cell
 
 _VANISHED = 1e4
@@ -25,41 +33,45 @@ class TulapTail(Tail):
 
     def __init__(self, epsilon: Array, delta: Array) -> None:
         self.exact_epsilon, self.epsilon, self.delta = epsilon, at_most(epsilon, _VANISHED), delta
-        self.c = (1 - delta) * jax.nn.sigmoid(-epsilon)
-        self.height = jnp.tanh(self.epsilon / 2) + 2 * delta * jax.nn.sigmoid(-self.epsilon)
-        self.loss_rate = delta * jnp.exp(-self.epsilon) / exprel(-self.epsilon)
+        self.c = (1 - delta) * special.sigmoid(-epsilon)
+        self.height = xp.tanh(self.epsilon / 2) + 2 * delta * special.sigmoid(-self.epsilon)
+        self.loss_rate = delta * xp.exp(-self.epsilon) / exprel(-self.epsilon)
         # The mass is zero beyond this, where k * epsilon could overflow.
-        self.horizon = lax.stop_gradient(1 + _VANISHED / self.epsilon)
+        self.horizon = frozen(1 + _VANISHED / self.epsilon)
 
     def valid(self) -> Array:
-        return (self.epsilon >= 0) & PROBABILITY.contains(self.delta) & (self.height > 0)
+        return (
+            (self.epsilon >= 0)
+            & PROBABILITY.contains(self.delta)
+            & (self.height >= special.tiny(self.height))
+        )
 
     def mass(self, x: Array) -> Array:
         k, offset = split_cell(at_least(x, -self.horizon))
-        decay, fall = jnp.exp(-k * self.epsilon), k * self.epsilon
+        decay, fall = xp.exp(-k * self.epsilon), k * self.epsilon
         # Each step outward also takes away delta, which later steps shrink: a geometric sum.
         terms = [1 / math.factorial(j) for j in range(1, special.by_precision(x, *_SERIES_TERMS))]
         series = k * special.horner(terms, -at_most(fall, _SHORT_FALL))
         # The floor keeps the reciprocal's square, which its derivative has, finite.
         per_epsilon = 1 / at_least(self.epsilon, special.tiny(x) ** 0.45)
-        steps = jnp.where(fall < _SHORT_FALL, series, (1 - decay) * per_epsilon)
+        steps = xp.where(fall < _SHORT_FALL, series, (1 - decay) * per_epsilon)
         centre = centre_mass(offset, self.c, self.height)
         return at_least(centre * decay - self.loss_rate * steps, 0.0)
 
     def _log_decay(self, k: Array) -> Array:
-        return jnp.where(k > 0, -k * jnp.where(k > 0, self.exact_epsilon, 0.0), 0.0)
+        return xp.where(k > 0, -k * xp.where(k > 0, self.exact_epsilon, 0.0), 0.0)
 
     def log_mass(self, x: Array) -> Array:
         k, offset = split_cell(x)
         untruncated = safe_log(centre_mass(offset, self.c, self.height)) + self._log_decay(k)
         mass = self.mass(x)
         direct = (self.delta > 0) | (mass > special.tiny(x) ** 0.25)
-        return jnp.where(direct, safe_log(jnp.where(direct, mass, 1.0)), untruncated)
+        return xp.where(direct, safe_log(xp.where(direct, mass, 1.0)), untruncated)
 
     def log_density(self, x: Array) -> Array:
         k, _ = split_cell(x)
         inside = (self.delta == 0) | (k == 0) | (self.mass(x) > 0)
-        return jnp.where(inside, jnp.log(self.height) + self._log_decay(k), -jnp.inf)
+        return xp.where(inside, xp.log(self.height) + self._log_decay(k), -xp.inf)
 
     def quantile(self, u: Array) -> Array:
         epsilon = at_most(self.epsilon, -math.log(special.tiny(u)))
@@ -67,19 +79,19 @@ class TulapTail(Tail):
         # A step moves u by `gap`, and multiplies the gap by exp(epsilon).
         gap = self.delta + u * (epsilon * rate)
         outer, endless = u < self.c, gap <= 0
-        gap = jnp.where(outer & ~endless, gap, 1.0)
-        distance = jnp.where(outer, self.c - u, 0.0) * rate
+        gap = xp.where(outer & ~endless, gap, 1.0)
+        distance = xp.where(outer, self.c - u, 0.0) * rate
         near = distance * epsilon < _SHORT_RISE * gap
-        plain = jnp.where(near, distance, 0.0) / jnp.where(near, gap, 1.0)
+        plain = xp.where(near, distance, 0.0) / xp.where(near, gap, 1.0)
         series = plain * special.horner(_LOG_SERIES, -plain * epsilon)
-        divisor = jnp.where(epsilon > 0, epsilon, 1.0)
+        divisor = xp.where(epsilon > 0, epsilon, 1.0)
         logarithm = special.log1p_ratio(distance * epsilon, gap) / divisor
-        steps = jnp.where(near, series, logarithm)
-        k = lax.stop_gradient(jnp.ceil(steps))
+        steps = xp.where(near, series, logarithm)
+        k = frozen(xp.ceil(steps))
         inside = (k - steps) * exprel(epsilon * (k - steps)) / rate
-        x = jnp.where(endless, -jnp.inf, inside - 0.5 - k)
-        centre = outer | (u > 0) | (self.delta > 0) | jnp.isinf(self.exact_epsilon)
-        return jnp.where(outer, x, jnp.where(centre, (u - 0.5) / self.height, -jnp.inf))
+        x = xp.where(endless, -xp.inf, inside - 0.5 - k)
+        centre = outer | (u > 0) | (self.delta > 0) | xp.isinf(self.exact_epsilon)
+        return xp.where(outer, x, xp.where(centre, (u - 0.5) / self.height, -xp.inf))
 
     def draw(self, u: Array) -> Array:
         return _draw(self, u)
@@ -90,16 +102,16 @@ class TulapTail(Tail):
         An unbounded support is cut where the density has fallen by ``exp(-depth)``.
         """
         bounded = self.delta > 0
-        edge = self.quantile(jnp.where(bounded, 0.0, 0.5).astype(self.c.dtype))
-        reach = jnp.where(bounded, -edge - 0.5, depth / jnp.where(bounded, 1.0, self.epsilon))
-        whole = lax.stop_gradient(jnp.floor(reach))
-        return whole, jnp.where(bounded, reach - whole, 1.0)
+        edge = self.quantile(xp.where(bounded, 0.0, 0.5).astype(self.c.dtype))
+        reach = xp.where(bounded, -edge - 0.5, depth / xp.where(bounded, 1.0, self.epsilon))
+        whole = frozen(xp.floor(reach))
+        return whole, xp.where(bounded, reach - whole, 1.0)
 
     def variance(self) -> Array:
         whole, part = self.extent(depth=_VARIANCE_DEPTH)
         mass, _, second = _geometric_moments(self.epsilon, whole)
         middle = whole + (1 + part) / 2
-        last = jnp.exp(-self.epsilon * (whole + 1)) * part * (middle**2 + part**2 / 12)
+        last = xp.exp(-self.epsilon * (whole + 1)) * part * (middle**2 + part**2 / 12)
         return self.height / 12 + 2 * self.height * (second + mass / 12 + last)
 
     def mgf(self) -> Mgf:
@@ -111,12 +123,12 @@ class TulapTail(Tail):
 def _draw(tail: TulapTail, u: Array) -> Array:
     """The quantile, without the series that keep its derivatives accurate near epsilon = 0."""
     # This floor on epsilon changes nothing, to the working precision, and avoids 0 / 0.
-    epsilon = jnp.clip(tail.epsilon, tail.delta * special.eps(u) / 16, -math.log(special.tiny(u)))
-    growth = jnp.expm1(epsilon)
-    steps = jnp.log1p(jnp.maximum(tail.c - u, 0.0) / (tail.delta / growth + u)) * (1 / epsilon)
-    k = jnp.ceil(steps)
-    outer = jnp.expm1(epsilon * (k - steps)) * (1 / growth) - 0.5 - k
-    return jnp.where(u < tail.c, outer, (u - 0.5) * (1 / tail.height))
+    epsilon = xp.clip(tail.epsilon, tail.delta * special.eps(u) / 16, -math.log(special.tiny(u)))
+    growth = xp.expm1(epsilon)
+    steps = xp.log1p(xp.maximum(tail.c - u, 0.0) / (tail.delta / growth + u)) * (1 / epsilon)
+    k = xp.ceil(steps)
+    outer = xp.expm1(epsilon * (k - steps)) * (1 / growth) - 0.5 - k
+    return xp.where(u < tail.c, outer, (u - 0.5) * (1 / tail.height))
 
 
 _draw.defjvp(
@@ -132,21 +144,21 @@ class _TulapMgf(Mgf):
         epsilon, whole, part = self.epsilon, self.whole, self.part
         s = lattice = tilt
         if t is not None:
-            s, lattice = tilt + 1j * t, tilt + 1j * (t - 2 * jnp.pi * jnp.round(t / (2 * jnp.pi)))
+            s, lattice = tilt + 1j * t, tilt + 1j * (t - 2 * xp.pi * xp.round(t / (2 * xp.pi)))
         # Exponents are measured from the largest, at the centre or in one of the last two cells.
         last = tilt * (whole + part) - (whole + 1) * epsilon
-        peak = lax.stop_gradient(jnp.maximum(jnp.maximum(whole * (tilt - epsilon), last), 0.0))
+        peak = frozen(xp.maximum(xp.maximum(whole * (tilt - epsilon), last), 0.0))
 
         # The whole cells on each side form a geometric series, summed from its larger end.
-        z = jnp.stack(jnp.broadcast_arrays(lattice - epsilon, -lattice - epsilon, peak)[:2])
-        fall = jnp.where(z.real > 0, -z, z)
-        many, one = exprel(jnp.stack([whole * fall, fall]))
-        largest_terms = special.exp(jnp.where(z.real > 0, whole * z, z) - peak)
+        z = xp.stack(xp.broadcast_arrays(lattice - epsilon, -lattice - epsilon, peak)[:2])
+        fall = xp.where(z.real > 0, -z, z)
+        many, one = exprel(xp.stack([whole * fall, fall]))
+        largest_terms = special.exp(xp.where(z.real > 0, whole * z, z) - peak)
         cells = (largest_terms * whole * many / one).sum(axis=0)
-        end_exponents = jnp.stack([whole * z[0] + s * part - epsilon, (whole + 1) * z[1]])
+        end_exponents = xp.stack([whole * z[0] + s * part - epsilon, (whole + 1) * z[1]])
         ends = special.exp(end_exponents - peak)
-        full, partial = exprel(jnp.stack(jnp.broadcast_arrays(-s, -s * part)))
-        value = full * (jnp.exp(-peak) + cells) + part * partial * ends.sum(axis=0)
+        full, partial = exprel(xp.stack(xp.broadcast_arrays(-s, -s * part)))
+        value = full * (xp.exp(-peak) + cells) + part * partial * ends.sum(axis=0)
         return tilt / 2 + peak, self.height * special.exp((s - tilt) / 2) * value
 
 
@@ -158,17 +170,17 @@ def _geometric_moments(epsilon: Array, count: Array) -> tuple[Array, Array, Arra
 
     def append(state: Any, bit: Array) -> tuple[Any, None]:
         n, s0, s1, s2 = state
-        decay = jnp.exp(-epsilon * n)
+        decay = xp.exp(-epsilon * n)
         s0, s1, s2 = (
             s0 + decay * s0,
             s1 + decay * (s1 + n * s0),
             s2 + decay * (s2 + n * (2 * s1 + n * s0)),
         )
-        odd = jnp.floor(count / bit) % 2
+        odd = xp.floor(count / bit) % 2
         n = 2 * n + odd
-        term = odd * jnp.exp(-epsilon * n)
+        term = odd * xp.exp(-epsilon * n)
         return (n, s0 + term, s1 + n * term, s2 + n * n * term), None
 
-    bits = jnp.asarray([2.0**j for j in range(63, -1, -1)], count.dtype)
-    _, s0, s1, s2 = lax.scan(append, (jnp.zeros_like(count),) * 4, bits)[0]
-    return s0, s1, jnp.where(count < 2.0**64, s2, jnp.inf)
+    bits = xp.asarray([2.0**j for j in range(63, -1, -1)], count.dtype)
+    _, s0, s1, s2 = lax.scan(append, (xp.zeros_like(count),) * 4, bits)[0]
+    return s0, s1, xp.where(count < 2.0**64, s2, xp.inf)

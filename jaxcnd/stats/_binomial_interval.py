@@ -4,17 +4,19 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import (
     LEVEL,
     Real,
+    across,
     anywhere,
+    branch,
     broadcastable,
-    jit_static,
+    each,
+    frozen,
     map_members,
+    numpy_first,
     one_of,
     pmf,
     poison,
@@ -22,6 +24,7 @@ from jaxcnd._numerics import (
     real,
     solve,
     special,
+    xp,
 )
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._binomial_test import METHODS, Method, binomial_pvalue
@@ -76,7 +79,7 @@ def binomial_interval(
     return analyse(invert, z, n, noise, 1 - confidence, data=[z], sizes=[n], narrow=rounded_outward)
 
 
-@jit_static("alternative", "method", "together")
+@numpy_first("alternative", "method", "together")
 def _interval(
     z: Array,
     n: Array,
@@ -88,8 +91,8 @@ def _interval(
 ) -> tuple[Array, Array]:
     z, n, noise, alpha = promote(z, n, noise, alpha)
     tail = tail_of(noise, z)
-    ok = valid_size(n) & LEVEL.contains(alpha) & ~jnp.isnan(z) & tail.valid()
-    safe = jnp.where(valid_size(n), n, 1.0), jnp.where(LEVEL.contains(alpha), alpha, 0.5)
+    ok = valid_size(n) & LEVEL.contains(alpha) & ~xp.isnan(z) & tail.valid()
+    safe = xp.where(valid_size(n), n, 1.0), xp.where(LEVEL.contains(alpha), alpha, 0.5)
     one = functools.partial(_invert, alternative=alternative, method=method)
     low, high = map_members(one, tail, z, *safe, batch_size=together)
     return poison(low, ok), poison(high, ok)
@@ -114,7 +117,7 @@ def _evidence(question: _Question, p: Array, alternative: Alternative, method: M
     tail, z, n, alpha = question
     log_pvalue = special.safe_log(binomial_pvalue(tail, z, n, p, 1.0, alternative, method))
     surprise = special.at_least(_ROOT_OFFSET - log_pvalue, _ROOT_OFFSET)
-    return jnp.sqrt(_ROOT_OFFSET - jnp.log(alpha)) - jnp.sqrt(surprise)
+    return xp.sqrt(_ROOT_OFFSET - xp.log(alpha)) - xp.sqrt(surprise)
 
 
 def _invert(
@@ -122,14 +125,14 @@ def _invert(
 ) -> tuple[Array, Array]:
     question = _Question(tail, z, n, alpha)
     evidence = functools.partial(_evidence, alternative=alternative, method=method)
-    slack = jnp.minimum(alpha, 1 - alpha) / _BRACKET_SHARE[method]
-    low, high = lax.stop_gradient(pmf.plausible_rates(z, n, -tail.quantile(slack), -jnp.log(slack)))
+    slack = xp.minimum(alpha, 1 - alpha) / _BRACKET_SHARE[method]
+    low, high = frozen(pmf.plausible_rates(z, n, -tail.quantile(slack), -xp.log(slack)))
     if alternative == "greater":
-        return solve(evidence, question, low, high, question.tolerance)[0], jnp.ones_like(z)
+        return solve(evidence, question, low, high, question.tolerance)[0], xp.ones_like(z)
     if alternative == "less":
-        return jnp.zeros_like(z), solve(evidence, question, high, low, question.tolerance)[0]
+        return xp.zeros_like(z), solve(evidence, question, high, low, question.tolerance)[0]
     outermost = functools.partial(_outermost_crossing, evidence, question, (low, high))
-    ends = jax.vmap(outermost)(jnp.stack([low, high]))
+    ends = across(outermost, xp.stack([low, high]))
     return ends[0], ends[1]
 
 
@@ -141,19 +144,19 @@ def _outermost_crossing(
     Sharp noise makes the p-value saw-toothed, so accepted rates may lie just past a crossing.
     """
     (tail, z, n, _), tolerance = question, question.tolerance
-    first = lax.stop_gradient(solve(evidence, question, outer, jnp.clip(z / n, 0, 1), tolerance)[0])
-    reach = jnp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
-    rates = first + reach * jnp.arange(1, _SCAN_POINTS + 2, dtype=z.dtype) / _SCAN_POINTS
+    first = frozen(solve(evidence, question, outer, xp.clip(z / n, 0, 1), tolerance)[0])
+    reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
+    rates = first + reach * xp.arange(1, _SCAN_POINTS + 2, dtype=z.dtype) / _SCAN_POINTS
 
-    sharp = tail.log_density(0 * z) > jnp.log(_BLUNT_PEAK)
+    sharp = tail.log_density(0 * z) > xp.log(_BLUNT_PEAK)
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
-    scan = functools.partial(lax.map, functools.partial(evidence, lax.stop_gradient(question)))
-    accepted = lax.cond(anywhere(sharp | narrow), scan, jnp.zeros_like, rates[:-1]) > 0
-    last = _SCAN_POINTS - 1 - jnp.argmax(accepted[::-1])
+    scan = functools.partial(each, functools.partial(evidence, frozen(question)), rates[:-1])
+    accepted = branch(anywhere(sharp | narrow), scan, lambda: xp.zeros_like(rates[:-1])) > 0
+    last = _SCAN_POINTS - 1 - xp.argmax(accepted[::-1])
 
     # With nothing further out, the first crossing is found again, this time with its derivative.
     resolution = tolerance + 2 * special.eps(z) * first
-    just_inside = jnp.clip(first - jnp.sign(reach) * 4 * resolution, 0, 1)
-    rejected = jnp.where(accepted.any(), jnp.clip(rates[last + 1], *limits), first)
-    inner = jnp.where(accepted.any(), rates[last], just_inside)
+    just_inside = xp.clip(first - xp.sign(reach) * 4 * resolution, 0, 1)
+    rejected = xp.where(accepted.any(), xp.clip(rates[last + 1], *limits), first)
+    inner = xp.where(accepted.any(), rates[last], just_inside)
     return solve(evidence, question, rejected, inner, tolerance)[0]

@@ -3,9 +3,8 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import (
     LEVEL,
@@ -13,14 +12,17 @@ from jaxcnd._numerics import (
     Real,
     anywhere,
     call_widened,
+    frozen,
     is_traced,
-    jit_static,
+    loop,
     map_members,
+    numpy_first,
     pmf,
     poison,
     promote,
     rounded,
     special,
+    xp,
 )
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._binomial_test import outside
@@ -114,7 +116,7 @@ def _power_at(
         tail, n, p, sign = params
         return outside(tail, n, p, *cuts(distance, alternative), sign)
 
-    reach = pmf.spread(n, p, -jnp.log(jnp.minimum(alpha, 1 - alpha) / 4))
+    reach = pmf.spread(n, p, -xp.log(xp.minimum(alpha, 1 - alpha) / 4))
     distance = critical_distance(size, (tail, n, p, sign), tail, alpha, reach, alternative)
     below, above = (
         None if cut is None else cut + sign * n * (p - true_p)
@@ -128,7 +130,7 @@ def _valid(tail: Tail, p: Array, true_p: Array, alpha: Array) -> Array:
     return tail.valid() & rates & LEVEL.contains(alpha)
 
 
-@jit_static("alternative", "together")
+@numpy_first("alternative", "together")
 def _power(
     n: Array,
     p: Array,
@@ -141,12 +143,12 @@ def _power(
 ) -> Array:
     n, p, true_p, sign, noise, alpha = promote(n, p, true_p, sign, noise, alpha)
     tail, one = tail_of(noise, p), functools.partial(_power_at, alternative=alternative)
-    safe_n = jnp.where(valid_size(n), n, 1.0)
+    safe_n = xp.where(valid_size(n), n, 1.0)
     power = map_members(one, tail, safe_n, p, true_p, sign, alpha, batch_size=together)
     return poison(power, valid_size(n) & _valid(tail, p, true_p, alpha))
 
 
-@jit_static("alternative")
+@numpy_first("alternative")
 def _sample_size(
     p: Array,
     true_p: Array,
@@ -164,18 +166,17 @@ def _sample_size(
 
         def step(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             few, enough = bracket
-            grown, halved = jnp.minimum(_GROWTH * few + 1, most), jnp.ceil((few + enough) / 2)
-            n = jnp.where(jnp.isinf(enough), grown, halved)
+            grown, halved = xp.minimum(_GROWTH * few + 1, most), xp.ceil((few + enough) / 2)
+            n = xp.where(xp.isinf(enough), grown, halved)
             reached = _power_at(tail, n, p, true_p, sign, alpha, alternative) >= power
-            return jnp.where(reached, few, n), jnp.where(reached, n, enough)
+            return xp.where(reached, few, n), xp.where(reached, n, enough)
 
         def unfinished(bracket: tuple[Array, Array]) -> Array:
             return anywhere((bracket[1] - bracket[0] > 1) & (bracket[0] < most))
 
-        return lax.while_loop(unfinished, step, (jnp.zeros_like(p), jnp.full_like(p, jnp.inf)))[1]
+        return loop(unfinished, step, (xp.zeros_like(p), xp.full_like(p, xp.inf)))[1]
 
-    frozen = lax.stop_gradient(promote(p, true_p, sign, noise, power, alpha))
-    p, true_p, sign, noise, power, alpha = frozen
+    p, true_p, sign, noise, power, alpha = frozen(promote(p, true_p, sign, noise, power, alpha))
     tail = tail_of(noise, p)
     n = map_members(search, tail, p, true_p, sign, power, alpha)
-    return poison(n, jnp.isfinite(n) & _valid(tail, p, true_p, alpha) & LEVEL.contains(power))
+    return poison(n, xp.isfinite(n) & _valid(tail, p, true_p, alpha) & LEVEL.contains(power))

@@ -3,15 +3,14 @@
 import functools
 from typing import Any, Literal, get_args
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcnd._numerics import (
     PROBABILITY,
     Real,
     broadcastable,
-    jit_static,
     map_members,
+    numpy_first,
     one_of,
     pmf,
     poison,
@@ -19,6 +18,7 @@ from jaxcnd._numerics import (
     real,
     solve,
     special,
+    xp,
 )
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._shared import (
@@ -80,9 +80,9 @@ def outside(
         chances = pmf.binomial_pmf(count, n, p)
         return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
 
-    furthest = jnp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
-    reach = pmf.reach(n, p, jnp.maximum(furthest, 0))
-    reach = jnp.minimum(reach, n * jnp.maximum(p, 1 - p))
+    furthest = xp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
+    reach = pmf.reach(n, p, xp.maximum(furthest, 0))
+    reach = xp.minimum(reach, n * xp.maximum(p, 1 - p))
     return pmf.sum_around(term, (tail, n, p, below, above, sign), n * p, reach)
 
 
@@ -91,8 +91,8 @@ def _log_sensitivity(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
 
     def term(params: Any, count: Array) -> Array:
         tail, n, p, cut = params
-        gap = jnp.abs(pmf.deviation(count, n, p) + 0.5 - cut)
-        near, far = tail.cdf(jnp.stack([0.5 - gap, -0.5 - gap]))
+        gap = xp.abs(pmf.deviation(count, n, p) + 0.5 - cut)
+        near, far = tail.cdf(xp.stack([0.5 - gap, -0.5 - gap]))
         return pmf.binomial_pmf(count, n - 1, p) * (near - far)
 
     slope = pmf.sum_around(term, (tail, n, p, cut), n * p, pmf.reach(n, p, cut) + 1)
@@ -105,18 +105,18 @@ def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Arr
     def chord_fall(params: Any, cut: Array) -> Array:
         # The sensitivity is unimodal, so the slope of this chord changes sign at the partner only.
         tail, n, p, distance, level = params
-        least = special.eps(cut) ** 0.5 * (1 + jnp.abs(distance))
-        cut = jnp.where(jnp.abs(cut - distance) < least, distance + least, cut)
+        least = special.eps(cut) ** 0.5 * (1 + xp.abs(distance))
+        cut = xp.where(xp.abs(cut - distance) < least, distance + least, cut)
         return (level - _log_sensitivity(tail, n, p, cut)) / (cut - distance)
 
     level = _log_sensitivity(tail, n, p, distance)
     # Skew can put the partner further out than the cut, but not by this much.
-    far = 3 * jnp.abs(distance) + 10
-    possible = jnp.isfinite(level)
-    params = tail, n, p, distance, jnp.where(possible, level, 0.0)
+    far = 3 * xp.abs(distance) + 10
+    possible = xp.isfinite(level)
+    params = tail, n, p, distance, xp.where(possible, level, 0.0)
     partner, _ = solve(chord_fall, params, -far, far, special.eps(p) ** 0.75)
-    partner = jnp.where(possible, partner, -jnp.sign(distance) * jnp.inf)
-    return jnp.minimum(distance, partner), jnp.maximum(distance, partner)
+    partner = xp.where(possible, partner, -xp.sign(distance) * xp.inf)
+    return xp.minimum(distance, partner), xp.maximum(distance, partner)
 
 
 def binomial_pvalue(
@@ -129,7 +129,7 @@ def binomial_pvalue(
     return outside(tail, n, p, *cuts(sign * distance, alternative), sign)
 
 
-@jit_static("alternative", "method", "together")
+@numpy_first("alternative", "method", "together")
 def _test(
     z: Array,
     n: Array,
@@ -142,8 +142,8 @@ def _test(
 ) -> TestResult:
     z, n, p, sign, noise = promote(z, n, p, sign, noise)
     tail = tail_of(noise, z)
-    ok = valid_size(n) & PROBABILITY.contains(p) & ~jnp.isnan(z) & tail.valid()
+    ok = valid_size(n) & PROBABILITY.contains(p) & ~xp.isnan(z) & tail.valid()
     one = functools.partial(binomial_pvalue, alternative=alternative, method=method)
-    safe = jnp.where(valid_size(n), n, 1.0), jnp.where(PROBABILITY.contains(p), p, 0.5)
-    pvalue = map_members(one, tail, jnp.where(sign < 0, n - z, z), *safe, sign, batch_size=together)
+    safe = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
+    pvalue = map_members(one, tail, xp.where(sign < 0, n - z, z), *safe, sign, batch_size=together)
     return summed(z / n, poison(pvalue, ok))

@@ -7,7 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import LEVEL, Node, Real, jit_static, map_members, poison, promote, real
+from jaxcnd._numerics import (
+    LEVEL,
+    Node,
+    Real,
+    map_members,
+    numpy_first,
+    poison,
+    promote,
+    real,
+    xp,
+)
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._shared import (
     BATCH,
@@ -77,22 +87,23 @@ def exchangeable_power(
 
 class _Null(Node):
     _vectors = ("pmf",)
+    _runs_in_numpy = True
 
     def __init__(self, pmf: Array) -> None:
         self.pmf = pmf
 
     def deviations(self) -> Array:
-        counts = jnp.arange(self.pmf.size, dtype=self.pmf.dtype)
-        return counts - jnp.sum(counts * self.pmf)
+        counts = xp.arange(self.pmf.size, dtype=self.pmf.dtype)
+        return counts - xp.sum(counts * self.pmf)
 
 
 def _size(params: tuple[Tail, _Null], distance: Array, alternative: Alternative) -> Array:
     tail, null = params
-    chance = jnp.sum(null.pmf * rejection(tail, null.deviations(), *cuts(distance, alternative)))
-    return poison(chance, valid_pmf(null.pmf) & tail.valid() & ~jnp.isnan(distance))
+    chance = xp.sum(null.pmf * rejection(tail, null.deviations(), *cuts(distance, alternative)))
+    return poison(chance, valid_pmf(null.pmf) & tail.valid() & ~xp.isnan(distance))
 
 
-@jit_static("alternative")
+@numpy_first("alternative")
 def _test(z: Array, null: _Null, noise: Noise, alternative: Alternative) -> TestResult:
     def one(tail: Tail, null: _Null, z: Array) -> Array:
         return _size((tail, null), z + null.deviations()[0], alternative)
@@ -102,14 +113,14 @@ def _test(z: Array, null: _Null, noise: Noise, alternative: Alternative) -> Test
     return summed(z, map_members(one, tail_of(noise, z), null, z, batch_size=together))
 
 
-@jit_static("alternative")
+@numpy_first("alternative")
 def _rule(null: _Null, noise: Noise, alpha: Array, alternative: Alternative) -> Array:
     def one(tail: Tail, null: _Null, alpha: Array) -> Any:
         size = functools.partial(_size, alternative=alternative)
-        reach = jnp.full_like(alpha, null.pmf.size)
+        reach = xp.full_like(alpha, null.pmf.size)
         distance = critical_distance(size, (tail, null), tail, alpha, reach, alternative)
         rule = rejection(tail, null.deviations(), *cuts(distance, alternative))
-        return poison(rule, LEVEL.contains(alpha) & ~jnp.isnan(distance))
+        return poison(rule, LEVEL.contains(alpha) & ~xp.isnan(distance))
 
     null, noise, alpha = promote(null, noise, alpha)
     return map_members(one, tail_of(noise, alpha), null, alpha)

@@ -2,11 +2,18 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import LEVEL, Real, jit_static, poison, promote, solve, special
+from jaxcnd._numerics import (
+    LEVEL,
+    Real,
+    numpy_first,
+    poison,
+    promote,
+    solve,
+    special,
+    xp,
+)
 from jaxcnd.noise import Noise, Tail
 from jaxcnd.stats._inversion import Design, Route, for_each_design, nearer_tail
 from jaxcnd.stats._shared import (
@@ -47,7 +54,7 @@ def two_proportion_interval(
     return analyse_groups(invert, x, n, y, m, noise, alpha, narrow=rounded_outward)
 
 
-@jit_static("alternative")
+@numpy_first("alternative", most=1)
 def _interval(
     x: Array, n: Array, y: Array, m: Array, noise: Noise, alpha: Array, alternative: Alternative
 ) -> tuple[Array, Array]:
@@ -63,15 +70,14 @@ def _ends(
     n, m = design.n, design.m
     chance = alpha / (2 if alternative == "two-sided" else 1)
     # A third of the chance goes to the counts, by Hoeffding's inequality, and to each noise.
-    slack, per_count = jnp.minimum(chance, 1 - chance) / 3, 1 / n + 1 / m
-    reach = jnp.sqrt(-jnp.log(slack) * per_count / 2) - tail.quantile(slack) * per_count
-    tolerance = jnp.minimum(_RELATIVE_TOLERANCE * reach, _TOLERANCE_IN_COUNTS / jnp.maximum(n, m))
+    slack, per_count = xp.minimum(chance, 1 - chance) / 3, 1 / n + 1 / m
+    reach = xp.sqrt(-xp.log(slack) * per_count / 2) - tail.quantile(slack) * per_count
+    tolerance = xp.minimum(_RELATIVE_TOLERANCE * reach, _TOLERANCE_IN_COUNTS / xp.maximum(n, m))
 
-    def end(side: Array) -> Array:
-        outer, inner = (jnp.clip(x / n - y / m + sign * side * reach, -1, 1) for sign in (1, -1))
-        return solve(_evidence, (design, x, y, chance, side), outer, inner, tolerance)[0]
-
-    ends, limit = jax.vmap(end)(jnp.array(_SIDES[alternative], x.dtype)), jnp.ones_like(x)
+    side = xp.array(_SIDES[alternative], x.dtype)
+    outer, inner = (xp.clip(x / n - y / m + sign * side * reach, -1, 1) for sign in (1, -1))
+    ends, _ = solve(_evidence, (design, x, y, chance, side), outer, inner, tolerance, rest=True)
+    limit = xp.ones_like(x)
     low = -limit if alternative == "less" else ends[0]
     high = limit if alternative == "greater" else ends[-1]
     return low, high
@@ -81,10 +87,10 @@ def _evidence(params: tuple[Design, Array, Array, Array, Array], difference: Arr
     """At most zero where ``difference`` lies too far to one ``side`` of the estimate."""
     design, x, y, chance, side = params
     n, m = design.n, design.m
-    possible = jnp.maximum(-difference, 0), jnp.minimum(1 - difference, 1)
-    second = jnp.clip((x + y - n * difference) / (n + m), *possible)
-    rates = jnp.clip(jnp.stack([second + difference, second]), 0, 1)
+    possible = xp.maximum(-difference, 0), xp.minimum(1 - difference, 1)
+    second = xp.clip((x + y - n * difference) / (n + m), *possible)
+    rates = xp.clip(xp.stack([second + difference, second], axis=-1), 0, 1)
     t = x / n - y / m - difference
     tail = nearer_tail(Route(balanced=False, relative=False), design, rates, t).value
     score = special.ndtri(special.at_least(tail, _FAINTEST_TAIL))
-    return jnp.where((t < 0) == (side > 0), score, -score) - special.ndtri(chance)
+    return xp.where((t < 0) == (side > 0), score, -score) - special.ndtri(chance)

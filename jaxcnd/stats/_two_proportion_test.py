@@ -3,20 +3,23 @@
 import functools
 from typing import Literal, get_args
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import (
     LEVEL,
     Real,
+    each,
+    frozen,
     is_traced,
-    jit_static,
+    numpy_first,
     one_of,
     pmf,
     poison,
     promote,
+    repeat,
     special,
+    xp,
 )
 from jaxcnd.noise import Noise, Tail
 from jaxcnd.stats._inversion import Design, Estimate, Route, for_each_design, nearer_tail
@@ -73,7 +76,7 @@ def two_proportion_test(
 def _orient(tail: Estimate, is_lower: Array, alternative: Alternative) -> Estimate:
     """Turn the probability of one tail into a p-value."""
     near, far = tail.value, 1 - tail.value
-    pvalue = from_tails(jnp.where(is_lower, near, far), jnp.where(is_lower, far, near), alternative)
+    pvalue = from_tails(xp.where(is_lower, near, far), xp.where(is_lower, far, near), alternative)
     return Estimate(pvalue, tail.error * (2 if alternative == "two-sided" else 1))
 
 
@@ -89,8 +92,8 @@ def _inversion(
     n, m = design.n, design.m
     # Counting failures only flips the statistic's sign, and keeps a rate near 1 accurate.
     mirrored = 2 * (x + y) > n + m
-    x, y = jnp.where(mirrored, n - x, x), jnp.where(mirrored, m - y, y)
-    rates = jnp.full(2, special.at_least((x + y) / (n + m), 0.0))
+    x, y = xp.where(mirrored, n - x, x), xp.where(mirrored, m - y, y)
+    rates = xp.full(2, special.at_least((x + y) / (n + m), 0.0))
     t = x / n - y / m
     tail = nearer_tail(route, design, rates, t)
     return _orient(tail, (t < 0) != mirrored, alternative)
@@ -108,29 +111,29 @@ def _berger_boos(
     n, m = design.n, design.m
     t = x / n - y / m
     # A quarter of gamma goes to each side of the pooled count, and to each side of its noise.
-    bounds = pmf.plausible_rates(x + y, n + m, -2 * tail.quantile(gamma / 8), -jnp.log(gamma / 4))
+    bounds = pmf.plausible_rates(x + y, n + m, -2 * tail.quantile(gamma / 8), -xp.log(gamma / 4))
 
     def pvalue(design: Design, t: Array, rate: Array) -> Estimate:
-        return _orient(nearer_tail(route, design, jnp.full(2, rate), t), t < 0, alternative)
+        return _orient(nearer_tail(route, design, xp.full(2, rate), t), t < 0, alternative)
 
-    frozen_pvalue = functools.partial(pvalue, *lax.stop_gradient((design, t)))
+    frozen_pvalue = functools.partial(pvalue, *frozen((design, t)))
 
-    def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def zoom(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high = state[:2]
-        angles = jnp.linspace(low, high, _SEARCH_POINTS)
-        best = jnp.argmax(lax.map(frozen_pvalue, jnp.sin(angles) ** 2).value)
-        below, above = jnp.maximum(best - 1, 0), jnp.minimum(best + 1, _SEARCH_POINTS - 1)
+        angles = xp.linspace(low, high, _SEARCH_POINTS)
+        best = xp.argmax(each(frozen_pvalue, xp.sin(angles) ** 2).value)
+        below, above = xp.maximum(best - 1, 0), xp.minimum(best + 1, _SEARCH_POINTS - 1)
         return angles[below], angles[above], angles[best]
 
-    low, high = (jnp.arcsin(jnp.sqrt(lax.stop_gradient(bound))) for bound in bounds)
-    worst = lax.fori_loop(0, _SEARCH_ROUNDS, zoom, (low, high, low))[2]
+    low, high = (xp.arcsin(xp.sqrt(frozen(bound))) for bound in bounds)
+    worst = repeat(_SEARCH_ROUNDS, zoom, (low, high, low))[2]
     # At an end of the interval, the worst rate moves with that end.
-    rate = jnp.select([worst == low, worst == high], bounds, jnp.sin(worst) ** 2)
+    rate = xp.select([worst == low, worst == high], bounds, xp.sin(worst) ** 2)
     value, error = pvalue(design, t, rate)
     return Estimate(special.at_most(value + gamma, 1.0), error)
 
 
-@jit_static("alternative", "method", "balanced")
+@numpy_first("alternative", "method", "balanced", most=1)
 def _test(
     x: Array,
     n: Array,
@@ -150,7 +153,7 @@ def _test(
     )
     (pvalue, error), ok = for_each_design(lambda *a: tuple(fn(*a)), noise, x, n, y, m, gamma)
     converged = error <= special.by_precision(x, *_ABSOLUTE_TOLERANCE)
-    if method == "inversion" and x.dtype == jnp.float64:
+    if method == "inversion" and x.dtype == xp.float64:
         converged &= (error <= _RELATIVE_TOLERANCE * pvalue) | (pvalue + error < _SMALLEST_PVALUE)
-    statistic = jnp.broadcast_to(x / n - y / m, ok.shape)
+    statistic = xp.broadcast_to(x / n - y / m, ok.shape)
     return TestResult(statistic, poison(pvalue, ok), error, converged & ok)

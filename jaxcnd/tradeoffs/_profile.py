@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import common_float, namespace, special
+from jaxcnd._numerics import common_float, special, xp
 from jaxcnd.tradeoffs import _tangents
 from jaxcnd.tradeoffs._curve import Curve
 
@@ -22,7 +22,7 @@ class SteepestLine(NamedTuple):
 
     def delta_at(self, epsilon: Array) -> Array:
         """Return a delta that this line alone implies."""
-        shortfall = -namespace(self, epsilon).expm1(-special.excess(self.epsilon, epsilon))
+        shortfall = -xp.expm1(-special.excess(self.epsilon, epsilon))
         return self.delta + (1 - self.delta) * shortfall
 
 

@@ -12,11 +12,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from scipy.special import ndtr, ndtri
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import in_numpy, special, xp
 from jaxcnd.tradeoffs._curve import Curve
 from jaxcnd.tradeoffs._properties import is_symmetric
 
@@ -160,7 +158,9 @@ def tangent_table(f: Curve, inverse: bool) -> Line:
     """Return tangents of one float64 curve by rising slope, at evenly spaced normal scores."""
     like, precise = jnp.zeros(()), f._is_precise and not inverse
     start = _start(like, precise)
-    x = ndtr(np.linspace(-ndtri(resolution(like)), ndtri(start), _TABLE_SIZE))
+    with in_numpy():
+        near_one, near_zero = special.ndtri(xp.array([resolution(like), start]))
+        x = special.ndtr(xp.linspace(-near_one, near_zero, _TABLE_SIZE))
     origin, grain = _origin(f, inverse, like), special.eps(like) / 2
     x = origin + (1 - origin) * x
     lines = _tangent(f, inverse, x if precise else jnp.round(x / grain) * grain)

@@ -20,6 +20,7 @@ def tulap(epsilon):
     return functools.partial(direct.tulap_cdf, epsilon=epsilon)
 
 
+@mp.workdps(50)
 def test_pmf_at_a_billion_against_mpmath():
     n, p, counts = 10**9, 0.3, 3e8 + np.array([0.0, -9e4, 3e5])
     exact = [

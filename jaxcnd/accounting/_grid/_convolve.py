@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, namespace, solve, special, total
+from jaxcnd._numerics import frozen, solve, special, total, xp
 from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots, move_atoms
 from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._grid._plan import Grid, rounding
@@ -45,7 +45,6 @@ class _Tilt(NamedTuple):
 
     @classmethod
     def of(cls, masses: Nodes, losses: Array, tilt: Array) -> "_Tilt":
-        xp = namespace(losses)
         exponent, positive = tilt[:, None] * losses, frozen(masses.positive)
         log_sizes = exponent + np.log(2.0) * xp.frexp(positive)[1]
         shift = xp.max(xp.where(positive > 0, log_sizes, 0.0), axis=1, keepdims=True, initial=0.0)
@@ -55,11 +54,10 @@ class _Tilt(NamedTuple):
 
     @property
     def log_mgf(self) -> Array:
-        return (namespace(self.total).log(self.total) + self.shift)[:, 0]
+        return (xp.log(self.total) + self.shift)[:, 0]
 
     def spectrum(self, values: Nodes) -> Array:
         """Transform the weighted values, with negative losses wrapped to the top of the grid."""
-        xp = namespace(self.total)
         wrapped = xp.roll((values.negative * self.weights.negative)[:, ::-1], 1, axis=1)
         return xp.fft.rfft((values.positive * self.weights.positive + wrapped) / self.total)
 
@@ -67,7 +65,6 @@ class _Tilt(NamedTuple):
 def _one_round(
     f: Tradeoff, top: Array, either_order: Array, grid: Grid, points: int, sliding: bool
 ) -> _Totals:
-    xp = namespace(top)
     losses = xp.arange(points) * grid.step
     top = xp.minimum(top + grid.step, losses[-1])
     delta = profile_at(f, losses, top)
@@ -120,7 +117,6 @@ class Composition(NamedTuple):
 
     def _unseen(self, epsilon: Array) -> Array:
         """Bound the part of delta that is not in the masses, at a row of epsilons a direction."""
-        xp = namespace(epsilon)
         tilt, tail_tilt = self.tilt[:, None], self.tail_tilt[:, None]
         beyond = xp.maximum(self.losses[:, -1:], frozen(epsilon))
         above = special.safe_exp(self.tail_log_mgf[:, None] - tail_tilt * beyond)
@@ -131,7 +127,6 @@ class Composition(NamedTuple):
 
     def delta_at(self, epsilon: Array) -> Array:
         """Return delta in each direction, at an epsilon for each."""
-        xp = namespace(epsilon)
         excess = self.losses - epsilon[:, None]
         gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
         delta = xp.sum(self.masses * gain, axis=1) + self._unseen(epsilon[:, None])[:, 0]
@@ -142,7 +137,6 @@ class Composition(NamedTuple):
 
     def decay(self, epsilon: Array) -> Array:
         """Return the rate at which the worse direction's log delta falls at ``epsilon``."""
-        xp = namespace(self.losses)
         excess = self.losses - epsilon
         slope = xp.sum(xp.where(excess > 0, self.masses * xp.exp(-xp.abs(excess)), 0.0), axis=1)
         delta = xp.sum(xp.where(excess > 0, self.masses, 0.0), axis=1) - slope
@@ -152,7 +146,6 @@ class Composition(NamedTuple):
 
     def profile(self, epsilon: Array, step: Array) -> Array:
         """Return delta in each direction at many epsilons, from two running sums."""
-        xp = namespace(epsilon)
         other_side = self.masses * xp.exp(-xp.maximum(self.losses, 0.0))
         padded = xp.pad(xp.stack([self.masses, other_side]), [(0, 0), (0, 0), (0, 1)])
         first_above = xp.floor((epsilon - self.losses[:, :1]) / step) + 1
@@ -164,7 +157,6 @@ class Composition(NamedTuple):
 
     def epsilon_at(self, delta: Array) -> Array:
         """Return epsilon in each direction."""
-        xp = namespace(self.losses)
         # Past the window only the bounds are left, and they still fall.
         end = xp.full(2, 2 * xp.maximum(self.losses[:, -1].max(), 0.0))
         epsilon, _ = solve(_log_excess, (self, delta), end, xp.zeros(2), _ROOT_TOLERANCE * end)
@@ -173,14 +165,13 @@ class Composition(NamedTuple):
 
 def _log_excess(params: tuple[Composition, Array], epsilon: Array) -> Array:
     composition, delta = params
-    return special.safe_log(composition.delta_at(epsilon)) - namespace(epsilon).log(delta)
+    return special.safe_log(composition.delta_at(epsilon)) - xp.log(delta)
 
 
 def convolve(
     rounds: tuple[Rounds, ...], grid: Grid, points: int, sliding: bool = False
 ) -> Composition:
     """Compose the rounds on ``grid``. With ``sliding``, derivatives follow the atoms."""
-    xp = namespace(grid.low)
     one_round = functools.partial(_one_round, grid=grid, points=points, sliding=sliding)
     splits = np.cumsum([r.times.size for r in rounds])[:-1]
     kinds = zip(rounds, *(xp.split(x, splits) for x in (grid.tops, grid.either_order)), strict=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import namespace
+from jaxcnd._numerics import xp
 
 _ATOM_CONTRAST = 8.0
 """A cell holds an atom if its two nodes have this many times the mass of the two beside them."""
@@ -19,18 +19,16 @@ class Nodes(NamedTuple):
 
 
 def _at_inner_end(cells: Array) -> Array:
-    xp = namespace(cells)
     return xp.concatenate([cells, xp.zeros((2, 1))], axis=1)
 
 
 def _at_outer_end(cells: Array) -> Array:
-    xp = namespace(cells)
     return xp.concatenate([xp.zeros((2, 1)), cells], axis=1)
 
 
 def _drops(delta: Array, losses: Array, top: Array) -> Array:
     """Return the profile's fall across each cell up to ``top``."""
-    return namespace(delta).where(losses[1:] <= top, delta[:, :-1] - delta[:, 1:], 0.0)
+    return xp.where(losses[1:] <= top, delta[:, :-1] - delta[:, 1:], 0.0)
 
 
 def connect_the_dots(
@@ -41,7 +39,6 @@ def connect_the_dots(
     A profile is convex in ``exp(epsilon)``, so the chords lie above it. Past ``top`` it is flat.
     The masses are left unclipped: their rounding errors cancel in the profile.
     """
-    xp = namespace(delta)
     slopes = _drops(delta, losses, top) / -xp.expm1(-spacing)
     positive = slopes - _at_inner_end((slopes * xp.exp(-spacing))[:, 1:])
     # A loss in one direction is minus that loss in the other, and exp(loss) times less likely.

@@ -19,7 +19,7 @@ def _both_directions(f: Tradeoff, losses: Array) -> Array:
 
 def profile_at(f: Tradeoff, losses: Array, top: Array | float = np.inf) -> Array:
     """Return delta in each direction at rising ``losses``. It need not be right past ``top``."""
-    if not on_host(losses):
+    if not on_host():
         return _both_directions(f, losses)
     padded = np.pad(losses, (0, -losses.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
     chunks = [_both_directions(f, chunk) for chunk in padded if not chunk[0] > top]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, namespace
+from jaxcnd._numerics import frozen, xp
 from jaxcnd.accounting._grid._members import steepest_line
 from jaxcnd.accounting._rounds import Rounds, stacked
 from jaxcnd.tradeoffs import SteepestLine
@@ -24,7 +24,6 @@ class Outright(NamedTuple):
 
     @classmethod
     def of(cls, rounds: tuple[Rounds, ...]) -> "Outright":
-        xp = namespace(rounds[0].times)
         largest, floors = stacked(rounds, steepest_line).T
         times = frozen(xp.concatenate([r.times for r in rounds]))
         finite = frozen(xp.where(xp.isinf(largest), 0.0, largest))
@@ -34,7 +33,6 @@ class Outright(NamedTuple):
         return cls(times @ largest, delta, finite[xp.argmax(times * finite)])
 
     def epsilon_at(self, delta: Array) -> Array:
-        xp = namespace(self)
         return xp.where(self.delta <= delta * (1 + _FORGIVEN), self.epsilon, np.inf)
 
     def delta_at(self, epsilon: Array) -> Array:

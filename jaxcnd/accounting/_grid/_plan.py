@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import each, namespace
+from jaxcnd._numerics import each, xp
 from jaxcnd.accounting._grid._survey import NEGLIGIBLE, SMALLEST_DELTA, Cumulants, Survey
 
 SMALL, LARGE = 1 << 15, 3 << 18
@@ -63,7 +63,7 @@ class Tilts(NamedTuple):
 
 
 def _at_least_cost(values: Array, cost: Array) -> Array:
-    return namespace(cost).take_along_axis(values, cost.argmin(axis=0)[None], axis=0)[0]
+    return xp.take_along_axis(values, cost.argmin(axis=0)[None], axis=0)[0]
 
 
 class Grid(NamedTuple):
@@ -99,7 +99,7 @@ class Plan(NamedTuple):
         """Lay ``points`` nodes over the window, with one on ``atom`` if that is worth it."""
         steps, rough_step = self.survey.steps, stretch * self.width / points
         # By Hoeffding's inequality, the grid spreads the total this far and raises it by the rest.
-        blur = rough_step * (2 + namespace(self.width).sqrt(-self.log_budget * steps / 2))
+        blur = rough_step * (2 + xp.sqrt(-self.log_budget * steps / 2))
         width = _DRIFT_MARGIN * self.width + 2 * blur + steps * rough_step**2 / 4
         step = _aligned(stretch * width / points, atom)
         low, tilts = self.low - blur, self.candidates.tilts
@@ -110,20 +110,17 @@ class Plan(NamedTuple):
 
 def _aligned(step: Array, atom: Array) -> Array:
     """Return the next step up that divides ``atom``. An atom on a node is not blurred at all."""
-    xp = namespace(step)
     cells = xp.floor(atom / step)
     return xp.where(cells >= _FEWEST_CELLS_TO_ALIGN, atom / xp.maximum(cells, 1.0), step)
 
 
 def _log_tail_to_delta(tilt: Array) -> Array:
     """Return the log of the factor that turns a Chernoff bound on a tail into one on delta."""
-    xp = namespace(tilt)
     return -xp.log1p(tilt) - tilt * xp.log1p(1 / tilt)
 
 
 def plan_for_epsilon(survey: Survey, delta: Array, tilted: Array | bool = True) -> Plan:
     """Plan to find the epsilon at which the finite losses contribute ``delta``."""
-    xp = namespace(survey.times)
     # Half of delta goes to cutting the rounds short, and half to the Chernoff bound.
     tilt, log_mgf = survey.cumulants(survey.tops(delta / 2)).saddle(xp.log(delta / 2))
     bounds = (log_mgf + _log_tail_to_delta(tilt) - xp.log(delta / 2)) / tilt
@@ -135,7 +132,6 @@ def plan_for_epsilon(survey: Survey, delta: Array, tilted: Array | bool = True) 
 
 def plan_for_delta(survey: Survey, epsilon: Array) -> Plan:
     """Plan to find delta at ``epsilon``."""
-    xp = namespace(survey.times)
     tops = xp.minimum(survey.tops_for(epsilon), survey.tops(SMALLEST_DELTA))
 
     cumulants = survey.cumulants(tops)
@@ -153,7 +149,6 @@ def plan_for_delta(survey: Survey, epsilon: Array) -> Plan:
 
 def _plan(survey: Survey, tops: Array, delta: Array, epsilon: Array, tilted: Array | bool) -> Plan:
     """Plan for an answer whose ``delta`` and ``epsilon`` are at least these."""
-    xp = namespace(tops)
     log_budget = xp.log(NEGLIGIBLE * delta)
     tops = xp.minimum(tops, survey.tops(NEGLIGIBLE * delta))
     cumulants = survey.cumulants(tops)
@@ -178,7 +173,7 @@ def _candidate_tilts(cumulants: Cumulants, epsilon: Array, log_budget: Array) ->
     """Return tilts around the gentlest that shows all of a direction beyond some loss to be nil."""
 
     def enough(tilt: Array, log_mgf: Array, mean: Array) -> Array:
-        return log_mgf - tilt * namespace(log_budget).maximum(mean, epsilon) <= log_budget
+        return log_mgf - tilt * xp.maximum(mean, epsilon) <= log_budget
 
     tilts = _LADDER[:, None] * cumulants.least_tilt(enough)[0]
     return Tilts(tilts, each(lambda tilt: cumulants.at(tilt)[0], tilts))
@@ -190,7 +185,6 @@ def _widths_against_wrapping(candidates: Tilts, epsilon: Array, log_budget: Arra
     Mass from above the window wraps to ``width`` lower, where undoing the tilt magnifies it by
     ``exp(tilt * width)``. Any steeper tilt bounds that mass, and outruns the magnification.
     """
-    xp = namespace(log_budget)
     steeper_by = candidates.tilts - candidates.tilts[:, None]
     excess = candidates.log_bound(epsilon) - log_budget
     widths = excess / xp.where(steeper_by > 0, steeper_by, 1.0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import anywhere, each, frozen, namespace, on_host
+from jaxcnd._numerics import anywhere, each, frozen, on_host, xp
 from jaxcnd.accounting._chords import along_chords, lower_hull
 from jaxcnd.accounting._grid._convolve import convolve
 from jaxcnd.accounting._grid._outright import Outright
@@ -32,10 +32,10 @@ def profile(rounds: tuple[Rounds, ...], deep: bool) -> tuple[Array, Array]:
     With ``deep``, tilted grids carry delta on below the rounding of an untilted one.
     """
     survey, outright = Survey.of(frozen(rounds)), Outright.of(rounds)
-    largest = namespace(outright).maximum(outright.epsilon, _SHORTEST)
+    largest = xp.maximum(outright.epsilon, _SHORTEST)
     targets = np.r_[_UNTILTED_DELTA, _TILTED_DELTAS if deep else []]
     table = functools.partial(_table, rounds, survey, outright.atom, frozen(largest))
-    return _merged(*each(table, namespace(largest).asarray(targets)), largest, outright)
+    return _merged(*each(table, xp.asarray(targets)), largest, outright)
 
 
 @jax.jit
@@ -53,7 +53,6 @@ def _table(
     rounds: tuple[Rounds, ...], survey: Survey, atom: Array, largest: Array, target: Array
 ) -> tuple[Array, Array]:
     """Return evenly spaced epsilons short of ``largest``, and delta on a grid for ``target``."""
-    xp = namespace(target)
     plan = plan_for_epsilon(survey, target, tilted=target < _UNTILTED_DELTA)
 
     def on(points: int, rounds: tuple[Rounds, ...]) -> tuple[Array, Array]:
@@ -70,7 +69,7 @@ def _table(
 
     blur = plan.grid(SMALL, atom).added_variance()
     coarse = blur > 2 * TOLERANCE * plan.variance + _SHORTEST**2
-    if on_host(coarse):
+    if on_host():
         return on(LARGE if coarse else SMALL, rounds)
     large, small = (jax.checkpoint(functools.partial(on, points)) for points in (LARGE, SMALL))
     return lax.cond(anywhere(coarse), large, small, rounds)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import branch, frozen, namespace, on_host, special
+from jaxcnd._numerics import branch, frozen, on_host, special, xp
 from jaxcnd.accounting._grid._convolve import Composition, convolve
 from jaxcnd.accounting._grid._outright import Outright
 from jaxcnd.accounting._grid._plan import (
@@ -39,7 +39,6 @@ class _Question(NamedTuple):
 
 
 def _plan_for_what_is_left(survey: Survey, delta: Array) -> Plan:
-    xp = namespace(delta)
     left = xp.maximum(delta - survey.certain_delta(), _LEAST_SHARE * delta)
     return plan_for_epsilon(survey, xp.maximum(left, SMALLEST_DELTA))
 
@@ -47,11 +46,11 @@ def _plan_for_what_is_left(survey: Survey, delta: Array) -> Plan:
 def _read_epsilon(composition: Composition, delta: Array) -> tuple[Array, Array]:
     epsilon = composition.epsilon_at(delta).max()
     on_window = epsilon <= composition.losses[:, -1].max()
-    return epsilon, namespace(epsilon).where(on_window, epsilon, np.inf)
+    return epsilon, xp.where(on_window, epsilon, np.inf)
 
 
 def _read_delta(composition: Composition, epsilon: Array) -> tuple[Array, Array]:
-    both = composition.delta_at(namespace(epsilon).full(2, epsilon))
+    both = composition.delta_at(xp.full(2, epsilon))
     return special.at_most(both.max(), 1.0), epsilon
 
 
@@ -61,7 +60,6 @@ _DELTA = _Question(plan_for_delta, _read_delta, lambda _, epsilon: epsilon < _LA
 
 def _too_coarse(composition: Composition, added_variance: Array, epsilon: Array) -> Array:
     """Whether the grid's blur is estimated to move ``epsilon`` by more than the tolerance."""
-    xp = namespace(epsilon)
     at = xp.where(xp.isfinite(epsilon), epsilon, 0.0)
     decay = composition.decay(at)
     # Added variance v raises delta by the factor 1 + v (decay + decay^2) / 2.
@@ -113,7 +111,7 @@ def _ask(
     question: _Question, needed: Array, rounds: tuple[Rounds, ...], x: Array, *settings: Array
 ) -> Array:
     """Return the grid's answer, or on the host just ``x`` if that answer is not ``needed``."""
-    if not on_host(rounds):
+    if not on_host():
         return _ask_traced(question, rounds, x, *settings)
     return _answer(question, False, rounds, x, *settings) if needed else x
 
@@ -152,7 +150,6 @@ def _ask_jvp(question: _Question, primals: Any, tangents: Any) -> tuple[Array, A
 
 def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Array:
     """Return epsilon at ``delta``, on a grid whose step is multiplied by ``stretch``."""
-    xp = namespace(delta)
     outright, inner = Outright.of(rounds), (delta > 0) & (delta < 1)
     epsilon = _ask(_EPSILON, inner, rounds, xp.where(inner, delta, 0.5), outright.atom, stretch)
     epsilon = xp.where(inner, epsilon, xp.where(delta > 0, 0.0, np.inf))
@@ -160,7 +157,6 @@ def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Arra
 
 
 def delta_at(rounds: tuple[Rounds, ...], epsilon: Array) -> Array:
-    xp = namespace(epsilon)
     outright, finite = Outright.of(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
     inner = epsilon < outright.epsilon
     delta = _ask(_DELTA, inner, rounds, finite, outright.atom, xp.ones(()))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import each, namespace, repeat, special
+from jaxcnd._numerics import each, repeat, special, xp
 from jaxcnd.accounting._grid._discretise import connect_the_dots
 from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._rounds import Rounds, order_unknown, stacked
@@ -54,7 +54,6 @@ class Cumulants(NamedTuple):
 
     def at(self, tilt: Array) -> tuple[Array, Array]:
         """Return ``K`` and its slope, which is the tilted mean, at a tilt for each direction."""
-        xp = namespace(tilt)
         exponents = self.log_masses + tilt[:, None] * _BOTH_SIGNS
         largest = exponents.max(axis=-1)
         weights = xp.exp(exponents - largest[..., None])
@@ -65,7 +64,6 @@ class Cumulants(NamedTuple):
         self, enough: Callable[[Array, Array, Array], Array], sign: float = 1.0
     ) -> tuple[Array, Array]:
         """Return the gentlest tilt with ``enough(tilt, K, slope)``, and ``K`` there."""
-        xp = namespace(self.mean)
         deviation = xp.sqrt(self.variance) + _LOSSES[1]
         ends = _GENTLEST / (deviation + self.widest), _STEEPEST / deviation
 
@@ -103,7 +101,6 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, rounds: tuple[Rounds, ...]) -> "Survey":
-        xp = namespace(rounds[0].times)
         losses = xp.asarray(np.r_[_LOSSES, np.inf])
         profiles = stacked(rounds, lambda f: profile_at(f, losses))
         either_order = order_unknown(rounds, profiles)
@@ -118,12 +115,10 @@ class Survey(NamedTuple):
 
     def certain_delta(self) -> Array:
         """Return the chance that some round has an infinite loss."""
-        xp = namespace(self.times)
         return -xp.expm1(self.times @ xp.log1p(-self.floor)).min()
 
     def tops(self, allowed: Array | float) -> Array:
         """Return a loss for each round, such that cutting them all there adds ``allowed``."""
-        xp = namespace(self.times)
         matters = self.excess.max(axis=1) > allowed / self.steps
         last = xp.max(matters * np.arange(1, _LOSSES.size + 1), axis=1)
         return xp.asarray(_LOSSES)[xp.minimum(last, _LOSSES.size - 1)]
@@ -134,7 +129,6 @@ class Survey(NamedTuple):
         A round is read at ``epsilon`` less the other rounds' loss, and that has a lower bound.
         Without this cut one rare, huge loss would outweigh all others under a tilt.
         """
-        xp = namespace(self.times)
         bulk = self.tops(_BULK)
         cumulants = self.cumulants(bulk)
         others = cumulants.lower_quantile(np.log(NEGLIGIBLE)).min() - cumulants.median_bound
@@ -143,12 +137,10 @@ class Survey(NamedTuple):
 
     def cut_off(self, tops: Array) -> Array:
         """Return what cutting each round at its top adds to delta."""
-        xp = namespace(tops)
         beyond = xp.where(tops[:, None, None] <= _LOSSES, self.excess, 0.0)
         return xp.max(self.times @ beyond.max(axis=-1))
 
     def cumulants(self, tops: Array) -> Cumulants:
-        xp = namespace(tops)
         masses = each(_finite_masses, (self.excess + self.floor[..., None], tops))
         means = masses @ _BOTH_SIGNS
         variances = xp.sum(masses * (_BOTH_SIGNS - means[..., None]) ** 2, axis=-1)
@@ -167,7 +159,6 @@ class Survey(NamedTuple):
 
 def _finite_masses(profile_and_top: tuple[Array, Array]) -> Array:
     """Return one round's distribution over ``_BOTH_SIGNS``, given that its loss is finite."""
-    xp = namespace(profile_and_top)
     delta, top = profile_and_top
     masses, infinite = connect_the_dots(delta, xp.asarray(_LOSSES), xp.asarray(_SPACING), top)
     real = masses.positive > _ROUNDING_IN_MASS * xp.roll(delta, 1, axis=1)

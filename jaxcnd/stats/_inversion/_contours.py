@@ -2,11 +2,10 @@
 
 import functools
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import frozen, repeat, special, xp
 from jaxcnd.stats._inversion._groups import Estimate, Groups, tilt_ladder
 from jaxcnd.stats._inversion._trapezoid import integrate
 
@@ -26,6 +25,8 @@ _STEEPER_TILTS = 4.0
 """Where the saddle's own tilt is steep, the ladder above it is spaced by this share of it."""
 _UNDERFLOW_E_FOLDS = 25
 """A bound this near underflow leaves no room for the integrand, and is the answer's error."""
+_NO_SUM = np.nan
+"""This period ends a sum at once."""
 
 
 def shared_tails(groups: Groups, t: Array) -> Estimate:
@@ -33,37 +34,34 @@ def shared_tails(groups: Groups, t: Array) -> Estimate:
     tolerance = special.by_precision(t, *_SHARED_TOLERANCE)
     aliasing = tolerance / 4
     reach = groups.radius(aliasing / 2)
-    period = reach + jnp.minimum(jnp.abs(t).max(), reach)
-    inside = jnp.abs(t) < reach
-    no_tilt = jnp.zeros_like(reach)
-    value, error = integrate(
-        groups, jnp.where(inside, t, 0.0), no_tilt, period, lambda _: tolerance
-    )
-    return Estimate(jnp.where(inside, value, t < 0), error + aliasing)
+    period = xp.where(xp.isnan(t[0]), _NO_SUM, reach + xp.minimum(xp.abs(t).max(), reach))
+    inside = xp.abs(t) < reach
+    no_tilt = xp.zeros_like(reach)
+    value, error = integrate(groups, xp.where(inside, t, 0.0), no_tilt, period, tolerance)
+    return Estimate(xp.where(inside, value, t < 0), error + aliasing)
 
 
 def saddle_tail(groups: Groups, t: Array) -> Estimate:
     """Return ``P(T > t)`` for one ``t >= 0``, to a relative error, through the saddle point."""
-    frozen, at = lax.stop_gradient((groups, t))
-    tilt, log_bound = _saddle_point(frozen, at)
+    fixed, at = frozen((groups, t))
+    tilt, log_bound = _saddle_point(fixed, at)
     log_aliasing = log_bound - special.by_precision(t, *_ALIASING_E_FOLDS)
     vanishes = log_bound < np.log(special.tiny(t)) + _UNDERFLOW_E_FOLDS
-    # A period of NaN ends the sum at once.
-    period = jnp.where(vanishes, jnp.nan, _period_against_aliasing(frozen, at, tilt, log_aliasing))
+    period = xp.where(vanishes, _NO_SUM, _period_against_aliasing(fixed, at, tilt, log_aliasing))
 
     value, error = integrate(groups, t[None], tilt, period, _saddle_tolerance)
-    error = jnp.where(vanishes, jnp.exp(log_bound), error[0] + 2 * jnp.exp(log_aliasing))
-    return Estimate(jnp.where(vanishes, 0.0, value[0]), error)
+    error = xp.where(vanishes, xp.exp(log_bound), error[0] + 2 * xp.exp(log_aliasing))
+    return Estimate(xp.where(vanishes, 0.0, value[0]), error)
 
 
 def _saddle_tolerance(value: Array) -> Array:
     absolute, relative = special.by_precision(value, *_SADDLE_TOLERANCE)
-    return jnp.minimum(absolute, relative * jnp.abs(value))
+    return xp.minimum(absolute, relative * xp.abs(value))
 
 
 def _log_chernoff(groups: Groups, t: Array, tilts: Array) -> Array:
     bound = groups.counts_log_mgf(tilts) + groups.noise_log_mgf(tilts) - tilts * t
-    return jnp.nan_to_num(bound, nan=jnp.inf, posinf=jnp.inf)
+    return xp.nan_to_num(bound, nan=xp.inf, posinf=xp.inf)
 
 
 def _saddle_point(groups: Groups, t: Array) -> tuple[Array, Array]:
@@ -72,19 +70,19 @@ def _saddle_point(groups: Groups, t: Array) -> tuple[Array, Array]:
 
     def zoom(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         middle, half_width, _bound = state
-        log_tilts = middle + half_width * jnp.linspace(-1, 1, _ZOOM_POINTS, dtype=t.dtype)
-        bounds = _log_chernoff(groups, t, jnp.exp(log_tilts) / scale)
-        best = jnp.argmin(bounds - log_tilts)
+        log_tilts = middle + half_width * xp.linspace(-1, 1, _ZOOM_POINTS, dtype=t.dtype)
+        bounds = _log_chernoff(groups, t, xp.exp(log_tilts) / scale)
+        best = xp.argmin(bounds - log_tilts)
         return log_tilts[best], half_width / ((_ZOOM_POINTS - 1) / 2), bounds[best]
 
-    start = *map(functools.partial(jnp.full_like, t), _LOG_TILTS), t
-    log_tilt, _, log_bound = lax.fori_loop(0, _ZOOMS, zoom, start)
-    return jnp.exp(log_tilt) / scale, log_bound
+    start = *map(functools.partial(xp.full_like, t), _LOG_TILTS), t
+    log_tilt, _, log_bound = repeat(_ZOOMS, zoom, start)
+    return xp.exp(log_tilt) / scale, log_bound
 
 
 def _period_against_aliasing(groups: Groups, t: Array, tilt: Array, log_aliasing: Array) -> Array:
     """Return a period that puts the copies of the tail, above and below ``t``, under the bound."""
-    ladder = tilt_ladder(jnp.minimum(groups.scale(), _STEEPER_TILTS / tilt))
-    others = jnp.stack([tilt + ladder, -ladder])
+    ladder = tilt_ladder(xp.minimum(groups.scale(), _STEEPER_TILTS / tilt))
+    others = xp.stack([tilt + ladder, -ladder])
     excess = _log_chernoff(groups, t, others.ravel()).reshape(others.shape) - log_aliasing
-    return (excess / jnp.abs(others - tilt)).min(axis=1).max()
+    return (excess / xp.abs(others - tilt)).min(axis=1).max()

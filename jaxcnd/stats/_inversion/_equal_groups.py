@@ -6,11 +6,14 @@ the multiples of 2 pi enter through a matrix product. Frequencies here are in tu
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import i0e
+from jax import Array
 
-from jaxcnd._numerics import sin_turns, special
+from jaxcnd._numerics import (
+    loop,
+    sin_turns,
+    special,
+    xp,
+)
 from jaxcnd.stats._inversion._groups import Estimate, Groups
 
 _TOLERANCE = 1e-5, 5e-8
@@ -35,15 +38,15 @@ def equal_group_tails(groups: Groups, t: Array) -> Estimate:
     """Return ``P(T > t)`` to a fixed absolute error."""
     tolerance, n = special.by_precision(t, *_TOLERANCE), groups.size[0]
     reach = n * groups.radius(tolerance / 8)
-    inside = jnp.abs(n * t) < reach
-    x = jnp.where(inside, n * t, 0.0)
-    variance = 2 * n * jnp.min(groups.rate[0] * (1 - groups.rate[0]))
-    nodes = _lay_nodes(reach + jnp.abs(x).max(), variance, tolerance)
+    inside = xp.abs(n * t) < reach
+    x = xp.where(inside, n * t, 0.0)
+    variance = 2 * n * xp.min(groups.rate[0] * (1 - groups.rate[0]))
+    nodes = _lay_nodes(reach + xp.abs(x).max(), variance, tolerance)
 
     def left_out(bumps: Array) -> Array:
         # The integrand is at most (corner / frequency)^2 / (pi frequency) times the counts' factor.
-        corner, frequency = groups.noise.peak / jnp.pi, bumps - 0.5
-        return i0e(variance) * corner**2 / jnp.pi * (0.5 + 1 / frequency) / frequency**2
+        corner, frequency = groups.noise.peak / xp.pi, bumps - 0.5
+        return special.i0e(variance) * corner**2 / xp.pi * (0.5 + 1 / frequency) / frequency**2
 
     def add_bumps(state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, total = state
@@ -52,45 +55,45 @@ def equal_group_tails(groups: Groups, t: Array) -> Estimate:
     def unfinished(state: tuple[Array, Array]) -> Array:
         return (state[0] == 0) | ((left_out(state[0]) > tolerance) & (state[0] < _MOST_BUMPS))
 
-    start = jnp.zeros_like(reach), jnp.zeros((t.size, _NODES), t.dtype)
-    done, total = lax.while_loop(unfinished, add_bumps, start)
+    start = xp.zeros_like(reach), xp.zeros((t.size, _NODES), t.dtype)
+    done, total = loop(unfinished, add_bumps, start)
     # Aliasing and the nodes outside the window take half of the tolerance between them.
     error = left_out(done) + tolerance / 2 + _ROUNDING_UNITS * special.eps(t)
-    error += jnp.where(nodes.used <= _MOST_NODES, 0.0, 1.0)
-    return Estimate(jnp.where(inside, 0.5 - total.sum(axis=1), t < 0), jnp.full_like(t, error))
+    error += xp.where(nodes.used <= _MOST_NODES, 0.0, 1.0)
+    return Estimate(xp.where(inside, 0.5 - total.sum(axis=1), t < 0), xp.full_like(t, error))
 
 
 def _lay_nodes(period: Array, variance: Array, tolerance: float) -> _Nodes:
     """Cover the frequencies at which ``exp(-2 variance sin^2(pi frequency))`` is not negligible."""
-    half_period, e_folds = jnp.ceil(period / 2), -jnp.log(tolerance) + _WINDOW_MARGIN
-    window = jnp.arcsin(jnp.sqrt(jnp.minimum(e_folds / (2 * variance), 1))) / jnp.pi
-    return _Nodes(half_period, jnp.minimum(jnp.ceil(2 * half_period * window), half_period))
+    half_period, e_folds = xp.ceil(period / 2), -xp.log(tolerance) + _WINDOW_MARGIN
+    window = xp.arcsin(xp.sqrt(xp.minimum(e_folds / (2 * variance), 1))) / xp.pi
+    return _Nodes(half_period, xp.minimum(xp.ceil(2 * half_period * window), half_period))
 
 
 def _add_bumps(groups: Groups, x: Array, nodes: _Nodes, first: Array, total: Array) -> Array:
     """Add the next bumps on both sides of zero, at every node, to each element's partial sums."""
     n, spread = groups.size[0], 4 * groups.rate[0] * (1 - groups.rate[0])
-    bumps, zero = first + jnp.arange(_BUMPS, dtype=x.dtype), jnp.zeros_like(first)
-    turns = (x - jnp.round(x))[:, None] * bumps
+    bumps, zero = first + xp.arange(_BUMPS, dtype=x.dtype), xp.zeros_like(first)
+    turns = (x - xp.round(x))[:, None] * bumps
     even, odd = sin_turns(turns + 0.25, rough=True), sin_turns(turns, rough=True)
     log_mgf = groups.noise.log_mgf(zero)
 
     def add_nodes(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, total = state
-        k = start + 0.5 + jnp.arange(_NODES, dtype=x.dtype)
+        k = start + 0.5 + xp.arange(_NODES, dtype=x.dtype)
         base = k / (2 * nodes.half_period)
-        frequency = jnp.stack([bumps, -bumps])[..., None] + base
-        cf = groups.noise.tilted_cf(zero, log_mgf, 2 * jnp.pi * frequency.ravel()).real
-        weights = cf.reshape(frequency.shape) ** 2 / (2 * jnp.pi * nodes.half_period * frequency)
-        counted_twice = jnp.where(bumps == 0, 2, 1)[:, None]
-        right, left = jnp.where(k < nodes.used, weights, 0.0) / counted_twice
-        cosines = jnp.matmul(even, right + left, precision="highest")
-        sines = jnp.matmul(odd, right - left, precision="highest")
+        frequency = xp.stack([bumps, -bumps])[..., None] + base
+        cf = groups.noise.tilted_cf(zero, log_mgf, 2 * xp.pi * frequency.ravel()).real
+        weights = cf.reshape(frequency.shape) ** 2 / (2 * xp.pi * nodes.half_period * frequency)
+        counted_twice = xp.where(bumps == 0, 2, 1)[:, None]
+        right, left = xp.where(k < nodes.used, weights, 0.0) / counted_twice
+        cosines = special.matmul(even, right + left)
+        sines = special.matmul(odd, right - left)
 
-        counts = jnp.exp(n * jnp.log1p(-spread[:, None] * sin_turns(base / 2) ** 2))
+        counts = xp.exp(n * xp.log1p(-spread[:, None] * sin_turns(base / 2) ** 2))
         phase = x[:, None] * base
         waves = sin_turns(phase, rough=True) * cosines + sin_turns(phase + 0.25, rough=True) * sines
         return start + _NODES, total + counts * waves
 
-    last = jnp.minimum(nodes.used, _MOST_NODES)
-    return lax.while_loop(lambda state: state[0] < last, add_nodes, (zero, total))[1]
+    last = xp.minimum(nodes.used, _MOST_NODES)
+    return loop(lambda state: state[0] < last, add_nodes, (zero, total))[1]

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import special, xp
 from jaxcnd.stats._inversion._transform import Transform
 
 _VARIANCE_AT_UNIT_PEAK = 0.2
@@ -37,34 +36,34 @@ class Groups(NamedTuple):
 
     def counts_log_mgf(self, tilts: Array) -> Array:
         """Return the counts' part of the log mgf, for one tilt or for one element."""
-        x, size, rate = jnp.outer(self.weight, tilts), self.size[:, None], self.rate
-        small = jnp.abs(x) < 1
-        near = jnp.log1p(rate * jnp.expm1(jnp.where(small, x, 0.0)))
-        far = jnp.logaddexp(jnp.log1p(-rate), special.safe_log(rate) + x)
-        return jnp.sum(size * (jnp.where(small, near, far) - rate * x), axis=0)
+        x, size, rate = xp.outer(self.weight, tilts), self.size[:, None], self.rate
+        small = xp.abs(x) < 1
+        near = xp.log1p(rate * xp.expm1(xp.where(small, x, 0.0)))
+        far = xp.logaddexp(xp.log1p(-rate), special.safe_log(rate) + x)
+        return xp.sum(size * (xp.where(small, near, far) - rate * x), axis=0)
 
     def noise_log_mgf(self, tilts: Array) -> Array:
-        return self.noise.log_mgf(jnp.outer(self.weight, tilts)).sum(axis=0)
+        return self.noise.log_mgf(xp.outer(self.weight, tilts)).sum(axis=0)
 
     def largest_variances(self) -> Array:
         """Return each count's variance, for the element where it is largest."""
-        return self.size * jnp.max(self.rate * (1 - self.rate), axis=1)
+        return self.size * xp.max(self.rate * (1 - self.rate), axis=1)
 
     def scale(self) -> Array:
         """Return a rough standard deviation of ``T``."""
         variances = self.largest_variances() + _VARIANCE_AT_UNIT_PEAK / self.noise.peak**2
-        return jnp.sqrt(jnp.sum(self.weight**2 * variances) + _NO_VARIANCE)
+        return xp.sqrt(xp.sum(self.weight**2 * variances) + _NO_VARIANCE)
 
     def radius(self, chance: float) -> Array:
         """Return a distance that no element's ``T`` exceeds, either way, with this chance."""
         tilts = tilt_ladder(self.scale())
-        x = jnp.abs(jnp.outer(self.weight, tilts))
-        growth = jnp.where(x < _SMALL_TILT, _BENNETT_CURVATURE * x * x, special.safe_exp(x) - 1 - x)
+        x = xp.abs(xp.outer(self.weight, tilts))
+        growth = xp.where(x < _SMALL_TILT, _BENNETT_CURVATURE * x * x, special.safe_exp(x) - 1 - x)
         bennett = self.largest_variances()[:, None] * growth
         hoeffding = self.size[:, None] * x * x / 8
-        log_mgf = jnp.minimum(bennett, hoeffding).sum(axis=0) + self.noise_log_mgf(tilts)
-        return jnp.nanmin((log_mgf - np.log(chance)) / tilts)
+        log_mgf = xp.minimum(bennett, hoeffding).sum(axis=0) + self.noise_log_mgf(tilts)
+        return xp.nanmin((log_mgf - np.log(chance)) / tilts)
 
 
 def tilt_ladder(scale: Array) -> Array:
-    return jnp.asarray(_LADDER, scale.dtype) / scale
+    return xp.asarray(_LADDER, scale.dtype) / scale

@@ -11,9 +11,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import LEVEL, batch_shape, special
+from jaxcnd._numerics import (
+    LEVEL,
+    batch_shape,
+    branch,
+    each,
+    map_members,
+    on_host,
+    repeat,
+    special,
+    updated,
+    xp,
+)
 from jaxcnd.noise import Noise, tail_of
 from jaxcnd.stats._inversion._contours import saddle_tail, shared_tails
 from jaxcnd.stats._inversion._equal_groups import equal_group_tails
@@ -23,8 +35,10 @@ from jaxcnd.stats._shared import (
     valid_size,
 )
 
-_CHUNK, _EQUAL_CHUNK = 512, 1 << 14
+_CHUNK, _EQUAL_CHUNK = 2048, 1 << 14
 """Elements that share nodes: few enough to stay in cache, and for the matrix product many more."""
+_SEARCH_CHUNK = 512
+"""Smaller, so that a search for roots soon has whole chunks at rest."""
 _RELATIVE_ERROR = 1e-2, 9e-4
 """By precision, the share of a tail past which its error calls for a contour of its own."""
 _EXTREME_COUNT = 1e18
@@ -50,16 +64,16 @@ class Route(NamedTuple):
 
 
 def _groups(design: Design, rates: Array, signs: Array) -> Groups:
-    sizes = jnp.stack([design.n, design.m])
-    return Groups(design.noise, sizes, signs * jnp.array([1, -1], sizes.dtype) / sizes, rates)
+    sizes = xp.stack([design.n, design.m])
+    return Groups(design.noise, sizes, signs * xp.array([1, -1], sizes.dtype) / sizes, rates)
 
 
 def _own_contour(design: Design, rates: Array, t: Array) -> Estimate:
     """Return the tail beyond one ``t``, on its side of zero."""
-    side = jnp.where(t < 0, -1, 1).astype(t.dtype)
+    side = xp.where(t < 0, -1, 1).astype(t.dtype)
     # Counting failures instead of successes keeps each rate at most 1/2.
     mirrored = rates > 0.5
-    folded, signs = jnp.where(mirrored, 1 - rates, rates), jnp.where(mirrored, -side, side)
+    folded, signs = xp.where(mirrored, 1 - rates, rates), xp.where(mirrored, -side, side)
     groups = _groups(design, folded[:, None], signs)
     return saddle_tail(groups, side * t)
 
@@ -69,13 +83,16 @@ def _in_chunks(
 ) -> Estimate:
     chunks = -(-t.size // most)
     padding = -t.size % chunks
-    rates = jnp.pad(rates, [(0, padding), (0, 0)], mode="edge").reshape(chunks, -1, 2)
-    padded = jnp.pad(t, (0, padding), mode="edge").reshape(chunks, -1)
+    rates = xp.pad(rates, [(0, padding), (0, 0)], mode="edge").reshape(chunks, -1, 2)
+    padded = xp.pad(t, (0, padding), mode="edge").reshape(chunks, -1)
 
     def one(chunk: tuple[Array, Array]) -> Estimate:
-        return tails(_groups(design, chunk[0].T, jnp.ones((), t.dtype)), chunk[1])
+        # An element at rest is NaN, and copies one that is not.
+        at_work = xp.argmin(xp.isnan(chunk[1]))
+        rates, t = (xp.where(xp.isnan(x), x[at_work], x) for x in chunk)
+        return tails(_groups(design, rates.T, xp.ones((), t.dtype)), t)
 
-    estimate = lax.map(one, (rates, padded))
+    estimate = each(one, (rates, padded))
     return jax.tree.map(lambda x: x.ravel()[: t.size], estimate)
 
 
@@ -83,54 +100,56 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
     """Return ``P(T > t)`` for vectors of elements."""
 
     def general() -> Estimate:
-        # Like variances need like nodes.
-        order = jnp.argsort(rates[:, 0] * (1 - rates[:, 0]))
-        estimate = _in_chunks(shared_tails, design, rates[order], t[order], _CHUNK)
-        return jax.tree.map(lambda x: jnp.zeros_like(x).at[order].set(x), estimate)
+        # Like variances need like nodes. Elements at rest go last.
+        variances = xp.stack([design.n, design.m]) * rates * (1 - rates)
+        order = xp.argsort(xp.where(xp.isnan(t), xp.inf, variances.max(axis=1)))
+        most = _CHUNK if route.relative else _SEARCH_CHUNK
+        estimate = _in_chunks(shared_tails, design, rates[order], t[order], most)
+        return jax.tree.map(lambda x: updated(x, order, x), estimate)
 
     def balanced() -> Estimate:
         return _in_chunks(equal_group_tails, design, rates, t, _EQUAL_CHUNK)
 
     if route.balanced is None:
-        return lax.cond(design.n == design.m, balanced, general)
+        return branch(design.n == design.m, balanced, general)
     return balanced() if route.balanced else general()
 
 
 def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estimate) -> Estimate:
     """Give each tail that is small beside its error a contour of its own, one at a time."""
     pending = estimate.error > special.by_precision(t, *_RELATIVE_ERROR) * estimate.value
-    (queue,) = jnp.nonzero(pending, size=t.size)
+    (queue,) = np.nonzero(pending) if on_host() else jnp.nonzero(pending, size=t.size)
 
     def refine(position: Array, estimate: Estimate) -> Estimate:
         i = queue[position]
         fresh = _own_contour(design, rates[i], t[i])
         better = fresh.error < estimate.error[i]
         pairs = zip(estimate, fresh, strict=True)
-        return Estimate(*(x.at[i].set(jnp.where(better, new, x[i])) for x, new in pairs))
+        return Estimate(*(updated(x, i, xp.where(better, new, x[i])) for x, new in pairs))
 
-    return lax.fori_loop(0, pending.sum(), refine, estimate)
+    return repeat(pending.sum(), refine, estimate)
+
+
+def _tails(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
+    flat, pairs = t.ravel(), rates.reshape(-1, 2)
+    if not flat.size:
+        return Estimate(t, t)
+    upper, error = _shared(route, design, pairs, flat)
+    estimate = Estimate(xp.where(flat < 0, 1 - upper, upper), error)
+    if route.relative:
+        estimate = _refine_small_tails(design, pairs, flat, estimate)
+    return Estimate(xp.clip(estimate.value, 0, 1).reshape(t.shape), estimate.error.reshape(t.shape))
 
 
 @functools.cache
 def _batched(route: Route) -> Callable[[Design, Array, Array], Estimate]:
-    """Build the batch routine, and make ``vmap`` feed it whole batches."""
-
-    @jax.custom_batching.custom_vmap
-    def tails(design: Design, rates: Array, t: Array) -> Estimate:
-        flat, pairs = t.ravel(), rates.reshape(-1, 2)
-        if not flat.size:
-            return Estimate(t, t)
-        upper, error = _shared(route, design, pairs, flat)
-        estimate = Estimate(jnp.where(flat < 0, 1 - upper, upper), error)
-        if route.relative:
-            estimate = _refine_small_tails(design, pairs, flat, estimate)
-        value = jnp.clip(estimate.value, 0, 1)
-        return Estimate(value.reshape(t.shape), estimate.error.reshape(t.shape))
+    """Make ``vmap`` feed ``_tails`` whole batches."""
+    tails = jax.custom_batching.custom_vmap(functools.partial(_tails, route))
 
     @tails.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[Estimate, Estimate]:
         def spread(x: Array, has_axis: bool) -> Array:
-            return x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
+            return x if has_axis else xp.broadcast_to(x, (size, *x.shape))
 
         design, rates, t = args[0], spread(args[1], batched[1]), spread(args[2], batched[2])
         if not any(jax.tree.leaves(batched[0])):
@@ -140,22 +159,33 @@ def _batched(route: Route) -> Callable[[Design, Array, Array], Estimate]:
             own = jax.tree.map(lambda x, has_axis: x[i] if has_axis else x, design, batched[0])
             return tails(own, rates[i], t[i])
 
-        return lax.map(one_design, jnp.arange(size)), Estimate(True, True)  # type: ignore[arg-type]
+        return lax.map(one_design, xp.arange(size)), Estimate(True, True)  # type: ignore[arg-type]
 
     return tails
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def nearer_tail(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
-    """Return the chance that the centred difference lies beyond the scalar ``t``, on its side."""
+    """Return the chance that the centred difference lies beyond ``t``, on its side.
+
+    ``t`` is a scalar or a vector, and ``rates`` has a last axis for the two groups. An element
+    that is NaN costs next to nothing, and its result means nothing.
+    """
+    if on_host():
+        return _tails(route, design, rates, t)
+    one = functools.partial(_nearer_tail, route, design)
+    return (jax.vmap(one) if t.ndim else one)(rates, t)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _nearer_tail(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
     return _batched(route)(design, rates, t)
 
 
-@nearer_tail.defjvp
+@_nearer_tail.defjvp
 def _nearer_tail_jvp(route: Route, primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
     _, slope = jax.jvp(lambda *a: _own_contour(*a).value, primals, tangents)
-    estimate = nearer_tail(route, *primals)
-    return estimate, Estimate(slope, jnp.zeros_like(slope))
+    estimate = _nearer_tail(route, *primals)
+    return estimate, Estimate(slope, xp.zeros_like(slope))
 
 
 def for_each_design(
@@ -163,15 +193,17 @@ def for_each_design(
 ) -> tuple[Any, Array]:
     """Map ``fn(tail, design, x, y, level)`` over the arguments. Also return which are valid."""
     in_range = valid_size(n) & valid_size(m) & LEVEL.contains(level)
-    ok = in_range & ~jnp.isnan(x / n - y / m) & tail_of(noise, x).valid()
+    ok = in_range & ~xp.isnan(x / n - y / m) & tail_of(noise, x).valid()
 
     def one(index: Array, x: Array, n: Array, y: Array, m: Array, level: Array) -> Any:
         tail = tail_of(noise._member(noise._shape, index), x)
-        return fn(tail, Design(Transform(tail, jnp.zeros((), x.dtype)), n, m), x, y, level)
+        return fn(tail, Design(Transform(tail, xp.zeros((), x.dtype)), n, m), x, y, level)
 
     # Infinite counts become merely extreme, and invalid elements harmless.
-    x, y = (jnp.clip(jnp.nan_to_num(count), -_EXTREME_COUNT, _EXTREME_COUNT) for count in (x, y))
-    n, m = (jnp.where(valid_size(size), size, 1.0) for size in (n, m))
-    index = jnp.arange(math.prod(noise._shape)).reshape(noise._shape)
-    outputs = jnp.vectorize(one)(index, x, n, y, m, jnp.where(LEVEL.contains(level), level, 0.5))
-    return outputs, jnp.broadcast_to(ok, batch_shape(ok, noise))
+    x, y = (xp.clip(xp.nan_to_num(count), -_EXTREME_COUNT, _EXTREME_COUNT) for count in (x, y))
+    n, m = (xp.where(valid_size(size), size, 1.0) for size in (n, m))
+    index = xp.arange(math.prod(noise._shape)).reshape(noise._shape)
+    elements = index, x, n, y, m, xp.where(LEVEL.contains(level), level, 0.5)
+    # Unlike a loop over members, vectorize keeps an argument that does not vary unbatched.
+    outputs = map_members(one, *elements) if on_host() else jnp.vectorize(one)(*elements)
+    return outputs, xp.broadcast_to(ok, batch_shape(ok, noise))

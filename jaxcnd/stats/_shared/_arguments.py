@@ -73,7 +73,7 @@ def check_pmf(name: str, pmf: Real, axes: int = 1) -> Array:
 
 
 def valid_pmf(pmf: Array) -> Array:
-    return (pmf >= 0).all(axis=-1) & (jnp.abs(pmf.sum(axis=-1) - 1) <= 2 * _PMF_SLACK)
+    return (pmf >= 0).all(axis=-1) & (abs(pmf.sum(axis=-1) - 1) <= 2 * _PMF_SLACK)
 
 
 def warn_if_out_of_reach(noise: Noise, **groups: tuple[Array, Any]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import (
+    FEW,
     call_widened,
     can_widen,
     common_float,
@@ -42,14 +43,15 @@ def analyse(
     sizes: Sequence[Array | int] = (),
     narrow: Callable[[Any], Any] = rounded,
 ) -> Any:
-    """Call ``fn`` in float64, unless ``data`` is float32 and that is enough."""
+    """Call ``fn`` in float64, unless ``data`` is a float32 batch and that is enough."""
     largest = max((np.max(np.asarray(n), initial=0) for n in sizes if not is_traced(n)), default=0)
     if largest > largest_size(common_float(args)) and not can_widen(args):
         raise ValueError(
             f"A group's size must be at most 1.6e7 when traced or sharded in float32, got "
             f'{largest:g}. Call jax.config.update("jax_enable_x64", True).'
         )
-    enough = is_narrow(*data) and largest <= _ACCURATE_IN_FLOAT32
+    is_batch = any(np.size(x) > FEW for x in data)
+    enough = is_batch and is_narrow(*data) and largest <= _ACCURATE_IN_FLOAT32
     return call_widened(fn, *args, unless=enough, narrow=narrow)
 
 

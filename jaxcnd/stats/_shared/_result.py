@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import special, xp
 from jaxcnd.stats._shared._arguments import Alternative
 
 _SUM_ROUNDING = 1e-4, 1e-8
@@ -35,11 +34,11 @@ def summed(statistic: Array, pvalue: Array) -> TestResult:
     """Wrap a p-value whose only error is rounding."""
     pvalue = special.at_most(pvalue, 1.0)
     error = special.by_precision(pvalue, *_SUM_ROUNDING) * pvalue
-    return TestResult(jnp.broadcast_to(statistic, pvalue.shape), pvalue, error, ~jnp.isnan(pvalue))
+    return TestResult(xp.broadcast_to(statistic, pvalue.shape), pvalue, error, ~xp.isnan(pvalue))
 
 
 def from_tails(less: Array, greater: Array, alternative: Alternative) -> Array:
     """Return the p-value for ``alternative``, doubling the smaller tail for a two-sided test."""
     if alternative == "two-sided":
-        return special.at_most(2 * jnp.minimum(less, greater), 1.0)
+        return special.at_most(2 * xp.minimum(less, greater), 1.0)
     return less if alternative == "less" else greater

@@ -4,11 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import can_widen, solve, special
+from jaxcnd._numerics import (
+    can_widen,
+    solve,
+    special,
+    xp,
+)
 from jaxcnd.noise import Tail
 from jaxcnd.stats._shared._arguments import Alternative
 
@@ -21,7 +25,7 @@ _FIXED_WORK, _GAIN_FROM_BATCHING = 30, 1.8
 def cuts(distance: Array, alternative: Alternative) -> tuple[Array | None, Array | None]:
     """Return the deviations below and above which a value is as extreme as ``distance``."""
     if alternative == "two-sided":
-        size = jnp.where(distance < 0, -distance, distance)
+        size = xp.where(distance < 0, -distance, distance)
         return -size, size
     return (distance, None) if alternative == "less" else (None, distance)
 
@@ -29,7 +33,7 @@ def cuts(distance: Array, alternative: Alternative) -> tuple[Array | None, Array
 def rejection(tail: Tail, deviation: Array, below: Array | None, above: Array | None) -> Array:
     """Return the chance that ``deviation`` plus noise falls outside the cuts."""
     low = 0.0 if below is None else tail.cdf(below - deviation)
-    return jnp.add(low, 0.0 if above is None else tail.cdf(deviation - above))
+    return xp.add(low, 0.0 if above is None else tail.cdf(deviation - above))
 
 
 def critical_distance(
@@ -41,11 +45,11 @@ def critical_distance(
     alternative: Alternative,
 ) -> Array:
     """Solve ``size(params, distance) = alpha``, for counts within ``reach`` of their mean."""
-    far = reach - tail.quantile(jnp.minimum(alpha, 1 - alpha) / 4)
+    far = reach - tail.quantile(xp.minimum(alpha, 1 - alpha) / 4)
     ends = {"two-sided": (far, 0 * far), "greater": (far, -far), "less": (-far, far)}[alternative]
 
     def excess(fixed: Any, distance: Array) -> Array:
-        return special.safe_log(size(fixed[0], distance)) - jnp.log(fixed[1])
+        return special.safe_log(size(fixed[0], distance)) - xp.log(fixed[1])
 
     return solve(excess, (params, alpha), *ends, special.eps(alpha))[0]
 
