@@ -1,7 +1,14 @@
 """Numerical building blocks that know nothing about privacy."""
 
 from jaxcnd._numerics import pmf, shards, special, vectorised
-from jaxcnd._numerics.bits import in_even_rows, indexed_keys, is_slow_on_cpu, signed_mass, uniform
+from jaxcnd._numerics.bits import (
+    in_even_rows,
+    indexed_keys,
+    is_slow_on_cpu,
+    signed_mass,
+    stored_signed_mass,
+    uniform,
+)
 from jaxcnd._numerics.checks import (
     COUNT,
     LEVEL,
@@ -64,7 +71,7 @@ from jaxcnd._numerics.special import (
     safe_log,
     sin_turns,
 )
-from jaxcnd._numerics.staging import FEW, numpy_first
+from jaxcnd._numerics.staging import FEW, jit_small, numpy_first
 from jaxcnd._numerics.standard import ENDLESS_SHIFT, Laplace, Normal, Standard
 from jaxcnd._numerics.tree import (
     Node,
@@ -123,6 +130,7 @@ __all__ = [
     "is_traced",
     "iterate",
     "iterate_lanes",
+    "jit_small",
     "jit_static",
     "key_for_shards_of",
     "loop",
@@ -152,6 +160,7 @@ __all__ = [
     "solve",
     "special",
     "static_count",
+    "stored_signed_mass",
     "to_host",
     "total",
     "traceable",

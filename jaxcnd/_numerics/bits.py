@@ -63,11 +63,31 @@ def is_slow_on_cpu(key: Array, shape: Shape) -> bool:
 
     It splits the first axis over threads. If that is uneven, only the other axes vectorise.
     """
+    uneven = math.prod(shape[1:]) < _VECTOR_LANES and math.prod(shape[:1]) % (os.cpu_count() or 1)
+    return bool(uneven) and _is_long_on_one_cpu(key, shape)
+
+
+def _is_long_on_one_cpu(key: Array, shape: Shape) -> bool:
     one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    is_long = _FEWEST_FOR_THREADS <= math.prod(shape) < 2**32 - _ROW
-    if not (one_cpu and is_long and _is_threefry(key)):
-        return False
-    return math.prod(shape[1:]) < _VECTOR_LANES and shape[0] % (os.cpu_count() or 1) != 0
+    return one_cpu and _FEWEST_FOR_THREADS <= math.prod(shape) < 2**32 - _ROW and _is_threefry(key)
+
+
+def _unfused(compute: Callable[[], Array], key: Array) -> Array:
+    """Keep XLA from fusing a result into its consumers, by a branch that it cannot foresee."""
+    return lax.cond(jax.random.key_data(key)[0] > 0, compute, compute)
+
+
+def stored_signed_mass(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    """Like ``signed_mass``, for a consumer with lookups, before each of which XLA would redraw."""
+    if not _is_long_on_one_cpu(key, shape):
+        return signed_mass(key, shape, dtype)
+
+    def signed() -> Array:
+        positive, mass = signed_mass(key, shape, dtype)
+        return jnp.where(positive, mass, -mass)
+
+    stored = _unfused(signed, key)
+    return stored > 0, jnp.abs(stored)
 
 
 def in_even_rows(draw: Callable[[Shape], Array], key: Array, shape: Shape) -> Array:
@@ -75,9 +95,7 @@ def in_even_rows(draw: Callable[[Shape], Array], key: Array, shape: Shape) -> Ar
     size = math.prod(shape)
 
     def padded() -> Array:
-        rows = functools.partial(draw, (-(-size // _ROW), _ROW))
-        # XLA would fuse the slice back in, unless a branch that it cannot foresee comes between.
-        draws = lax.cond(jax.random.key_data(key)[0] > 0, rows, rows)
+        draws = _unfused(functools.partial(draw, (-(-size // _ROW), _ROW)), key)
         return draws.ravel()[:size].reshape(shape)
 
     return lax.platform_dependent(cpu=padded, default=lambda: draw(shape))

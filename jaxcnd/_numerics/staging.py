@@ -1,4 +1,4 @@
-"""Answer a process's first few small questions in NumPy, and compile only if more follow."""
+"""Spend little on compiling a small question: answer it in NumPy, or compile it in haste."""
 
 import contextlib
 import functools
@@ -11,13 +11,35 @@ import numpy as np
 
 from jaxcnd._numerics.host import Allowance, AllowanceSpent, in_numpy, to_host
 from jaxcnd._numerics.precision import can_widen, common_float
-from jaxcnd._numerics.tree import Node, batch_shape
+from jaxcnd._numerics.tree import Node, batch_shape, under_trace
 
 FEW = 8
 """A batch this small costs NumPy far less than compiling does."""
 _TURNS, _TURNS_TO_START = 3000, 20
 """A turn of a loop takes NumPy about a third of a millisecond, so a function is compiled once
 it has used about a second. A call's work outside its loops counts as some turns too."""
+_MOST_IN_HASTE = 4096
+"""With no array larger than this, a call is far quicker than its compilation."""
+_HASTE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+"""XLA's older emitters compile in half the time, and run slower. Later versions lack them."""
+
+
+def jit_small(
+    fn: Callable[..., Any], small: int = _MOST_IN_HASTE, **settings: Any
+) -> Callable[..., Any]:
+    """Like ``jax.jit``, but an outermost call on small arrays is compiled in less time."""
+    usual = jax.jit(fn, **settings)
+    if _HASTE is None:
+        return usual
+    hasty = jax.jit(fn, compiler_options=_HASTE, **settings)
+
+    @functools.wraps(fn)
+    def either(*args: Any, **options: Any) -> Any:
+        is_small = all(getattr(x, "size", 1) <= small for x in jax.tree.leaves(args))
+        in_haste = is_small and not under_trace() and jax.default_backend() == "cpu"
+        return (hasty if in_haste else usual)(*args, **options)
+
+    return either
 
 
 def numpy_first(
@@ -30,7 +52,7 @@ def numpy_first(
     """
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
-        compiled, allowance = jax.jit(fn, static_argnames=static), Allowance(_TURNS)
+        compiled, allowance = jit_small(fn, FEW, static_argnames=static), Allowance(_TURNS)
 
         @functools.wraps(fn)
         def staged(*args: Any, **options: Any) -> Any:

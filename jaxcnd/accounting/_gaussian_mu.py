@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +13,7 @@ from jaxcnd._numerics import (
     PROBABILITY,
     Real,
     cast,
+    jit_small,
     map_members,
     poison,
     special,
@@ -54,7 +54,7 @@ def _own_fit(mu: Array, slack: Array) -> GaussianFit:
     return GaussianFit(*jnp.broadcast_arrays(poison(jnp.asarray(mu), mu >= 0), 0.0 * slack))
 
 
-@jax.jit
+@jit_small
 def _gaussian_mu(f: Tradeoff, slack: Array) -> GaussianFit:
     return map_members(_fit, *cast((f, slack), np.float64))
 

@@ -2,11 +2,10 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import jit_small, special
 from jaxcnd.accounting._chords import along_chords
 from jaxcnd.tradeoffs import Half, SteepestLine, Tradeoff
 
@@ -69,7 +68,7 @@ def _line_at(x: Array, starts: Array, epsilon: Array, delta: Array) -> tuple[Arr
     return jnp.vectorize(one, signature="(),(k),(k),(k)->(),()")(x, starts, epsilon, delta)
 
 
-@jax.jit
+@jit_small
 def corner_ratio(lines: Lines, target: Tradeoff, allowance: Array) -> Array:
     """Return the largest ratio of the run's advantage to the target's, over the run's corners.
 

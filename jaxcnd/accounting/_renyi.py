@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcnd._numerics import Domain, Real, cast, map_members, poison, special
+from jaxcnd._numerics import Domain, Real, cast, jit_small, map_members, poison, special
 from jaxcnd.accounting._base import in_float64, require_guarantee
 from jaxcnd.accounting._composed import Composed
 from jaxcnd.accounting._rounds import Recipe, all_valid, group_alike, order_unknown, stacked
@@ -39,7 +39,7 @@ def renyi(f: Tradeoff, order: Real) -> Array:
     return in_float64(_renyi, recipe, _ORDER.check("order", order))
 
 
-@jax.jit
+@jit_small
 def _renyi(recipe: Recipe, order: Array) -> Array:
     def one(recipe: Recipe, order: Array) -> Array:
         rounds = with_groups_tabulated(recipe.rounds)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, xp
+from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, jit_small, xp
 from jaxcnd.accounting._base import in_float64, is_guarantee
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -79,7 +79,7 @@ def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Tradeoff], Array]) -> Arra
     return xp.concatenate([r.map(fn) for r in rounds])
 
 
-@jax.jit
+@jit_small
 def all_valid(rounds: tuple[Rounds, ...]) -> Array:
     def valid(f: Tradeoff, times: Array) -> Array:
         return is_guarantee(f, times) & TIMES.contains(times)
@@ -122,7 +122,7 @@ def spread_out(f: Tradeoff, times: Array) -> Rounds:
     return in_float64(_spread_out, f, times)
 
 
-@jax.jit
+@jit_small
 def _spread_out(f: Tradeoff, times: Array) -> Rounds:
     shape = np.broadcast_shapes(f._shape, times.shape)
     members = jax.vmap(lambda i: f._member(shape, i))(jnp.arange(math.prod(shape)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import jit_small, special
 from jaxcnd.accounting._rounds import Recipe, Rounds
 from jaxcnd.tradeoffs import Group, SteepestLine, Tradeoff, delta_from_table, tangent_table
 
@@ -33,7 +33,7 @@ class _TangentTable(Tradeoff):
         return deltas[0], deltas[-1]
 
 
-@jax.jit
+@jit_small
 def _table_of(f: Group) -> _TangentTable:
     return _TangentTable(f)
 

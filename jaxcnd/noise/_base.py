@@ -22,12 +22,14 @@ from jaxcnd._numerics import (
     instance,
     is_narrow,
     is_slow_on_cpu,
+    jit_small,
     numpy_first,
     poison,
     prng_key,
     promote,
     real,
     signed_mass,
+    stored_signed_mass,
     xp,
 )
 from jaxcnd.noise import _moments
@@ -104,19 +106,24 @@ class Noise(Node):
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
         if not jnp.issubdtype(dtype, jnp.floating):
             raise TypeError(f"dtype must be a floating-point type, got {dtype}.")
-        draws = _sampler(out_sharding)(self, prng_key(key), _as_shape(shape), dtype)
+        draws = _sampler(out_sharding)(self._to_compile(), prng_key(key), _as_shape(shape), dtype)
         return self._checked(draws, 0.0)
 
     def _tail(self, like: Array) -> Tail:
         """Build the lower tail, from leaves that have the precision of ``like``."""
         raise NotImplementedError
 
+    def _to_compile(self) -> "Noise":
+        """Return the same noise, without any work that the host has already done."""
+        return self
+
     def _checked(self, result: Array, argument: ArrayLike) -> Array:
         """Raise if a concrete result is NaN because a limit was reached."""
         return result
 
     def _at(self, method: Callable[[Tail, Array], Array], x: ArrayLike) -> Array:
-        result = call_widened(functools.partial(_evaluate, method), self, x, unless=is_narrow(x))
+        evaluate = functools.partial(_evaluate, method)
+        result = call_widened(evaluate, self._to_compile(), x, unless=is_narrow(x))
         return self._checked(result, x)
 
 
@@ -151,7 +158,7 @@ def _as_shape(shape: Any) -> Shape:
     return sizes
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit_small, static_argnums=0)
 def _evaluate(method: Callable[[Tail, Array], Array], noise: Noise, x: Array) -> Array:
     noise, x = promote(noise, x)
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, noise._shape))
@@ -204,8 +211,9 @@ def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
 
 
 def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
-    positive, mass = signed_mass(key, shape, dtype)
-    tail = cast(noise, mass.dtype)._tail(mass)
+    like = jnp.zeros((), np.float64 if dtype == np.float64 else np.float32)
+    tail = cast(noise, like.dtype)._tail(like)
+    positive, mass = (stored_signed_mass if tail.has_lookups else signed_mass)(key, shape, dtype)
     x = tail.draw(mass)
     return poison(jnp.where(positive, -x, x), tail.valid()).astype(dtype)
 

@@ -1,12 +1,14 @@
 """The canonical noise that Awan and Vadhan construct for any guarantee."""
 
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcnd._numerics import MAX_STEPS, Real, in_numpy, is_traced, promote
+from jaxcnd._numerics import MAX_STEPS, Real, can_widen, in_numpy, is_traced, promote
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._closed_forms import closed_form, has_closed_form
 from jaxcnd.noise._recursion import Recursion
@@ -14,6 +16,11 @@ from jaxcnd.noise._table import TabulatedNoise
 from jaxcnd.noise._tabulate import tabulate
 from jaxcnd.noise._tail import Tail
 from jaxcnd.tradeoffs import TRIVIAL, ApproxDP, Tradeoff, require, require_tradeoff
+
+_WORTH_COMPILING = 1 << 16
+"""A smaller result is searched for NaN on the host."""
+_PASSED: weakref.WeakSet[Noise] = weakref.WeakSet()
+"""Noises whose curves were checked as they were built. One rebuilt from leaves is not here."""
 
 
 class CND(Noise):
@@ -30,12 +37,18 @@ class CND(Noise):
     def __init__(self, f: Tradeoff) -> None:
         require_noise_exists(f)
         self.tradeoff = f
+        if not (has_closed_form(f) or is_traced(f)):
+            _PASSED.add(self)
 
-    def tabulate(self, tolerance: float | None = None) -> TabulatedNoise:
-        """Return the same noise as a table, whose cost does not depend on ``f``.
+    def tabulate(self, tolerance: Real | None = None) -> TabulatedNoise:
+        """Return the same noise in a form whose cost does not depend on ``f``.
 
-        ``tolerance`` bounds ``|cdf(table.quantile(u)) - u|``. The default is 1e-9 in float64 and
-        1e-6 in float32. The result's ``error`` is what was reached, with a warning if that is more.
+        A smooth curve becomes two polynomials, and any other a table. ``tolerance`` bounds
+        ``|cdf(result.quantile(u)) - u|``. The default is 1e-9 in float64 and 1e-6 in float32. The
+        result's ``error`` is what was reached, with a warning if that is more.
+
+        Under ``jit``, ``vmap`` and ``grad`` only the polynomials are tried, and a fit that misses
+        the tolerance gives NaN. The default then forgives float32's rounding of ``f``, up to 1e-4.
         """
         return tabulate(self, tolerance)
 
@@ -47,8 +60,21 @@ class CND(Noise):
         f = self.tradeoff
         return closed_form(f) if has_closed_form(f) else Recursion(f, like)
 
+    def _to_compile(self) -> Noise:
+        return _Passed(self.tradeoff) if self in _PASSED else self
+
     def _checked(self, result: Array, argument: ArrayLike) -> Array:
         return result if has_closed_form(self.tradeoff) else _within_limit(result, argument)
+
+
+class _Passed(Noise):
+    """The recursion without the check of its curve, which is half of what it would compile."""
+
+    def __init__(self, f: Tradeoff) -> None:
+        self.tradeoff = f
+
+    def _tail(self, like: Array) -> Tail:
+        return Recursion(self.tradeoff, like, trusted=True)
 
 
 class Looped(CND):
@@ -97,8 +123,14 @@ def require_noise_exists(f: Tradeoff) -> None:
                 raise ValueError(f"Cannot build canonical noise: {f} is trivial. {TRIVIAL}")
 
 
+def _has_new_nan(result: Array, argument: ArrayLike) -> bool:
+    is_small = np.size(result) < _WORTH_COMPILING and can_widen(result, argument)
+    isnan = np.isnan if is_small else jnp.isnan
+    return bool((isnan(result) & ~isnan(argument)).any())
+
+
 def _within_limit(result: Array, argument: ArrayLike) -> Array:
-    if not is_traced(result) and jnp.any(jnp.isnan(result) & ~jnp.isnan(argument)):
+    if not is_traced(result) and _has_new_nan(result, argument):
         raise ValueError(
             f"The recursion needs more than {MAX_STEPS:,} steps here, or f is too close to "
             "1 - alpha for this precision. Use a named family such as ApproxDP, which needs no "

@@ -72,13 +72,22 @@ class _Walk(NamedTuple):
 
 
 class Recursion(Tail):
-    def __init__(self, f: Tradeoff, like: Array) -> None:
-        half, self.ok = checked_half(f, like)
+    def __init__(self, f: Tradeoff, like: Array, trusted: bool = False) -> None:
+        half, self.ok = checked_half(f, like, trusted)
         self.c, self.height = half.c, 1 - 2 * half.c
         self.curve = half if half.is_precise else _Chorded(half)
 
     def valid(self) -> Array:
         return self.ok
+
+    @property
+    def is_precise(self) -> bool:
+        return not isinstance(self.curve, _Chorded)
+
+    @property
+    def trusted_from(self) -> Array | float:
+        """The least mass at which the curve itself is followed, and not a chord."""
+        return self.curve.end if isinstance(self.curve, _Chorded) else 0.0
 
     @property
     def _shape(self) -> tuple[int, ...]:

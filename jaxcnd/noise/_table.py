@@ -14,7 +14,7 @@ _NEWTON_STEPS = 5
 
 
 class Table(Tail):
-    """Pieces ``x = cubic((u - edge) / width)``, in rising order.
+    """Pieces ``x = cubic((u - edge) / width)``, in rising order. Straight ones have two terms.
 
     The leading bits of a float are its logarithm, so they index ``guide``, which holds the first
     piece that the mass can lie in. At most ``depth`` halvings then find the piece. Below the first
@@ -22,6 +22,7 @@ class Table(Tail):
     """
 
     _static = ("shift", "depth")
+    has_lookups = True
 
     def __init__(
         self,
@@ -68,7 +69,8 @@ class Table(Tail):
         below = x < starts[0]
         inside = jnp.where(below, starts[0], x)
         piece = jnp.maximum(jnp.searchsorted(starts, inside, side="right") - 1, 0)
-        c0, c1, c2, c3 = self._cubic(piece)
+        c0, c1, *bow = self._cubic(piece)
+        c2, c3 = bow or jnp.zeros(2, x.dtype)
         position = (inside - c0) / (c1 + c2 + c3)
         for _ in range(_NEWTON_STEPS):
             slope = special.horner([c1, 2 * c2, 3 * c3], position)
@@ -97,13 +99,13 @@ def _take(column: Array, index: Array) -> Array:
 
 
 class TabulatedNoise(Noise):
-    """The result of ``CND(f).tabulate()``. It is a snapshot, with no derivative in ``f``.
+    """The result of ``CND(f).tabulate()``.
 
     Attributes:
-        error: The largest ``|cdf(quantile(u)) - u|`` found against the exact cdf.
+        error: A bound on ``|cdf(quantile(u)) - u|``, with the exact cdf.
     """
 
-    def __init__(self, tradeoff: Tradeoff, table: Table, error: float) -> None:
+    def __init__(self, tradeoff: Tradeoff, table: Tail, error: float | Array) -> None:
         self.tradeoff, self._table, self.error = tradeoff, table, error
 
     def __repr__(self) -> str:

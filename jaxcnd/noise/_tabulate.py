@@ -1,207 +1,86 @@
-"""Fit the table behind ``CND.tabulate``, on the host and in float64.
+"""Choose what ``CND.tabulate`` gives: two polynomials if the curve is smooth, or else a table."""
 
-The recursion carries a kink to the same offset in every unit cell. So one partition of
-[-1/2, 1/2] serves all cells, and is refined until every piece is within the tolerance.
-"""
-
-import functools
 import warnings
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import LEVEL, cast, default_float, host_float64, is_traced
+from jaxcnd._numerics import (
+    LEVEL,
+    Real,
+    cast,
+    default_float,
+    host_float64,
+    in_numpy,
+    is_traced,
+    poison,
+    promote,
+    replace,
+    special,
+    to_host,
+)
 from jaxcnd.noise._base import Noise
-from jaxcnd.noise._table import Table, TabulatedNoise
-from jaxcnd.noise._tail import Tail
-from jaxcnd.tradeoffs import is_precise, kinks
+from jaxcnd.noise._fit_series import Errors, fit, sample_curve
+from jaxcnd.noise._fit_table import fit_table
+from jaxcnd.noise._series import Series
+from jaxcnd.noise._table import TabulatedNoise
+from jaxcnd.tradeoffs import Tradeoff
 
-MAX_PIECES = 1 << 21
-"""About 100 MB in float64."""
+# A pair of values is for float32 and for float64.
+
 _DEFAULT_TOLERANCE, _DEEPEST_MASS = (1e-6, 1e-9), (1e-30, 1e-36)
-"""By precision: the error in ``u``, and where the table ends, far below any draw."""
-_SAMPLES, _FITTED = np.array([0, 0.1, 0.27, 0.5, 0.73, 0.9, 1]), (2, 4)
-"""A cubic passes through a piece's ends and two near-Chebyshev points. The others test it."""
-_BETWEEN_SAMPLES = 3
-"""The error between the tested points, a kink's included, is at most this many times theirs."""
-_RELATIVE_TOLERANCE = 1e-6
-"""Keeps the far tail accurate, where the absolute tolerance says nothing."""
-_STEP_ROUNDING = 1e-14
-"""The rounding of one step of the recursion. Over many it adds up as a random walk."""
-_NARROWEST = 2.0**-40
-"""A part this short is not split, since rounding would soon make its samples coincide."""
-_COLUMNS, _BLOCK_SIZE = 256, 2**22
-"""The most offsets in one compiled call, and the most masses."""
-_MAX_KINKS = 256
-"""A curve with more knots is refined as if it were smooth."""
-_GUIDE_SHIFTS = 18, 16, 14, 12
-"""A guide has 32 to 2,048 buckets an octave: the fewest that give the shallowest search."""
+"""The error in ``u``, and where a fit ends, far below any draw."""
+_TAIL_TOLERANCE = 1e-3, 1e-6
+"""Bounds the relative error in ``u``, where the absolute one says nothing. It is ten times high."""
+_TERMS = (12, 4), (16, 8), (20, 12), (26, 14), (36, 22)
+"""The sizes of the two polynomials to try. A draw costs about their sum."""
+_TRACED_TERMS = _TERMS[2], _TERMS[4]
+"""A traced fit has one size, enough for an exponential tail, which is the harder kind."""
+_MOST_ROUNDING = 1e-4, 1e-9
+"""A traced fit reads the curve in its own precision. By default it is forgiven this much."""
 
 
-class _Pieces(NamedTuple):
-    """Arrays over (cell, part of the cell)."""
-
-    low: np.ndarray
-    high: np.ndarray
-    cubics: np.ndarray
-    error: np.ndarray
-
-
-def tabulate(noise: Noise, tolerance: float | None) -> TabulatedNoise:
-    if is_traced(noise, tolerance):
-        raise TypeError(
-            "tabulate chooses the table's size from the values of f, so it cannot be traced. "
-            "Call it outside jit, vmap and grad and pass the table in, or use CND(f) itself."
-        )
+def tabulate(noise: Noise, tolerance: Real | None) -> TabulatedNoise:
+    f, dtype = noise.tradeoff, default_float()
     if noise._shape:
-        raise ValueError(f"tabulate takes one guarantee, got a batch of shape {noise._shape}.")
-    dtype = default_float()
+        raise ValueError(
+            f"tabulate takes one guarantee, got a batch of shape {noise._shape}. Use jax.vmap."
+        )
+    tolerance = None if tolerance is None else LEVEL.check("tolerance", tolerance)
+    if is_traced(f, tolerance):
+        return TabulatedNoise(f, *_traced_series(f, tolerance))
     double = int(dtype == np.float64)
-    tolerance = _DEFAULT_TOLERANCE[double] if tolerance is None else tolerance
-    wanted = float(LEVEL.check("tolerance", tolerance))
-    with host_float64():
-        exact = cast(noise, np.float64)
-        tail, bounded_end, deepest, bends, start = _survey(exact, _DEEPEST_MASS[double])
-        bounded = bool(np.isfinite(bounded_end))
-        reach = -float(bounded_end if bounded else deepest)
-        if not reach < MAX_PIECES / 2:
-            raise ValueError(
-                f"This noise is too wide for a table of {MAX_PIECES:,} pieces. "
-                "Use a named family such as ApproxDP, whose draws take constant time without one."
-            )
-        breaks = np.r_[0.0, -reach, np.asarray(bends)[np.isfinite(bends)]]
-        breaks = np.unique(np.r_[-0.5, breaks - np.round(breaks), 0.5])
-        # Errors this small are the rounding of f itself, which no refinement removes.
-        scale = float(start) if is_precise(noise.tradeoff) else 1.0
-        rounding = _STEP_ROUNDING * scale * max(reach, 1.0) ** 0.5
-        pieces = _refine(tail, breaks, reach, wanted, rounding)
-    table, error = _assemble(pieces, bounded, dtype)
+    wanted = _DEFAULT_TOLERANCE[double] if tolerance is None else float(tolerance)
+    series = _shortest_series(f, Errors(wanted, _TAIL_TOLERANCE[double]), dtype)
+    tail, error = series or fit_table(noise, wanted, _DEEPEST_MASS[double], dtype)
     if error > wanted:
         warnings.warn(f"The table reached an error of {error:.2g}, not {wanted:.2g}.", stacklevel=3)
-    return TabulatedNoise(noise.tradeoff, table, error)
+    return TabulatedNoise(f, tail, error)
+
+
+def _shortest_series(f: Tradeoff, wanted: Errors, dtype: np.dtype) -> tuple[Series, float] | None:
+    with host_float64():
+        deepest = np.float64(_DEEPEST_MASS[int(dtype == np.float64)])
+        samples = to_host(sample_curve(cast(f, np.float64), deepest))
+    for terms in _TERMS if samples.usable else ():
+        with in_numpy():
+            series, error, misfit = fit(samples, wanted, terms, float(np.finfo(dtype).eps))
+        if misfit <= 1 and error <= wanted.absolute:
+            with jax.core.eval_context():
+                return jax.device_put(cast(series, dtype)), float(error)
+    return None
 
 
 @jax.jit
-def _survey(noise: Noise, floor: Array) -> tuple[Tail, Array, Array, Array, Array]:
-    """Return the tail, its quantiles at 0 and at ``floor``, its kinks, and the power at zero."""
-    f, zero = noise.tradeoff, jnp.zeros(())
-    tail, knots = noise._tail(zero), kinks(f)
-    knots = knots if knots.size <= _MAX_KINKS else knots[:0]
-    x = tail.quantile(jnp.concatenate([jnp.stack([zero, floor]), jnp.minimum(knots, 0.5)]))
-    # A kink at alpha has a mirror image at f(alpha), which lands on the opposite offset.
-    return tail, x[0], x[1], jnp.concatenate([x[2:], -x[2:]]), f.power(zero)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _cells(tail: Tail, offsets: Array, count: int) -> Array:
-    """Return the cdf at ``offsets - k`` for ``k = 0..count - 1``."""
-
-    def outward(mass: Array, k: Array) -> tuple[Array, Array]:
-        return tail.next_mass(mass, offsets - k - 1), mass
-
-    return lax.scan(outward, tail.cdf(offsets), jnp.arange(count, dtype=offsets.dtype))[1]
-
-
-def _fit(tail: Tail, left: np.ndarray, right: np.ndarray, reach: float) -> _Pieces:
-    """Interpolate the quantile on the parts ``[left, right]`` of each cell, and test between."""
-    cells = int(np.ceil(reach + 0.5))
-    offsets = left[:, None] + (right - left)[:, None] * _SAMPLES
-    offsets[:, -1] = right
-    # Shapes come from a short list, so that few are compiled.
-    rows = max(16, 4 ** int(np.ceil(np.log2(cells) / 2)))
-    columns = int(np.clip(_BLOCK_SIZE // rows, 8, _COLUMNS))
-    padded = np.pad(offsets.ravel(), (0, -offsets.size % columns)).reshape(-1, columns)
-    mass = np.hstack([np.asarray(_cells(tail, block, rows))[:cells] for block in padded])
-    mass = mass[:, : offsets.size].reshape(cells, *offsets.shape)
-    if np.isnan(mass).any():
-        raise ValueError("Cannot tabulate: f is NaN at some alpha in float64.")
-
-    x = offsets - np.arange(cells)[:, None, None]
-    low, high = mass[..., 0], mass[..., -1]
-    used = (x[..., 3] < 0) & (x[..., 3] > -reach) & (high > low)
-    with np.errstate(all="ignore"):
-        t = (mass - low[..., None]) / (high - low)[..., None]
-        t1, t2 = t[..., _FITTED[0]], t[..., _FITTED[1]]
-        # The cubic is the chord plus t (1 - t) (a + b t), in units of the piece's length.
-        bow1, bow2 = ((_SAMPLES[i] - t[..., i]) / (t[..., i] * (1 - t[..., i])) for i in _FITTED)
-        b = (bow2 - bow1) / (t2 - t1)
-        a = bow1 - b * t1
-        # A steeper bow could turn back on itself, so the chord stands in until it is split.
-        gentle = (np.abs(a) < 0.5) & (np.abs(a + b) < 0.5)
-        a, b = np.where(gentle, a, 0.0), np.where(gentle, b, 0.0)
-        t = t[..., 1:-1]
-        fitted = t + t * (1 - t) * (a[..., None] + b[..., None] * t)
-        miss = np.abs(fitted - _SAMPLES[1:-1]).max(axis=-1)
-        steepest = (np.diff(mass) / np.diff(_SAMPLES)).max(axis=-1)
-    error = np.where(used, np.minimum(_BETWEEN_SAMPLES * miss * steepest, high - low), -1.0)
-    length = right - left
-    cubics = np.stack([x[..., 0], length * (1 + a), length * (b - a), -length * b])
-    return _Pieces(low, high, cubics, error)
-
-
-def _refine(
-    tail: Tail, breaks: np.ndarray, reach: float, tolerance: float, rounding: float
-) -> _Pieces:
-    """Split parts until their pieces pass. Return the pieces in use, flat and in order."""
-    left, right = breaks[:-1], breaks[1:]
-    accepted, parts = [], 0
-    while left.size:
-        fit = _fit(tail, left, right, reach)
-        allowed = np.maximum(np.minimum(tolerance / 2, _RELATIVE_TOLERANCE * fit.high), rounding)
-        split = (fit.error > allowed).any(axis=0) & (right - left > _NARROWEST)
-        if (parts + left.size + 3 * split.sum()) * len(fit.low) > MAX_PIECES:
-            split[:] = False
-        keep = (fit.error >= 0) & ~split
-        accepted.append(_Pieces(*(x[..., keep] for x in fit)))
-        parts += int((~split).sum())
-        quarters = np.linspace(left[split], right[split], 5)
-        left, right = quarters[:-1].ravel(), quarters[1:].ravel()
-    flat = _Pieces(*(np.concatenate(x, axis=-1) for x in zip(*accepted, strict=True)))
-    order = np.argsort(flat.cubics[0])
-    return _Pieces(*(x[..., order] for x in flat))
-
-
-def _assemble(pieces: _Pieces, bounded: bool, dtype: np.dtype) -> tuple[Table, float]:
-    widths = pieces.high - pieces.low
-    edges = np.maximum.accumulate(pieces.low)
-    starts, lengths = pieces.cubics[0], pieces.cubics[1:].sum(axis=0)
-    # The slope of the log mass over the last cell is no more than any slope beyond it.
-    inner = np.interp(starts[0] + 1, np.r_[starts, 0.0], np.r_[edges, 0.5])
-    rate = 1.0 if bounded or edges[0] <= 0 else np.log(inner / edges[0])
-    edges[0] *= not bounded
-    stored = np.finfo(dtype).eps * (np.abs(starts) * widths / lengths + pieces.high)
-
-    guides = (_guide(edges, shift) for shift in _GUIDE_SHIFTS)
-    depth, shift, guide = min(guides, key=lambda g: g[0])
-
-    # Padding to a power of two lets tables of like size share compiled code.
-    padding = (1 << (edges.size + (1 << depth)).bit_length()) - edges.size
-
-    def column(values: np.ndarray, fill: float) -> Array:
-        return jnp.asarray(np.pad(values, (0, padding), constant_values=fill), dtype)
-
-    with jax.core.eval_context():
-        table = Table(
-            edges=column(edges, 1.0),
-            widths=column(np.maximum(widths, np.finfo(dtype).tiny), 1.0),
-            cubics=tuple(column(row, 1.0) for row in pieces.cubics),
-            guide=jnp.asarray(guide, np.int32),
-            rate=jnp.asarray(rate, dtype),
-            shift=shift,
-            depth=depth,
-        )
-    return table, float(np.max(pieces.error + stored))
-
-
-def _guide(edges: np.ndarray, shift: int) -> tuple[int, int, np.ndarray]:
-    """Bucket masses by their float32 bits above ``shift``. Return the search depth that leaves."""
-    buckets = (int(np.float32(0.5).view(np.int32)) >> shift) + 2
-    bounds = (np.arange(buckets, dtype=np.int32) << shift).view(np.float32).astype(np.float64)
-    # The margins allow for the rounding of masses and edges, and for flushed subnormals.
-    first = np.searchsorted(edges, bounds[:-1] * (1 - 2e-7), side="right") - 1
-    first = np.where(bounds[:-1] <= np.finfo(np.float32).tiny, 0, np.maximum(first, 0))
-    last = np.searchsorted(edges, bounds[1:] * (1 + 2e-7), side="right") - 1
-    return int(np.max(last - first)).bit_length(), shift, first
+def _traced_series(f: Tradeoff, tolerance: Array | None) -> tuple[Series, Array]:
+    f, like = promote(f, 0.0)
+    double = int(like.dtype == np.float64)
+    absolute = _DEFAULT_TOLERANCE[double] if tolerance is None else tolerance.astype(like.dtype)
+    samples = sample_curve(f, jnp.full_like(like, _DEEPEST_MASS[double]))
+    wanted = Errors(absolute, _TAIL_TOLERANCE[double])
+    series, error, misfit = fit(samples, wanted, _TRACED_TERMS[double], special.eps(like))
+    most = _MOST_ROUNDING[double] if tolerance is None else absolute
+    fits = (misfit <= 1) & (error <= most) & LEVEL.contains(most)
+    return replace(series, fits=fits), poison(error, fits)

@@ -1,6 +1,6 @@
 """The lower half of a symmetric distribution, from which every noise method is built."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -9,6 +9,8 @@ from jaxcnd._numerics import Node, frozen, xp
 
 class Tail(Node):
     """A distribution for finite ``x <= 0`` and ``0 <= u <= 1/2``, where nothing rounds to 1."""
+
+    has_lookups: ClassVar[bool] = False
 
     def valid(self) -> Array:
         """Whether the parameters describe a distribution."""

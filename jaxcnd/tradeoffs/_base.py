@@ -14,6 +14,7 @@ from jaxcnd._numerics import (
     Shape,
     call_widened,
     is_narrow,
+    jit_small,
     poison,
     promote,
     rounded_up,
@@ -122,7 +123,7 @@ class Tradeoff(Profiled):
         return jax.eval_shape(lambda: self._beta(jnp.zeros(()))).shape
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit_small, static_argnums=(0, 1))
 def _evaluate(method: str, domain: Domain, f: Tradeoff, x: Array) -> Array:
     f, x = promote(f, x)
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, f._shape))
@@ -139,7 +140,7 @@ def _read_profile(method: str, domain: Domain, f: Tradeoff, x: Real) -> Array:
     return call_widened(functools.partial(_evaluate, method, domain), f, x, narrow=rounded_up)
 
 
-@jax.jit
+@jit_small
 def _fixed_point(f: Tradeoff) -> Array:
     f, like = promote(f, 0.0)
     return poison(f._fixed_point(like.dtype), f._valid())

@@ -7,9 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics import Node, instance, is_traced, promote
+from jaxcnd._numerics import (
+    Node,
+    can_widen,
+    in_numpy,
+    instance,
+    is_traced,
+    jit_small,
+    promote,
+    to_host,
+)
 from jaxcnd.tradeoffs._base import Tradeoff
-from jaxcnd.tradeoffs._properties import Finding, measure
+from jaxcnd.tradeoffs._properties import Finding, Readings, judge, read
 
 _FAILURES = {
     "bounded": "f(alpha) is not between 0 and 1 - alpha",
@@ -78,13 +87,20 @@ def check_tradeoff(f: Tradeoff) -> TradeoffReport:
     f is not symmetric (off by 0.2 at alpha = 0.599609).
     """
     require_tradeoff("f", f)
-    return TradeoffReport(_measure(f))
+    readings = _read(f)
+    if not can_widen(readings):
+        return TradeoffReport(_judge(readings, f._is_precise))
+    with in_numpy():
+        findings = judge(to_host(readings), f._is_precise)
+    return TradeoffReport(jax.device_put(dict(sorted(findings.items()))))
 
 
-@jax.jit
-def _measure(f: Tradeoff) -> dict[str, Finding]:
-    f, like = promote(f, 0.0)
-    return measure(f, like)
+@jit_small
+def _read(f: Tradeoff) -> Readings:
+    return read(*promote(f, 0.0))
+
+
+_judge = jax.jit(judge, static_argnums=1)
 
 
 def require_tradeoff(name: str, f: Any) -> None:
@@ -107,5 +123,5 @@ def holds(
     f: Tradeoff, like: jax.Array, *, waive: tuple[str, ...] = (), tolerance: float | None = None
 ) -> jax.Array:
     """The traced counterpart of ``require``."""
-    findings = measure(f, like, tolerance)
+    findings = judge(read(f, like, tolerance), f._is_precise, tolerance)
     return jnp.all(jnp.stack([x.ok for name, x in findings.items() if name not in waive]), axis=0)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcnd._numerics import special
 from jaxcnd.tradeoffs._base import Tradeoff
 from jaxcnd.tradeoffs._check import holds
 from jaxcnd.tradeoffs._curve import Half
@@ -13,10 +14,16 @@ def lower_half(f: Tradeoff, like: Array) -> Half:
     return f._lower_half(like)
 
 
-def checked_half(f: Tradeoff, like: Array) -> tuple[Half, Array]:
-    """Return the lower half, and whether ``f`` is a symmetric, nontrivial tradeoff function."""
+def checked_half(f: Tradeoff, like: Array, trusted: bool = False) -> tuple[Half, Array]:
+    """Return the lower half, and whether ``f`` is a symmetric, nontrivial tradeoff function.
+
+    ``trusted`` says that these very values have passed ``require``.
+    """
     f = f._prepared(like)
-    return f._lower_half(like), holds(f, like)
+    half = f._lower_half(like)
+    if trusted or f._is_proven:
+        return half, f._valid() & (1 - 2 * half.c > 2 * special.eps(like))
+    return half, holds(f, like)
 
 
 def power_and_slope(f: Tradeoff, alpha: Array) -> tuple[Array, Array]:

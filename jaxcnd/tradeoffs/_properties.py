@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import special, xp
 from jaxcnd.tradeoffs._curve import Curve
 
 FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 4e-6, 1e-10
@@ -47,65 +47,85 @@ def _grid(f: Curve, like: Array) -> Array:
 
 
 def _worst(violation: Array, alpha: Array, tolerance: float) -> Finding:
-    violation = jnp.where(jnp.isnan(violation), jnp.inf, violation)
-    worst = jnp.maximum(violation.max(axis=0), 0.0)
-    where = jnp.where(violation >= violation.max(axis=0), alpha, 1.0).min(axis=0)
+    violation = xp.where(xp.isnan(violation), xp.inf, violation)
+    worst = xp.maximum(violation.max(axis=0), 0.0)
+    where = xp.where(violation >= violation.max(axis=0), alpha, 1.0).min(axis=0)
     return Finding(worst <= tolerance, worst, where)
 
 
-def _asymmetry(f: Curve, alpha: Array, beta: Array, tolerance: float) -> Array:
-    """Return how far the mirror image of each point is from the graph.
+def _mirror_images(f: Curve, beta: Array, tolerance: float) -> Array:
+    """Return ``f`` on both sides of ``beta``, so that a steep stretch does not magnify rounding."""
+    return f._beta(jnp.clip(jnp.stack([beta + tolerance, beta - tolerance]), 0, 1))
 
-    A sideways allowance keeps a steep stretch from magnifying rounding.
-    """
-    lowest, highest = f._beta(jnp.clip(jnp.stack([beta + tolerance, beta - tolerance]), 0, 1))
-    return jnp.maximum(lowest - alpha, alpha - jnp.where(beta > tolerance, highest, 1.0))
+
+def _asymmetry(alpha: Array, beta: Array, images: Array, tolerance: float) -> Array:
+    """Return how far the mirror image of each point is from the graph."""
+    return xp.maximum(images[0] - alpha, alpha - xp.where(beta > tolerance, images[1], 1.0))
 
 
 def _concavity(alpha: Array, beta: Array, slope: Array) -> Array:
     """Return how far each point lies above a chord, or its tangent above a neighbour."""
 
     def neighbours(x: Array, stride: int) -> tuple[Array, Array]:
-        padded = jnp.pad(x, [(stride, stride)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        padded = xp.pad(x, [(stride, stride)] + [(0, 0)] * (x.ndim - 1), mode="edge")
         return padded[: -2 * stride], padded[2 * stride :]
 
-    excess = jnp.zeros_like(beta)
+    excess = xp.zeros_like(beta)
     for a, b in zip(neighbours(alpha, 1), neighbours(beta, 1), strict=True):
-        excess = jnp.fmax(excess, beta + slope * (a - alpha) - b)
+        excess = xp.fmax(excess, beta + slope * (a - alpha) - b)
     for stride in _STRIDES:
         (a0, a1), (b0, b1) = neighbours(alpha, stride), neighbours(beta, stride)
-        excess = jnp.fmax(excess, beta - b0 - (b1 - b0) * (alpha - a0) / (a1 - a0))
+        excess = xp.fmax(excess, beta - b0 - (b1 - b0) * (alpha - a0) / (a1 - a0))
     return excess
 
 
 def is_symmetric(f: Curve, like: Array) -> Array:
     f, tolerance = lax.stop_gradient(f), default_tolerance(like)
     alpha = _grid(f, like)
-    return _worst(_asymmetry(f, alpha, f._beta(alpha), tolerance), alpha, tolerance).ok
+    beta = f._beta(alpha)
+    images = _mirror_images(f, beta, tolerance)
+    return _worst(_asymmetry(alpha, beta, images, tolerance), alpha, tolerance).ok
 
 
-def measure(f: Curve, like: Array, tolerance: float | None = None) -> dict[str, Finding]:
-    """Return a finding for each property, in the precision of ``like``."""
+class Readings(NamedTuple):
+    """A curve on its grid. Only these need JAX."""
+
+    alpha: Array
+    beta: Array
+    slope: Array
+    power: Array
+    images: Array
+
+
+def read(f: Curve, like: Array, tolerance: float | None = None) -> Readings:
     f = lax.stop_gradient(f)._prepared(like)
-    tolerance = default_tolerance(like) if tolerance is None else tolerance
     alpha = _grid(f, like)
     beta, slope = f._beta_and_slope(alpha)
     beta = jnp.where(f._valid(), beta, jnp.nan)
+    images = _mirror_images(f, beta, tolerance or default_tolerance(like))
+    return Readings(alpha, beta, slope, f._power(alpha), images)
+
+
+def judge(
+    readings: Readings, is_precise: bool, tolerance: float | None = None
+) -> dict[str, Finding]:
+    """Return a finding for each property."""
+    alpha, beta, slope, power, images = readings
+    tolerance = tolerance or default_tolerance(alpha)
     # At the ends, and where it overflows, the slope from autodiff means nothing.
-    slope = jnp.where((alpha > 0) & (alpha < 1) & jnp.isfinite(slope), slope, jnp.nan)
-    step = jnp.diff(alpha, axis=0, append=alpha[-1:])
-    rise = jnp.fmax(jnp.diff(beta, axis=0, append=beta[-1:]), slope * step)
-    power = f._power(alpha)
+    slope = xp.where((alpha > 0) & (alpha < 1) & xp.isfinite(slope), slope, xp.nan)
+    step = xp.diff(alpha, axis=0, append=alpha[-1:])
+    rise = xp.fmax(xp.diff(beta, axis=0, append=beta[-1:]), slope * step)
 
     violations = {
-        "bounded": jnp.maximum(-beta, beta - (1 - alpha)),
+        "bounded": xp.maximum(-beta, beta - (1 - alpha)),
         "decreasing": rise,
         "convex": _concavity(alpha, beta, slope),
-        "symmetric": _asymmetry(f, alpha, beta, tolerance),
+        "symmetric": _asymmetry(alpha, beta, images, tolerance),
     }
-    if f._is_precise:
-        violations["power"] = jnp.abs(1 - beta - power)
+    if is_precise:
+        violations["power"] = xp.abs(1 - beta - power)
     findings = {name: _worst(v, alpha, tolerance) for name, v in violations.items()}
-    advantage = _worst(power - alpha, alpha, 2 * special.eps(like))
-    shortfall = jnp.where(advantage.ok, 2 * special.eps(like) - advantage.violation, 0.0)
+    advantage = _worst(power - alpha, alpha, 2 * special.eps(alpha))
+    shortfall = xp.where(advantage.ok, 2 * special.eps(alpha) - advantage.violation, 0.0)
     return findings | {"nontrivial": Finding(~advantage.ok, shortfall, advantage.alpha)}

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcnd import CND, ApproxDP, CustomTradeoff, GaussianDP, LaplaceDP, Tulap
+from jaxcnd import CND, ApproxDP, CustomTradeoff, GaussianDP, LaplaceDP, Tulap, accounting
 from tests import curves
 
 U = np.r_[np.random.default_rng(0).uniform(size=100_000), np.logspace(-30, -1, 2000)]
@@ -22,6 +22,7 @@ def kinked(alpha):
         ApproxDP(0.1, 1e-6),
         ApproxDP(np.inf),
         curves.random_polygon(3),
+        accounting.subsample(GaussianDP(1.0), 0.3),
         CustomTradeoff(curves.logistic, 0.5),
         CustomTradeoff(kinked),
     ],
@@ -58,5 +59,8 @@ def test_what_cannot_be_tabulated_is_refused():
         Tulap(1e-7).tabulate()
     with pytest.raises(ValueError, match="one guarantee"):
         Tulap([1.0, 2.0]).tabulate()
-    with pytest.raises(TypeError, match="cannot be traced"):
-        jax.jit(lambda e: Tulap(e).tabulate())(1.0)
+
+
+def test_a_long_draw_from_a_table_is_the_short_one_continued(precision):
+    table, key = CND(curves.random_polygon(3)).tabulate(), jax.random.key(2)
+    np.testing.assert_allclose(table.sample(key, 100_000)[:99], table.sample(key, 99), atol=1e-6)

@@ -1,18 +1,17 @@
 """All that the grid asks of a guarantee. On the host, only this much is compiled."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import on_host
+from jaxcnd._numerics import jit_small, on_host
 from jaxcnd.tradeoffs import Tradeoff
 
 _CHUNK = 4096
 """One shape serves the survey and both grids, and a call's overhead is small beside its work."""
 
 
-@jax.jit
+@jit_small
 def _both_directions(f: Tradeoff, losses: Array) -> Array:
     return jnp.stack(f._profile(losses))
 
@@ -27,6 +26,6 @@ def profile_at(f: Tradeoff, losses: Array, top: Array | float = np.inf) -> Array
     return np.pad(delta, [(0, 0), (0, losses.size - delta.shape[1])])  # type: ignore[return-value]
 
 
-@jax.jit
+@jit_small
 def steepest_line(f: Tradeoff) -> Array:
     return jnp.stack(f._steepest_line())

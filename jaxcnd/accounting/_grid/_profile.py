@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import anywhere, each, frozen, on_host, xp
+from jaxcnd._numerics import anywhere, each, frozen, jit_small, on_host, xp
 from jaxcnd.accounting._chords import along_chords, lower_hull
 from jaxcnd.accounting._grid._convolve import convolve
 from jaxcnd.accounting._grid._outright import Outright
@@ -38,7 +38,7 @@ def profile(rounds: tuple[Rounds, ...], deep: bool) -> tuple[Array, Array]:
     return _merged(*each(table, xp.asarray(targets)), largest, outright)
 
 
-@jax.jit
+@jit_small
 def _merged(nodes: Array, tables: Array, largest: Array, outright: Outright) -> tuple[Array, Array]:
     """Take the least of the tables, end it at the largest loss, and make it convex."""
     epsilon, delta = _least_of(nodes, tables) if len(tables) > 1 else (nodes[0], tables[0])
