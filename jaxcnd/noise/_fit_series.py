@@ -175,7 +175,7 @@ def _assess(
 
     def relative_errors(in_steps: Array, in_offsets: Array) -> Array:
         # Each step from a mass to the centre adds at most the worst residual on the way.
-        walked = xp.maximum(xp.round(depth), 1) * xp.maximum.accumulate(in_steps)
+        walked = xp.maximum(xp.round(depth), 1) * special.cummax(in_steps)
         return (walked + xp.max(in_offsets * steps_per_offset)) / slope
 
     stored = stored_eps * depth * (_SERIES_UNITS + steps_per_offset.max()) / slope

@@ -16,6 +16,14 @@ from jaxcnd.tradeoffs._custom import CustomTradeoff
 from jaxcnd.tradeoffs._gaussian import GaussianDP
 from jaxcnd.tradeoffs._interface import checked_half, is_precise, kinks, lower_half, power_and_slope
 from jaxcnd.tradeoffs._laplace import LaplaceDP
+from jaxcnd.tradeoffs._neighbours import (
+    RELATIONS,
+    Neighbours,
+    common_relation,
+    relation_of,
+    untagged,
+    with_relation,
+)
 from jaxcnd.tradeoffs._piecewise import PiecewiseLinear
 from jaxcnd.tradeoffs._profile import SteepestLine
 from jaxcnd.tradeoffs._properties import FLOAT32_TOLERANCE
@@ -24,6 +32,7 @@ from jaxcnd.tradeoffs._tangents import delta_from_table, resolution, tangent_tab
 __all__ = [
     "DELTA_HINT",
     "FLOAT32_TOLERANCE",
+    "RELATIONS",
     "TRIVIAL",
     "ApproxDP",
     "CustomTradeoff",
@@ -31,12 +40,14 @@ __all__ = [
     "Group",
     "Half",
     "LaplaceDP",
+    "Neighbours",
     "PiecewiseLinear",
     "SteepestLine",
     "Tradeoff",
     "TradeoffReport",
     "check_tradeoff",
     "checked_half",
+    "common_relation",
     "current_curves",
     "delta_from_table",
     "holds",
@@ -45,8 +56,11 @@ __all__ = [
     "kinks",
     "lower_half",
     "power_and_slope",
+    "relation_of",
     "require",
     "require_tradeoff",
     "resolution",
     "tangent_table",
+    "untagged",
+    "with_relation",
 ]

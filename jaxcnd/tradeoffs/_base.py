@@ -21,13 +21,14 @@ from jaxcnd._numerics import (
     traceable,
 )
 from jaxcnd.tradeoffs._group import GROUP_SIZE, Iterated
+from jaxcnd.tradeoffs._neighbours import Related, relation_of, untagged, with_relation
 from jaxcnd.tradeoffs._profile import Profiled
 from jaxcnd.tradeoffs._symmetrized import symmetrized_beta
 
 DELTA_HINT = "It is a probability, such as 1e-5."
 
 
-class Tradeoff(Profiled):
+class Tradeoff(Profiled, Related):
     """A guarantee: ``f(alpha)`` is the least type II error of any attack at type I error ``alpha``.
 
     To add a family, subclass this and define ``__call__`` elementwise. Attributes become pytree
@@ -42,9 +43,6 @@ class Tradeoff(Profiled):
     >>> print(f"{Logistic(1.0).fixed_point():.4f}")
     0.3775
     """
-
-    neighbours: str
-    """The neighbour relation, which only a result of ``training.guarantee`` has."""
 
     def __init_subclass__(cls) -> None:
         if cls._beta is not Tradeoff._beta and {"__call__", "power"} & vars(cls).keys():
@@ -84,7 +82,7 @@ class Tradeoff(Profiled):
             return self
         if isinstance(k, jax.Array):
             k = poison(k, GROUP_SIZE.contains(k))
-        return self._group(k)
+        return with_relation(self._group(k), relation_of(self))
 
     def symmetrize(self) -> "Tradeoff":
         """Return the larger of ``f`` and its inverse at each point, to make noise from.
@@ -93,7 +91,7 @@ class Tradeoff(Profiled):
         ``f``, so it is not for reporting: a mechanism that has ``f`` in one order only, such as
         removing a record, has the weaker guarantee ``accounting.compose(f)``.
         """
-        return self if self._is_proven else _Symmetrized(self)
+        return self if self._is_proven else with_relation(_Symmetrized(self), relation_of(self))
 
     def _group(self, k: Array) -> "Tradeoff":
         return Group(self, k)
@@ -154,8 +152,8 @@ class Group(Iterated, Tradeoff):
     def __init__(self, f: Tradeoff, k: Array) -> None:
         self.f, self.k = f, k
 
-    def __repr__(self) -> str:
-        return f"{self.f!r}.group({self.k})"
+    def _describe(self) -> str:
+        return f"{untagged(self.f)}.group({self.k})"
 
 
 _Group = Group  # The name in the first release's pickles.
@@ -165,8 +163,8 @@ class _Symmetrized(Tradeoff):
     def __init__(self, f: Tradeoff) -> None:
         self.f = f
 
-    def __repr__(self) -> str:
-        return f"{self.f!r}.symmetrize()"
+    def _describe(self) -> str:
+        return f"{untagged(self.f)}.symmetrize()"
 
     def _beta(self, alpha: Array) -> Array:
         return symmetrized_beta(self.f, alpha)

@@ -39,7 +39,7 @@ class CustomTradeoff(Tradeoff):
         self._power_fn, power_captured = _expose_tracers(power, self.params)
         self._captured = (fn_captured, power_captured)
 
-    def __repr__(self) -> str:
+    def _describe(self) -> str:
         parts = [getattr(self._fn, "__name__", "fn"), *map(repr, self.params)]
         return f"CustomTradeoff({', '.join(parts)})"
 

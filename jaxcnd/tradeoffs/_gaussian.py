@@ -23,6 +23,7 @@ class GaussianDP(ShiftFamily):
     """
 
     _standard = Normal()
+    _is_smooth = True
 
     def __init__(self, mu: Real) -> None:
         self.mu = NON_NEGATIVE.check("mu", mu)

@@ -27,6 +27,11 @@ class SteepestLine(NamedTuple):
 
 
 class Profiled(Curve):
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the privacy loss is known to have a density, as second derivatives need."""
+        return False
+
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         """Return delta at ``epsilon >= 0`` for ``f`` and for its inverse."""
         return _tangents.both_ways(_tangents.delta_at, self, epsilon)
