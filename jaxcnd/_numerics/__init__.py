@@ -27,6 +27,7 @@ from jaxcnd._numerics.checks import (
     static_count,
     traceable,
 )
+from jaxcnd._numerics.derivatives import differentiable_once
 from jaxcnd._numerics.extras import require_extra
 from jaxcnd._numerics.host import (
     across,
@@ -40,6 +41,7 @@ from jaxcnd._numerics.host import (
     to_host,
     total,
     updated,
+    with_numpy_form,
     xp,
 )
 from jaxcnd._numerics.hull import lower_hull
@@ -116,6 +118,7 @@ __all__ = [
     "common_float",
     "default_float",
     "describe",
+    "differentiable_once",
     "each",
     "excess",
     "exprel",
@@ -170,5 +173,6 @@ __all__ = [
     "value_and_slope",
     "vectorised",
     "widen",
+    "with_numpy_form",
     "xp",
 ]

@@ -98,6 +98,11 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@with_numpy_form(np.maximum.accumulate)
+def cummax(x: Array) -> Array:
+    return lax.cummax(x)
+
+
 def i0e(x: Array) -> Array:
     """Return ``exp(-x) I0(x)`` for ``x >= 0``. Past overflow the host's is 0.02% high."""
     if not on_host():

@@ -1,33 +1,51 @@
 """Chords of a profile. It is convex in ``exp(epsilon)``, so a chord of true points is true."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import special
+from jaxcnd._numerics import frozen, special, with_numpy_form, xp
 
 
 def _chord(epsilon: Array, low: Array, high: Array, at_low: Array, at_high: Array) -> Array:
     """Interpolate in ``exp(epsilon)`` without forming it. Past ``high`` the result is flat."""
-    share = jnp.expm1(-special.excess(high, epsilon)) / jnp.expm1(low - high)
+    share = xp.expm1(-special.excess(high, epsilon)) / xp.expm1(low - high)
     return at_high + (at_low - at_high) * share
 
 
 def along_chords(epsilon: Array, nodes: Array, delta: Array) -> Array:
     """Return delta at ``epsilon``, from its values at strictly rising ``nodes``."""
-    i = jnp.clip(jnp.searchsorted(nodes, epsilon, side="right"), 1, nodes.size - 1)
+    i = xp.clip(xp.searchsorted(nodes, epsilon, side="right"), 1, nodes.size - 1)
     return _chord(epsilon, nodes[i - 1], nodes[i], delta[i - 1], delta[i])
 
 
 def lower_hull(nodes: Array, delta: Array) -> Array:
     """Lower each delta to the least chord across it."""
-    corners, count = _corners(*lax.stop_gradient((nodes, delta)))
-    points = jnp.arange(nodes.size, dtype=corners.dtype)
-    corners = jnp.where(points < count, corners, nodes.size)
-    i = jnp.clip(jnp.searchsorted(corners, points, side="right"), 1, count - 1)
+    corners, count = _corners(*frozen((nodes, delta)))
+    points = xp.arange(nodes.size, dtype=corners.dtype)
+    corners = xp.where(points < count, corners, nodes.size)
+    i = xp.clip(xp.searchsorted(corners, points, side="right"), 1, count - 1)
     left, right = corners[i - 1], corners[i]
     return _chord(nodes, nodes[left], nodes[right], delta[left], delta[right])
 
 
+def _corners_on_host(nodes: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, int]:
+    """The loop below, on Python's own numbers. Through NumPy it would take a second."""
+    x, y, stack = nodes.tolist(), delta.tolist(), [0]
+    for new in range(1, len(x)):
+        while len(stack) > 1:
+            before, last = stack[-2:]
+            share = math.expm1(x[last] - x[new]) / (math.expm1(x[before] - x[new]) or math.nan)
+            if not y[last] >= y[new] + (y[before] - y[new]) * share:
+                break
+            stack.pop()
+        stack.append(new)
+    return np.pad(stack, (0, len(x) - len(stack))), len(stack)
+
+
+@with_numpy_form(_corners_on_host)
 def _corners(nodes: Array, delta: Array) -> tuple[Array, Array]:
     """Return the indices of the hull's corners and their number, by Andrew's monotone chain."""
 

@@ -3,9 +3,9 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import jit_small, special
+from jaxcnd._numerics import frozen, jit_small, special, xp
 from jaxcnd.accounting._chords import along_chords
 from jaxcnd.tradeoffs import Half, SteepestLine, Tradeoff
 
@@ -20,11 +20,13 @@ class Lines(Half):
 
     _vectors = ("epsilon", "delta", "alpha", "power")
 
-    def __init__(self, epsilon: Array, delta: Array) -> None:
+    def __init__(self, epsilon: Array, delta: Array, crossings: Array | None = None) -> None:
+        """``crossings``, the alphas at which lines meet, must be given if two lines may be one."""
         self.epsilon, self.delta = epsilon, delta
-        crossings = jnp.diff(delta) * jnp.exp(-epsilon[:-1]) / -jnp.expm1(jnp.diff(epsilon))
-        self.alpha = lax.cummax(jnp.concatenate([jnp.zeros(1), lax.stop_gradient(crossings)]))
-        self.power = lax.cummax(lax.stop_gradient(delta + special.safe_exp(epsilon) * self.alpha))
+        if crossings is None:
+            crossings = xp.diff(delta) * xp.exp(-epsilon[:-1]) / -xp.expm1(xp.diff(epsilon))
+        self.alpha = special.cummax(xp.pad(frozen(crossings), (1, 0)))
+        self.power = special.cummax(frozen(delta + special.safe_exp(epsilon) * self.alpha))
 
     @property
     def c(self) -> Array:

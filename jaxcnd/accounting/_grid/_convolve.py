@@ -87,7 +87,7 @@ def _one_round(
         spectrum_angle=xp.arctan2(imag, real),
         relative_flux=relative_flux,
         log_mgf=tilt.log_mgf,
-        tail_log_mgf=_Tilt.of(frozen(masses), losses, grid.tail_tilt).log_mgf,
+        tail_log_mgf=_Tilt.of(*frozen((masses, losses)), grid.tail_tilt).log_mgf,
         log_finite=xp.log1p(-special.at_most(infinite, 1 - special.eps(infinite) / 2)),
     )
 
@@ -114,11 +114,13 @@ class Composition(NamedTuple):
     log_rounding: Array
     tail_tilt: Array
     tail_log_mgf: Array
+    corner_width: Array | None = None
+    """If the loss has a density, the step over which delta's slope in epsilon is to be smooth."""
 
     def _unseen(self, epsilon: Array) -> Array:
         """Bound the part of delta that is not in the masses, at a row of epsilons a direction."""
         tilt, tail_tilt = self.tilt[:, None], self.tail_tilt[:, None]
-        beyond = xp.maximum(self.losses[:, -1:], frozen(epsilon))
+        beyond = frozen(xp.maximum(self.losses[:, -1:], epsilon))
         above = special.safe_exp(self.tail_log_mgf[:, None] - tail_tilt * beyond)
         noise = special.safe_exp(self.log_rounding[:, None] - tilt * epsilon)
         # Mass below the window wraps to its top, which is safe unless a tilt shrinks it there.
@@ -130,6 +132,11 @@ class Composition(NamedTuple):
         excess = self.losses - epsilon[:, None]
         gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
         delta = xp.sum(self.masses * gain, axis=1) + self._unseen(epsilon[:, None])[:, 0]
+        if self.corner_width is not None:
+            # The nodes stand for a density, under which the gain's corner is rounded off.
+            inside = special.excess(self.corner_width / 2, xp.where(excess > 0, excess, -excess))
+            rounded = xp.sum(self.masses * inside**2, axis=1) / (2 * self.corner_width)
+            delta += special.tangent_only(rounded)
         if self.flux is None:
             return delta
         slope_of_gain = frozen(xp.where(excess > 0, 1 - gain, 0.0))

@@ -3,11 +3,10 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import anywhere, each, frozen, jit_small, on_host, xp
+from jaxcnd._numerics import across, anywhere, each, frozen, on_host, xp
 from jaxcnd.accounting._chords import along_chords, lower_hull
 from jaxcnd.accounting._grid._convolve import convolve
 from jaxcnd.accounting._grid._outright import Outright
@@ -35,17 +34,17 @@ def profile(rounds: tuple[Rounds, ...], deep: bool) -> tuple[Array, Array]:
     largest = xp.maximum(outright.epsilon, _SHORTEST)
     targets = np.r_[_UNTILTED_DELTA, _TILTED_DELTAS if deep else []]
     table = functools.partial(_table, rounds, survey, outright.atom, frozen(largest))
-    return _merged(*each(table, xp.asarray(targets)), largest, outright)
+    nodes, tables = each(table, xp.asarray(targets))
+    return _merged(nodes, tables, largest, outright)
 
 
-@jit_small
 def _merged(nodes: Array, tables: Array, largest: Array, outright: Outright) -> tuple[Array, Array]:
     """Take the least of the tables, end it at the largest loss, and make it convex."""
     epsilon, delta = _least_of(nodes, tables) if len(tables) > 1 else (nodes[0], tables[0])
-    bounded = jnp.isfinite(largest)
-    delta = jnp.where(epsilon >= outright.epsilon, outright.delta, delta)
-    epsilon = jnp.append(epsilon, jnp.where(bounded, largest, epsilon[-1] + 1))
-    delta = jnp.append(delta, jnp.where(bounded, outright.delta, delta.min()))
+    bounded = xp.isfinite(largest)
+    delta = xp.where(epsilon >= outright.epsilon, outright.delta, delta)
+    epsilon = xp.append(epsilon, xp.where(bounded, largest, epsilon[-1] + 1))
+    delta = xp.append(delta, xp.where(bounded, outright.delta, delta.min()))
     return epsilon, lower_hull(epsilon, delta)
 
 
@@ -79,6 +78,6 @@ def _least_of(nodes: Array, tables: Array) -> tuple[Array, Array]:
     """Merge tables, on the first one's nodes and on sparser ones out to the furthest."""
     first, furthest = nodes[0, -1], nodes[:, -1].max()
     # Half a stride more keeps the new nodes apart when every table stops at the largest loss.
-    end = jnp.maximum(furthest, first + nodes[0, 1] / 2)
-    epsilon = jnp.concatenate([nodes[0], jnp.geomspace(first, end, _TAIL_POINTS + 1)[1:]])
-    return epsilon, jax.vmap(along_chords, (None, 0, 0))(epsilon, nodes, tables).min(axis=0)
+    end = xp.maximum(furthest, first + nodes[0, 1] / 2)
+    epsilon = xp.concatenate([nodes[0], xp.geomspace(first, end, _TAIL_POINTS + 1)[1:]])
+    return epsilon, across(functools.partial(along_chords, epsilon), nodes, tables).min(axis=0)

@@ -1,16 +1,20 @@
-"""Epsilon and delta of a composition, each on a grid planned for it, and their derivatives."""
+"""Epsilon and delta of a composition, each on a grid planned for it."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import branch, frozen, on_host, special, xp
 from jaxcnd.accounting._grid._convolve import Composition, convolve
+from jaxcnd.accounting._grid._derivatives import (
+    Measure,
+    differentiably,
+    following_rate,
+    value_alone,
+)
 from jaxcnd.accounting._grid._outright import Outright
 from jaxcnd.accounting._grid._plan import (
     LARGE,
@@ -27,8 +31,6 @@ _LARGEST_EPSILON = 1e18
 """Beyond any window, and small enough that its product with a tilt is finite."""
 _LEAST_SHARE = 1e-9
 """Of a delta that infinite losses use up, the share that is planned for all the same."""
-_INSIDE = 1e-6
-"""How far below 1 a sampling rate of 1 is differentiated: enough to stand clear of rounding."""
 
 
 class _Question(NamedTuple):
@@ -67,13 +69,9 @@ def _too_coarse(composition: Composition, added_variance: Array, epsilon: Array)
     return ((shift > TOLERANCE * at) & (at > 0)) | xp.isinf(epsilon)
 
 
-def _floats(tree: Any) -> list[Array]:
-    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
-
-
 def _answer(
     question: _Question,
-    with_slopes: bool,
+    measure: Measure,
     rounds: tuple[Rounds, ...],
     x: Array,
     atom: Array,
@@ -87,24 +85,19 @@ def _answer(
         # A stretched grid measures the usual one's error, so it must be of the same size.
         grid, blur = plan.grid(points, atom, stretch), plan.grid(points, atom).added_variance()
 
-        def read(rounds: tuple[Rounds, ...], x: Array) -> tuple[Array, Array]:
-            composition = convolve(rounds, grid, points, sliding=with_slopes)
+        def read(rounds: tuple[Rounds, ...], x: Array, order: int) -> tuple[Array, Array]:
+            laid, lags = following_rate(grid, rounds) if order == 2 else (grid, False)
+            has_atoms = order == 1 and not all(r.members._is_smooth for r in rounds)
+            composition = convolve(rounds, laid, points, sliding=has_atoms)
+            if order and not has_atoms:
+                composition = composition._replace(corner_width=grid.step)
             value, epsilon = question.read(composition, x)
-            return value, _too_coarse(*frozen((composition, blur, epsilon)))
+            return value, _too_coarse(*frozen((composition, blur, epsilon))) | lags
 
-        if not with_slopes:
-            return read(rounds, x)
-        differentiated = jax.value_and_grad(read, (0, 1), has_aux=True, allow_int=True)
-        (value, coarse), slopes = differentiated(rounds, x)
-        return (value, _floats(slopes)), coarse
+        return measure(read, rounds, x)
 
     result, coarse = on(SMALL)
     return branch(coarse & question.has_answer(survey, x), lambda: on(LARGE)[0], lambda: result)
-
-
-def _one_at_a_time(question: _Question, with_slopes: bool) -> Callable[..., Any]:
-    """A batch then neither multiplies the memory nor runs both grids."""
-    return jax.custom_batching.sequential_vmap(functools.partial(_answer, question, with_slopes))
 
 
 def _ask(
@@ -112,40 +105,8 @@ def _ask(
 ) -> Array:
     """Return the grid's answer, or on the host just ``x`` if that answer is not ``needed``."""
     if not on_host():
-        return _ask_traced(question, rounds, x, *settings)
-    return _answer(question, False, rounds, x, *settings) if needed else x
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _ask_traced(
-    question: _Question, rounds: tuple[Rounds, ...], x: Array, atom: Array, stretch: Array
-) -> Array:
-    return _one_at_a_time(question, False)(rounds, x, atom, stretch)
-
-
-def _just_inside(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
-    """Lower each sampling rate of 1 by a hair, which shows the direction that is worse below it."""
-
-    def lowered(path: Any, leaf: Array) -> Array:
-        is_rate = path[-1] == jax.tree_util.GetAttrKey("rate") and bool(_floats(leaf))
-        return jnp.where(leaf == 1, 1 - _INSIDE, leaf) if is_rate else leaf
-
-    return jax.tree.map_with_path(lowered, rounds)
-
-
-@_ask_traced.defjvp
-def _ask_jvp(question: _Question, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    rounds, x, *settings = primals
-    inside = _just_inside(rounds)
-    # Differentiating inside each branch keeps the large grid's residuals out of the small one's.
-    value, slopes = _one_at_a_time(question, True)(inside, x, *settings)
-
-    def along(moves: Any) -> Any:
-        return sum(jnp.sum(s * move) for s, move in zip(slopes, moves, strict=True))
-
-    pairs = zip(_floats((rounds, x)), _floats((inside, x)), strict=True)
-    way_back = [jnp.where(given == used, 0.0, given - used) for given, used in pairs]
-    return value + jnp.nan_to_num(along(way_back)), along(_floats(tangents[:2]))
+        return differentiably(functools.partial(_answer, question), rounds, x, *settings)
+    return _answer(question, value_alone, rounds, x, *settings) if needed else x
 
 
 def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Array:
