@@ -1,5 +1,6 @@
 """Composition of any guarantees."""
 
+from collections.abc import Sequence
 from typing import Any, TypeGuard
 
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jax import Array
 from jaxcnd._numerics import Real, instance, is_traced, poison
 from jaxcnd.accounting._base import in_float64, require_guarantee
 from jaxcnd.accounting._composed import Composed
-from jaxcnd.accounting._rounds import TIMES, Recipe, Rounds, group_alike, spread_out
-from jaxcnd.tradeoffs import GaussianDP, Tradeoff
+from jaxcnd.accounting._from_renyi import RenyiBounded, add_up
+from jaxcnd.accounting._rounds import TIMES, Recipe, group_alike, joined, spread_out
+from jaxcnd.tradeoffs import GaussianDP, Tradeoff, common_relation, with_relation
 
 _MOST_OPENED = 1e7
 """Past this many steps, one grid for them all is coarser than composing a composition."""
@@ -24,7 +26,8 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
 
     Guarantee:
         Each mechanism may depend on earlier outputs, but its guarantee is fixed in advance.
-        Gaussian guarantees compose exactly. Otherwise the result is never stronger than the truth.
+        Gaussian guarantees compose exactly, and Renyi bounds add up. Otherwise the result is never
+        stronger than the truth. It has its parts' neighbour relation, which must be one.
 
     >>> f = jaxcnd.accounting.compose(jaxcnd.GaussianDP(0.3), jaxcnd.GaussianDP(0.4))
     >>> print(f"{f.mu:.2f}")
@@ -38,14 +41,21 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
     for f in guarantees:
         instance("Each argument", f, Tradeoff, "compose(f, g, times=10) or compose(*many)")
         require_guarantee(f)
+    relation = common_relation(*guarantees)
+    return with_relation(_compose(guarantees, times, schedule), relation)
+
+
+def _compose(guarantees: Sequence[Tradeoff], times: Array, schedule: bool) -> Tradeoff:
     gaussians = [f for f in guarantees if isinstance(f, GaussianDP)]
-    others = [f for f in guarantees if not isinstance(f, GaussianDP)]
-    rounds: list[Rounds] = []
+    bounded = [f for f in guarantees if isinstance(f, RenyiBounded)]
+    others = [f for f in guarantees if not isinstance(f, GaussianDP | RenyiBounded)]
+    # Each of these two kinds adds up in closed form.
+    merged: list[Tradeoff] = [*add_up(bounded, times, schedule)]
     if gaussians:
-        merged = _Gaussian(_root_sum_square([f.mu for f in gaussians], times, schedule))
-        if not others:
-            return merged
-        rounds += group_alike([merged], 1.0)
+        merged.append(_Gaussian(_root_sum_square([f.mu for f in gaussians], times, schedule)))
+    if len(merged) == 1 and not others:
+        return merged[0]
+    rounds = group_alike(merged, 1.0)
     # Under a schedule, a single guarantee is used in every step that times has.
     repeats = times.sum() if schedule and np.ndim(times) else times
     whole: list[Tradeoff] = []
@@ -55,7 +65,7 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
         else:
             whole.append(f.deepened() if isinstance(f, Composed) else f)
     rounds += [spread_out(f, times) for f in whole] if schedule else group_alike(whole, times)
-    return Composed(Recipe(*rounds))
+    return Composed(Recipe(*joined(rounds)))
 
 
 def _opens(f: Tradeoff, times: Array) -> TypeGuard[Composed]:
@@ -84,5 +94,5 @@ class _Gaussian(GaussianDP):
     def epsilon_at(self, delta: Real) -> Array:
         return in_float64(Tradeoff.epsilon_at, self, delta)
 
-    def __repr__(self) -> str:
+    def _describe(self) -> str:
         return f"GaussianDP(mu={self.mu})"

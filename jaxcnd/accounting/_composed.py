@@ -16,6 +16,7 @@ from jaxcnd.tradeoffs import (
     Group,
     SteepestLine,
     Tradeoff,
+    common_relation,
     current_curves,
     require_tradeoff,
 )
@@ -33,7 +34,14 @@ class Composed(Accounted):
         if lines is not None or is_traced(recipe):
             self.lines = lines
 
-    def __repr__(self) -> str:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # In the first release's pickles only a composition's members show its relation.
+        if "neighbours" not in state:
+            words = common_relation(*(r.members for r in state["recipe"].rounds))
+            state = state | ({"neighbours": words} if words else {})
+        vars(self).update(state)
+
+    def _describe(self) -> str:
         return self.recipe.describe()
 
     def _stored_lines(self) -> Lines | None:

@@ -23,7 +23,7 @@ class Envelope(Accounted):
     def __init__(self, lines: Lines) -> None:
         self.lines = lines
 
-    def __repr__(self) -> str:
+    def _describe(self) -> str:
         with np.printoptions(threshold=_SHOWN):
             return f"from_profile({self.lines.epsilon}, {self.lines.delta})"
 

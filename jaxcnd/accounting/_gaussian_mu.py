@@ -22,6 +22,7 @@ from jaxcnd._numerics import (
 from jaxcnd.accounting._base import in_float64, is_guarantee, require_guarantee
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 
+SLACK = 1e-8
 _SCORES, _NODES = (-37.0, 5.0), 1 << 17
 """Normal scores of alpha from underflow to near 1, dense enough to part a curve's corners."""
 _CANDIDATES, _ZOOM, _ZOOMS = 32, 64, 2
@@ -37,7 +38,7 @@ class GaussianFit(NamedTuple):
     gap: Array
 
 
-def gaussian_mu(f: Tradeoff, slack: Real = 1e-8) -> GaussianFit:
+def gaussian_mu(f: Tradeoff, slack: Real = SLACK) -> GaussianFit:
     """Return the least ``mu`` with ``GaussianDP(mu) <= f + slack`` everywhere, and the gap.
 
     Without some slack, events of vanishing probability decide the answer: DP-SGD would get no

@@ -15,6 +15,7 @@ from jaxcnd._numerics import (
     Real,
     batch_shape,
     cast,
+    differentiable_once,
     in_numpy,
     is_traced,
     map_members,
@@ -77,13 +78,9 @@ def delta_at(rounds: tuple[Rounds, ...], valid: Array, epsilon: Array) -> Array:
 
 
 def lines(rounds: tuple[Rounds, ...], valid: Array, deep: bool = False) -> Lines:
-    return _lines_through(*_grid.profile(rounds, deep), valid)
+    epsilon, delta = differentiable_once(_grid.profile(rounds, deep), "A composition's curve")
+    return Lines(epsilon[::-1], poison(delta[::-1], valid))
 
 
 def deep_lines(rounds: tuple[Rounds, ...], valid: Array) -> Lines:
     return lines(rounds, valid, deep=True)
-
-
-@jax.jit
-def _lines_through(epsilon: Array, delta: Array, valid: Array) -> Lines:
-    return Lines(epsilon[::-1], poison(delta[::-1], valid))

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, jit_small, xp
 from jaxcnd.accounting._base import in_float64, is_guarantee
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs import Tradeoff, untagged
 
 TIMES = Domain("be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= 1e9))
 _SHOWN = 4
@@ -65,8 +65,10 @@ class Recipe(Node):
         hidden = sum(len(r.times) for r in self.rounds) - len(shown)
         counts = [f"{times:.0f}" if isinstance(times, float) else f"{times}" for _, times in shown]
         if len(set(counts)) == 1 and not hidden:
-            return f"compose({', '.join(repr(f) for f, _ in shown)}, times={counts[0]})"
-        parts = [f"compose({f!r}, times={n})" for (f, _), n in zip(shown, counts, strict=True)]
+            return f"compose({', '.join(untagged(f) for f, _ in shown)}, times={counts[0]})"
+        parts = [
+            f"compose({untagged(f)}, times={n})" for (f, _), n in zip(shown, counts, strict=True)
+        ]
         return f"compose({', '.join(parts)}{f', and {hidden:,} more' if hidden else ''})"
 
 
@@ -112,6 +114,19 @@ def group_alike(guarantees: Sequence[Tradeoff], times: Array | float) -> list[Ro
         Rounds(jax.tree.map(lambda *leaves: _stack(leaves), *alike), _stack([times] * len(alike)))
         for alike in groups.values()
     ]
+
+
+def joined(rounds: Sequence[Rounds]) -> list[Rounds]:
+    """Join rounds of one structure, which would otherwise each be traced."""
+    groups: dict[Any, list[Rounds]] = {}
+    for r in rounds:
+        leaves, structure = jax.tree.flatten(r)
+        groups.setdefault((structure, tuple(x.shape[1:] for x in leaves)), []).append(r)
+
+    def join(*leaves: Any) -> Any:
+        return (jnp if is_traced(leaves) else np).concatenate(leaves)
+
+    return [jax.tree.map(join, *alike) if alike[1:] else alike[0] for alike in groups.values()]
 
 
 def spread_out(f: Tradeoff, times: Array) -> Rounds:

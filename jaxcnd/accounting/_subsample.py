@@ -11,7 +11,16 @@ from jaxcnd._numerics import PROBABILITY, Real, broadcastable, is_traced, specia
 from jaxcnd.accounting._base import Accounted, is_guarantee, require_guarantee, ungrouped
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composed import Composed
-from jaxcnd.tradeoffs import Half, SteepestLine, Tradeoff, check_tradeoff, invert_power
+from jaxcnd.tradeoffs import (
+    RELATIONS,
+    Half,
+    SteepestLine,
+    Tradeoff,
+    check_tradeoff,
+    invert_power,
+    relation_of,
+    untagged,
+)
 
 _NEVER_ADDED = 300.0
 """No rate that float64 can tell from 1 leaves adding a record a loss this large."""
@@ -32,6 +41,11 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     """
     rate = PROBABILITY.check("rate", rate, "It is the expected batch size over the dataset's size.")
     require_guarantee(f)
+    if relation_of(f) not in (None, Subsampled.neighbours):
+        raise ValueError(
+            f'subsample adds or removes a record, but f is about "{f.neighbours}". '
+            'For Gaussian noise, use dp_sgd with neighbours="replace".'
+        )
     if np.ndim(rate):
         broadcastable(f=f, rate=rate)
     if not f._is_proven and not is_traced(f):
@@ -69,15 +83,21 @@ class _Amplified(Half):
 
 
 class Subsampled(Accounted):
+    neighbours = RELATIONS["add-remove"]
+
     def __init__(self, f: Tradeoff, rate: Array) -> None:
         self.f, self.rate = f, rate
 
-    def __repr__(self) -> str:
-        return f"subsample({self.f!r}, {self.rate!r})"
+    def _describe(self) -> str:
+        return f"subsample({untagged(self.f)}, {self.rate!r})"
 
     @property
     def _is_precise(self) -> bool:
         return self.f._is_precise
+
+    @property
+    def _is_smooth(self) -> bool:
+        return self.f._is_smooth
 
     def _valid(self) -> Array:
         return PROBABILITY.contains(self.rate) & is_guarantee(self.f, self.rate, ("nontrivial",))

@@ -60,7 +60,8 @@ def test_gaussians_by_the_numerical_route(sigma, steps):
 
 
 def test_a_composition_prints_as_what_it_is():
-    assert repr(sgd(2, 0.01, 1000)) == "compose(subsample(GaussianDP(mu=0.5), 0.01), times=1000)"
+    run = "compose(subsample(GaussianDP(mu=0.5), 0.01), times=1000) [add-remove]"
+    assert repr(sgd(2, 0.01, 1000)) == run
     mixed = compose(compose(LaplaceDP(1), times=2), LaplaceDP(2))
     assert repr(mixed) == (
         "compose(compose(LaplaceDP(epsilon=1.0), times=2), "
@@ -145,6 +146,7 @@ def test_mixed_kinds_nested():
     assert_tight(ours.epsilon_at(1e-6), peer.get_epsilon_for_delta(1e-6), below=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bare_callable():
     ours = compose(CustomTradeoff(curves.gaussian, 0.05), times=60).epsilon_at(0.002)
     assert_tight(ours, GaussianDP(0.05 * np.sqrt(60)).epsilon_at(0.002))
@@ -178,6 +180,7 @@ def test_a_schedule_is_one_traced_step():
     assert program_length(1000) == program_length(40)
 
 
+@pytest.mark.slow
 def test_batched_gradients_against_the_peers_differences():
     slopes = jax.jit(jax.vmap(jax.grad(lambda s, q: sgd(s, q, 300).epsilon_at(1e-5), (0, 1))))
     sigma, rate = np.array([0.9, 2.0]), np.array([0.01, 0.1])
@@ -207,6 +210,7 @@ def test_the_result_is_an_ordinary_guarantee(precision):
         assert ours == pytest.approx(float(theirs), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_curve_has_a_gradient():
     slope = jax.jit(jax.grad(lambda sigma: sgd(sigma, 1.0, 100)(0.05)))(10.0)
     assert slope == pytest.approx(
@@ -259,6 +263,7 @@ def test_bad_arguments(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_compiled_and_the_host_route_agree():
     deltas = np.array([1e-3, 1e-12])
     compiled = jax.jit(lambda sigma: sgd(sigma, 0.01, 1000).epsilon_at(deltas))(0.8)

@@ -1,0 +1,137 @@
+"""The best guarantee that bounds on Renyi divergences imply."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import (
+    NON_NEGATIVE,
+    Domain,
+    Node,
+    Real,
+    is_traced,
+    map_members,
+    numpy_first,
+    poison,
+    promote,
+)
+from jaxcnd.accounting._base import in_float64
+from jaxcnd.accounting._envelope import Envelope
+from jaxcnd.accounting._lines import Lines
+from jaxcnd.accounting._renyi_tangents import concentrated_lines, listed_lines
+from jaxcnd.accounting._rounds import TIMES
+from jaxcnd.tradeoffs import Tradeoff
+
+_ORDER = Domain("be above 1", lambda order: order > 1)
+_SHOWN = 6
+
+
+def from_zcdp(rho: Real) -> Tradeoff:
+    """Return the best guarantee that every rho-zCDP mechanism has.
+
+    It is weaker than ``GaussianDP(sqrt(2 rho))``, which holds only if the noise is Gaussian.
+    ``compose`` adds up the rhos.
+
+    >>> print(f"{jaxcnd.accounting.from_zcdp(0.015).epsilon_at(1e-7):.3f}")
+    0.855
+    """
+    return concentrated(rho, 0.0)
+
+
+def concentrated(rho: Real, xi: Real) -> Tradeoff:
+    """Return the guarantee of the bound ``xi + rho * order``."""
+    costs = NON_NEGATIVE.check("rho", rho), NON_NEGATIVE.check("xi", xi)
+    arrays: Any = jnp if is_traced(costs) else np
+    return RenyiBounded(_Bounds(None, arrays.stack(arrays.broadcast_arrays(*costs), axis=-1)))
+
+
+def from_renyi(orders: Real, divergences: Real) -> Tradeoff:
+    """Return the best guarantee of a mechanism whose Renyi divergences are at most these.
+
+    ``orders`` is a concrete vector, and ``divergences`` has a bound for each on its last axis.
+    Each bound holds in both directions. ``compose`` adds up those that have the same orders.
+
+    >>> print(f"{jaxcnd.accounting.from_renyi([2, 32], [0.03, 0.48]).epsilon_at(1e-7):.3f}")
+    0.856
+    """
+    if is_traced(orders):
+        raise TypeError("orders must be concrete. Only the divergences can be traced.")
+    listed = np.atleast_1d(np.asarray(_ORDER.check("orders", orders), np.float64))
+    bounds = NON_NEGATIVE.check("divergences", divergences)
+    bounds = (jnp if is_traced(bounds) else np).atleast_1d(bounds)
+    if listed.ndim != 1 or not listed.size or bounds.shape[-1] != listed.size:
+        raise ValueError(
+            "orders must be a vector as long as the last axis of divergences, got shapes "
+            f"{listed.shape} and {bounds.shape}."
+        )
+    rising = np.argsort(listed)
+    return RenyiBounded(_Bounds(listed[rising], bounds[..., rising]))
+
+
+class _Bounds(Node):
+    """``costs`` are the divergences at ``orders``, or ``(rho, xi)`` if there are no orders."""
+
+    _vectors = ("orders", "costs")
+    _runs_in_numpy = True
+
+    def __init__(self, orders: Any, costs: Array) -> None:
+        self.orders, self.costs = orders, costs
+
+
+@numpy_first()
+def _lines_of(bounds: _Bounds) -> Lines:
+    def one(bounds: _Bounds) -> Lines:
+        if bounds.orders is None:
+            return concentrated_lines(bounds.costs)
+        return listed_lines(bounds.orders, bounds.costs)
+
+    return map_members(one, *promote(bounds))
+
+
+class RenyiBounded(Envelope):
+    """A curve that remembers its bounds, which compose more tightly than it does."""
+
+    def __init__(self, bounds: _Bounds) -> None:
+        self.bounds, self.lines = bounds, in_float64(_lines_of, bounds)
+
+    def _describe(self) -> str:
+        orders, costs = self.bounds.orders, self.bounds.costs
+        with np.printoptions(threshold=_SHOWN):
+            if orders is not None or not hasattr(costs, "shape"):
+                return f"from_renyi({orders}, {costs})"
+            has_xi = is_traced(costs) or np.any(costs[..., 1])
+            return f"from_zcdp({costs[..., 0]}{f', xi={costs[..., 1]}' if has_xi else ''})"
+
+    def _valid(self) -> Array:
+        return jnp.all(self.bounds.costs >= 0, axis=-1)
+
+    def _divergence(self, order: Array) -> Array:
+        """Return the least bound at this order or a higher one."""
+        orders, costs = self.bounds.orders, self.bounds.costs
+        if orders is None:
+            return costs[1] + costs[0] * order
+        return jnp.where(orders >= order, costs, jnp.inf).min()
+
+
+def add_up(guarantees: Sequence[RenyiBounded], times: Array, schedule: bool) -> list[RenyiBounded]:
+    """Compose the guarantees that have the same orders, ``times`` over."""
+    kinds: dict[Any, list[_Bounds]] = {}
+    for bounds in (f.bounds for f in guarantees):
+        orders = bounds.orders
+        key = id(orders) if orders is None or is_traced(orders) else np.asarray(orders).tobytes()
+        kinds.setdefault(key, []).append(bounds)
+
+    def summed(alike: list[_Bounds]) -> RenyiBounded:
+        arrays: Any = jnp if is_traced(alike, times) else np
+        # A negative traced cost must not be made up for by the others.
+        costs = (arrays.asarray(bounds.costs, float) for bounds in alike)
+        spent = [arrays.asarray(times)[..., None] * arrays.where(c >= 0, c, np.nan) for c in costs]
+        total: Any = sum(s.reshape(-1, s.shape[-1]).sum(axis=0) if schedule else s for s in spent)
+        if arrays is jnp:
+            total = poison(total, TIMES.contains(jnp.asarray(times)).all())
+        return RenyiBounded(_Bounds(alike[0].orders, total))
+
+    return [summed(alike) for alike in kinds.values()]
