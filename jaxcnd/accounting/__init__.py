@@ -11,6 +11,7 @@ from jaxcnd.accounting._composed import epsilon_error
 from jaxcnd.accounting._envelope import from_profile
 from jaxcnd.accounting._from_renyi import from_renyi, from_zcdp
 from jaxcnd.accounting._gaussian_mu import GaussianFit, gaussian_mu
+from jaxcnd.accounting._pmfs import from_pmfs
 from jaxcnd.accounting._renyi import renyi
 from jaxcnd.accounting._subsample import subsample
 
@@ -25,6 +26,7 @@ __all__ = [
     "calibrate",
     "compose",
     "epsilon_error",
+    "from_pmfs",
     "from_profile",
     "from_renyi",
     "from_zcdp",

@@ -11,6 +11,8 @@ from jax.scipy.special import logsumexp
 from jaxcnd._numerics import Domain, Real, cast, jit_small, map_members, poison, special
 from jaxcnd.accounting._base import in_float64, require_guarantee
 from jaxcnd.accounting._composed import Composed
+from jaxcnd.accounting._from_renyi import RenyiBounded
+from jaxcnd.accounting._pmfs import Pair
 from jaxcnd.accounting._rounds import Recipe, all_valid, group_alike, order_unknown, stacked
 from jaxcnd.accounting._tangent_table import with_groups_tabulated
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
@@ -60,6 +62,10 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     """
     if isinstance(f, GaussianDP):
         return jnp.full(2, order * f.mu**2 / 2)
+    if isinstance(f, Pair):
+        return f._divergences(order)
+    if isinstance(f, RenyiBounded):
+        return jnp.full(2, f._divergence(order))
 
     def log_integrand(log_epsilon: Array) -> Array:
         epsilon = jnp.exp(log_epsilon)

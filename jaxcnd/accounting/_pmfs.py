@@ -1,0 +1,176 @@
+"""The guarantee of a mechanism with finitely many outputs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import (
+    PROBABILITY,
+    Real,
+    broadcastable,
+    is_traced,
+    map_members,
+    special,
+)
+from jaxcnd.accounting._base import Accounted
+from jaxcnd.accounting._lines import Lines
+from jaxcnd.tradeoffs import SteepestLine, Tradeoff
+
+_SUM_SLACK = 1e-6
+"""How far from 1 a pmf may sum, as one made in float32 does."""
+_TIE_UNITS = 64
+"""Two directions this many units of rounding apart are equal."""
+_SHOWN = 6
+
+
+def from_pmfs(without: Real, with_record: Real) -> Tradeoff:
+    """Return the guarantee of a mechanism with these chances of each output, on the last axis.
+
+    Guarantee:
+        The two must be the mechanism's worst pair of neighbours. An output that only one of them
+        can give counts as delta. ``compose`` keeps the two directions apart, so give every pair
+        in the order named. Sums within 1e-6 of 1 are rescaled.
+
+    >>> f = jaxcnd.accounting.from_pmfs([0.75, 0.25], [0.25, 0.75])
+    >>> print(f"{f.epsilon_at(0):.4f}")
+    1.0986
+    """
+    pmfs = [check_pmf("without", without), check_pmf("with_record", with_record)]
+    first, second = (pmf.shape[-1] for pmf in pmfs)
+    if first != second:
+        raise ValueError(
+            f"without and with_record must have the same length, got {first} and {second}."
+        )
+    broadcastable(without=pmfs[0], with_record=pmfs[1])
+    return Pair(*pmfs)
+
+
+def check_pmf(name: str, pmf: Real) -> Array:
+    pmf = PROBABILITY.check(name, pmf)
+    if not np.ndim(pmf):
+        raise ValueError(f"{name} must hold a chance for each output, got one number.")
+    if not is_traced(pmf):
+        totals = np.asarray(pmf, np.float64).sum(axis=-1)
+        if np.any(off := np.abs(totals - 1) > _SUM_SLACK):
+            raise ValueError(f"{name} must sum to 1, got a sum of {totals[off].flat[0]:.9g}.")
+    return pmf
+
+
+class _Direction(NamedTuple):
+    """The profile of ``p`` against ``q``, at its corners: the finite positive losses, falling."""
+
+    losses: Array
+    alpha: Array
+    """The mass of ``q`` at this loss and above."""
+    slope: Array
+    """``alpha * exp(loss)``, which is how much delta rises from here to minus infinity."""
+    delta: Array
+
+    @classmethod
+    def of(cls, p: Array, q: Array) -> "_Direction":
+        p, q = p / p.sum(), q / q.sum()
+        counts = (p > q) & (q > 0)
+        losses = jnp.log(jnp.where(counts, p, 1.0)) - jnp.log(jnp.where(counts, q, 1.0))
+        order = jnp.argsort(-losses)
+        losses, alpha = losses[order], jnp.cumsum(jnp.where(counts, q, 0.0)[order])
+        slope = jnp.exp(losses + special.safe_log(alpha))
+        rises = jnp.pad(slope[:-1] * -jnp.expm1(jnp.diff(losses)), (1, 0))
+        return cls(losses, alpha, slope, jnp.where(q > 0, 0.0, p).sum() + jnp.cumsum(rises))
+
+    def _above(self, epsilon: Array) -> Array:
+        """Return the index of the least loss above ``epsilon``, or -1."""
+        return jnp.searchsorted(-self.losses, -epsilon) - 1
+
+    def alpha_at(self, epsilon: Array) -> Array:
+        i = self._above(epsilon)
+        return jnp.where(i < 0, 0.0, self.alpha[i])
+
+    def delta_at(self, epsilon: Array) -> Array:
+        i = jnp.maximum(self._above(epsilon), 0)
+        return self.delta[i] - self.slope[i] * jnp.expm1(-special.excess(self.losses[i], epsilon))
+
+    def epsilon_at(self, delta: Array) -> Array:
+        i = jnp.maximum(jnp.searchsorted(self.delta, delta, side="right") - 1, 0)
+        free = delta >= self.delta_at(jnp.zeros_like(delta))
+        share = jnp.where(free, 0.0, delta - self.delta[i]) / jnp.where(free, 1.0, self.slope[i])
+        epsilon = special.at_least(self.losses[i] + jnp.log1p(-share), 0.0)
+        return jnp.where(delta < self.delta[0], jnp.inf, jnp.where(free, 0.0, epsilon))
+
+
+class Pair(Accounted):
+    _vectors = ("without", "with_record")
+
+    def __init__(self, without: Array, with_record: Array) -> None:
+        self.without, self.with_record = without, with_record
+
+    def _describe(self) -> str:
+        with np.printoptions(threshold=_SHOWN):
+            return f"from_pmfs({self.without}, {self.with_record})"
+
+    def _valid(self) -> Array:
+        def is_pmf(pmf: Array) -> Array:
+            return (pmf >= 0).all(axis=-1) & (jnp.abs(pmf.sum(axis=-1) - 1) <= 4 * _SUM_SLACK)
+
+        return is_pmf(self.without) & is_pmf(self.with_record)
+
+    def _both_ways(self, read: Callable[[_Direction, Array], Array], x: Any) -> tuple[Array, Array]:
+        @functools.partial(jnp.vectorize, signature="(k),(k),()->()")
+        def one(p: Array, q: Array, x: Array) -> Array:
+            return read(_Direction.of(p, q), x)
+
+        return one(self.with_record, self.without, x), one(self.without, self.with_record, x)
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return self._both_ways(_Direction.delta_at, epsilon)
+
+    def _epsilon_at(self, delta: Array) -> Array:
+        return jnp.maximum(*self._both_ways(_Direction.epsilon_at, delta))
+
+    def _steepest_line(self) -> SteepestLine:
+        epsilon = self._both_ways(lambda direction, _: direction.losses[0], 0.0)
+        delta = self._both_ways(lambda direction, _: direction.delta[0], 0.0)
+        return SteepestLine(jnp.maximum(*epsilon), jnp.maximum(*delta))
+
+    def _divergences(self, order: Array) -> Array:
+        """Return one pair's Renyi divergence in each direction."""
+        p = jnp.stack([pmf / pmf.sum() for pmf in (self.with_record, self.without)])
+        q, shared = p[::-1], jnp.all(p > 0, axis=0)
+        losses = jnp.log(jnp.where(shared, p, 1.0)) - jnp.log(jnp.where(shared, q, 1.0))
+        excess = jnp.where(order > 1, order - 1, 1.0)
+        log_terms = jnp.where(shared, special.safe_log(p) + excess * losses, -jnp.inf)
+        # Near order 1 the moment is near 1, and is summed as its distance from that.
+        small = excess * jnp.abs(losses).max() < 1
+        near = jnp.log1p(jnp.sum(p * jnp.expm1(jnp.where(small, excess, 0.0) * losses), axis=1))
+        log_moment = jnp.where(small, near, jax.nn.logsumexp(log_terms, axis=1))
+        divergence = jnp.where(order > 1, log_moment / excess, jnp.sum(p * losses, axis=1))
+        return jnp.where(jnp.any((p > 0) & (q == 0), axis=1), jnp.inf, divergence)
+
+    def _lower_half(self, like: Array) -> Lines:
+        return map_members(_lines, self)
+
+
+def _lines(f: Pair) -> Lines:
+    """Return a line for each loss, and one wherever the worse direction changes."""
+    remove, add = _Direction.of(f.with_record, f.without), _Direction.of(f.without, f.with_record)
+
+    def lead(epsilon: Array) -> Array:
+        first, second = remove.delta_at(epsilon), add.delta_at(epsilon)
+        tied = jnp.abs(first - second) <= _TIE_UNITS * special.eps(first) * first
+        return jnp.where(tied, 0.0, first - second)
+
+    losses = -jnp.sort(-jnp.pad(jnp.concatenate([remove.losses, add.losses]), (0, 1)))
+    high, low, leads = losses[:-1], losses[1:], lead(losses)
+    # Between two losses, both profiles are straight in exp(epsilon).
+    crosses = jnp.sign(leads[:-1]) * jnp.sign(leads[1:]) < 0
+    share = jnp.where(crosses, leads[:-1], 0.0) / jnp.where(crosses, -jnp.diff(leads), 1.0)
+    between = special.at_least(high + jnp.log1p(share * jnp.expm1(low - high)), low)
+    epsilon = jnp.append(jnp.stack([high, between], axis=1).ravel(), losses[-1])
+
+    middle = lax.stop_gradient(epsilon[:-1] + epsilon[1:]) / 2
+    corners = jnp.where(lead(middle) >= 0, remove.alpha_at(middle), add.alpha_at(middle))
+    return Lines(epsilon, jnp.maximum(remove.delta_at(epsilon), add.delta_at(epsilon)), corners)

@@ -1,0 +1,121 @@
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+from jaxcnd import CND, ApproxDP, Tulap
+from jaxcnd._numerics import lower_hull
+from jaxcnd.accounting import compose, from_pmfs, renyi, subsample
+from tests.accounting.peers import assert_tight, pair_epsilon
+
+PAIRS = np.random.default_rng(0).dirichlet(np.ones(5), (6, 2))
+PAIRS[1, 0], PAIRS[2] = [0.5, 0.2, 0.2, 0.1, 0], [[0.2, 0.4, 0.2, 0.2, 0], [0.4, 0.2, 0.2, 0.2, 0]]
+PAIRS[1, 1] = [0.1, 0.3, 0.29, 0.3, 0.01]
+ALPHA = np.linspace(0, 1, 401)
+
+
+def repeated(pmf, times):
+    return functools.reduce(np.multiply.outer, [pmf] * times).ravel()
+
+
+def best_attacks(p, q):
+    """The curve from every subset of the outputs, in both orders."""
+    subsets = (np.arange(2**p.size)[:, None] >> np.arange(p.size)) & 1
+    points = [*zip(subsets @ p, 1 - subsets @ q, strict=True)]
+    return np.interp(ALPHA, *np.transpose(lower_hull(points + [point[::-1] for point in points])))
+
+
+def test_the_curve_and_its_readings_are_exact(precision):
+    f = from_pmfs(PAIRS[:, 0], PAIRS[:, 1])
+    curves = np.transpose([best_attacks(*pair) for pair in PAIRS])
+    got = jax.jit(lambda f: f(ALPHA[:, None]))(f)
+    np.testing.assert_allclose(got, curves, atol=3e-6 if precision == 32 else 1e-13)
+    for delta in 0.02, 0.15, 0.9:
+        exact = [pair_epsilon(*pair, delta) for pair in PAIRS]
+        np.testing.assert_allclose(f.epsilon_at(delta), exact, atol=1e-12)
+
+
+def test_composing_and_sampling_against_enumeration():
+    for p, q in PAIRS[:3]:
+        exact = pair_epsilon(repeated(p, 4), repeated(q, 4), 0.05)
+        assert_tight(compose(from_pmfs(p, q), times=4).epsilon_at(0.05), exact)
+    (p, q), (r, s) = PAIRS[3:5]
+    mixed = compose(from_pmfs(p, q), subsample(from_pmfs(r, s), 0.3))
+    exact = pair_epsilon(np.outer(p, r), np.outer(q, 0.7 * r + 0.3 * s), 1e-3)
+    assert_tight(mixed.epsilon_at(1e-3), exact)
+
+
+def test_the_discrete_gaussian():
+    x = np.arange(-40, 42)
+    f = from_pmfs(special.softmax(-(x**2) / 8), special.softmax(-((x - 1) ** 2) / 8))
+    assert_tight(compose(f, times=10).epsilon_at(1e-6), 8.3033, below=1e-5)
+
+
+def test_an_output_that_one_side_cannot_give_is_delta():
+    for f in from_pmfs(*PAIRS[1]), from_pmfs(*PAIRS[1, ::-1]):
+        assert f.delta_at(50) == pytest.approx(0.01) and f.epsilon_at(0.009) == np.inf
+        assert compose(f, times=2).delta_at(50) == pytest.approx(1 - 0.99**2)
+    assert from_pmfs([1, 0], [0, 1]).delta_at(9) == 1 and from_pmfs([1], [1]).epsilon_at(0) == 0
+
+
+def test_randomised_response_is_pure_and_has_tulap_noise(float32):
+    yes = special.expit(1.0)
+    f, key = from_pmfs([yes, 1 - yes], [1 - yes, yes]), jax.random.key(0)
+    assert compose(f, times=7).epsilon_at(0) == pytest.approx(7)
+    assert renyi(f, 3) == pytest.approx(renyi(ApproxDP(1.0), 3), rel=1e-4)
+    np.testing.assert_allclose(CND(f).sample(key, 500), Tulap(1.0).sample(key, 500), atol=2e-5)
+
+
+def test_renyi_against_the_definition():
+    (p, q), orders = PAIRS[0], np.array([1.001, 2, 30])
+    moments = [
+        np.sum(a ** orders[:, None] * b ** (1 - orders[:, None]), 1) for a, b in ((p, q), (q, p))
+    ]
+    exact = [
+        max(stats.entropy(p, q), stats.entropy(q, p)),
+        *np.log(np.maximum(*moments)) / (orders - 1),
+    ]
+    np.testing.assert_allclose(renyi(from_pmfs(p, q), np.r_[1, orders]), exact, rtol=1e-9)
+
+
+@pytest.mark.parametrize("times", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_gradients_in_both_distributions(times):
+    def ours(logits):
+        f = from_pmfs(*jax.nn.softmax(logits.reshape(2, -1)))
+        return (f if times == 1 else compose(f, times=times)).epsilon_at(0.1)
+
+    def exact(logits):
+        pmfs = special.softmax(logits.reshape(2, -1), axis=1)
+        return pair_epsilon(*(repeated(pmf, times) for pmf in pmfs), 0.1)
+
+    logits = np.log(PAIRS[0]).ravel()
+    slopes = optimize.approx_fprime(logits, exact, 1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(logits), slopes, rtol=0.02, atol=1e-4)
+
+
+def test_bad_pmfs():
+    for without, with_record, message in [
+        ([1.1, -0.1], [0.5, 0.5], "without must lie in"),
+        ([0.5, 0.5], [0.2, 0.3, 0.5], "same length"),
+        ([0.5, 0.5], [0.5, 0.4999], "with_record must sum to 1"),
+        (1.0, 1.0, "for each output"),
+        (np.full((2, 2), 0.5), np.full((3, 2), 0.5), "broadcast"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            from_pmfs(without, with_record)
+    traced = jax.jit(lambda p: from_pmfs(p, [0.5, 0.5]).epsilon_at(0.1))
+    assert np.isnan([traced(np.array(p)) for p in ([0.5, 0.4], [1.5, -0.5])]).all()
+
+
+@pytest.mark.slow
+def test_designed_noise_beats_gaussian_and_laplace():
+    import integer_noise
+    from dp_accounting.pld import privacy_loss_distribution as pld
+
+    pmf, epsilon = integer_noise.main()
+    logs = [{k + shift: np.log(p) for k, p in enumerate(pmf)} for shift in (0, 1)]
+    peer = pld.from_two_probability_mass_functions(*logs, value_discretization_interval=1e-5)
+    assert pmf @ integer_noise.VALUES**2 == pytest.approx(25, rel=1e-8)
+    assert max(epsilon, peer.self_compose(10).get_epsilon_for_delta(1e-6)) <= 2.67
