@@ -13,18 +13,22 @@ from jaxcnd.accounting._from_renyi import from_renyi, from_zcdp
 from jaxcnd.accounting._gaussian_mu import GaussianFit, gaussian_mu
 from jaxcnd.accounting._pmfs import from_pmfs
 from jaxcnd.accounting._renyi import renyi
+from jaxcnd.accounting._sgd import dp_sgd
 from jaxcnd.accounting._subsample import subsample
 
 # isort: split
 # For the packages above this one. They are not public.
 from jaxcnd.accounting._base import require_guarantee as require_guarantee
 from jaxcnd.accounting._lines import corner_ratio as corner_ratio
+from jaxcnd.accounting._sgd import Sampling as Sampling
+from jaxcnd.accounting._sgd import Scheme as Scheme
 
 __all__ = [
     "GaussianFit",
     "advantage",
     "calibrate",
     "compose",
+    "dp_sgd",
     "epsilon_error",
     "from_pmfs",
     "from_profile",

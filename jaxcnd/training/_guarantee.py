@@ -11,64 +11,64 @@ from jaxcnd import accounting
 from jaxcnd._numerics import (
     COUNT,
     PROBABILITY,
-    Domain,
     Real,
     host_float64,
     is_traced,
-    replace,
     static_count,
 )
-from jaxcnd.accounting import corner_ratio, require_guarantee
+from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_guarantee
 from jaxcnd.noise import GaussianNoise, Noise
-from jaxcnd.tradeoffs import ApproxDP, GaussianDP, Tradeoff, lower_half
+from jaxcnd.tradeoffs import (
+    RELATIONS,
+    ApproxDP,
+    GaussianDP,
+    Neighbours,
+    Tradeoff,
+    lower_half,
+    relation_of,
+    with_relation,
+)
 from jaxcnd.training._pairing import Norm, one_step
 
-_NEIGHBOURS = "add or remove one example"
-_STEPS = Domain("be a whole number, 0 or more", lambda n: (n == 0) | COUNT.contains(n))
 _PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
 """The ends of the ranges that are searched in turn. Most answers lie in the first."""
 
 
 def guarantee(
-    noise: Noise, rate: Real = 1.0, steps: Real = 1, *, norm: Norm = "l2", size: int | None = None
+    noise: Noise,
+    rate: Real = 1.0,
+    steps: Real = 1,
+    *,
+    norm: Norm = "l2",
+    size: int | None = None,
+    neighbours: Neighbours = "add-remove",
+    group: int = 1,
+    sampling: Sampling = "poisson",
+    max_batch_size: Real | None = None,
+    dataset_size: Real | None = None,
 ) -> Tradeoff:
-    """Return the guarantee of ``steps`` steps, or none, each on a Poisson sample of this rate.
+    """Return the guarantee of ``steps`` steps, or none, each on a sample of this rate.
 
-    ``size`` is the number of coordinates, which "linf" and a single scalar need. The result's
-    ``neighbours`` attribute states its neighbour relation: add or remove one example.
+    ``size`` is the number of coordinates, which "linf" and a single scalar need. The options after
+    it are those of ``accounting.dp_sgd``. The result's ``neighbours`` states its relation.
 
     >>> f = jaxcnd.training.guarantee(jaxcnd.GaussianNoise(0.5), steps=4)
-    >>> print(f, "|", f.neighbours)
-    GaussianDP(mu=1.0) | add or remove one example
+    >>> print(f"{f.mu}, {f.neighbours}")
+    1.0, add or remove one example
     """
-    rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps)
-    step = one_step(noise, norm, _check_size(size))
-    return replace(_run(step, rate, steps), neighbours=_NEIGHBOURS)
+    scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
+    return _run(scheme, noise, rate, steps, norm, _check_size(size))
 
 
 def _check_size(size: int | None) -> int | None:
     return None if size is None else static_count("size", size)
 
 
-def _run(f: Tradeoff, rate: Array, steps: Array) -> Tradeoff:
-    """Repeat ``f``. A run of no steps is one step that sees no example."""
-    whole_batches = _is_one(rate)
-    if is_traced(steps) or not np.all(steps):
-        started, steps = steps != 0, steps + (steps == 0)
-        if whole_batches and isinstance(f, GaussianDP):
-            f = GaussianDP(_zero_unless(started, f.mu))
-        else:
-            rate, whole_batches = rate * started, False
-    f = f if whole_batches else accounting.subsample(f, rate)
-    return f if _is_one(steps) else accounting.compose(f, times=steps)
-
-
-def _zero_unless(flag: Array, value: Array) -> Array:
-    return (jnp if is_traced(flag, value) else np).where(flag, value, 0.0)
-
-
-def _is_one(value: Array) -> bool:
-    return not is_traced(value) and np.ndim(value) == 0 and bool(value == 1)
+def _run(
+    scheme: Scheme, noise: Noise, rate: Real, steps: Real, norm: Norm, size: int | None
+) -> Tradeoff:
+    step = one_step(noise, norm, size)
+    return scheme.run(step, rate, steps, is_gaussian=isinstance(noise, GaussianNoise))
 
 
 def least_noise(
@@ -80,13 +80,19 @@ def least_noise(
     norm: Norm = "l2",
     size: int | None = None,
     slack: float = 1e-8,
+    neighbours: Neighbours = "add-remove",
+    group: int = 1,
+    sampling: Sampling = "poisson",
+    max_batch_size: Real | None = None,
+    dataset_size: Real | None = None,
 ) -> Noise:
     """Return the least noise ``family(parameter)`` for which the run's whole curve is above ``f``.
 
     Far in its tail a subsampled run is as leaky as one without subsampling, and the curve's own
     rounding is about ``4e-16 * steps``. So where ``f(0) > 1 - slack``, the run may dip below ``f``
     by up to ``slack``. An (epsilon, delta) or pure epsilon target is still met outright.
-    Raises ``ValueError`` if no noise of the family is enough.
+    Raises ``ValueError`` if no noise of the family is enough. The options after ``slack`` are those
+    of ``accounting.dp_sgd``.
     """
     require_guarantee(f)
     if is_traced(f, rate, steps, slack) or f._shape or np.ndim(rate) or np.ndim(steps):
@@ -94,14 +100,23 @@ def least_noise(
             "least_noise takes one concrete target and run. To trace or batch, use "
             "accounting.calibrate."
         )
+    scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
+    if relation_of(f) not in (None, RELATIONS[neighbours]):
+        raise ValueError(f'f is about "{f.neighbours}", but neighbours is "{neighbours}".')
     size = _check_size(size)
     slack, steps = float(PROBABILITY.check("slack", slack)), int(COUNT.check("steps", steps))
-    target = f.symmetrize()
+    target, rate = f.symmetrize(), float(PROBABILITY.check("rate", rate))
 
     def overspend(parameter: Array) -> Array:
         """At most 1 where the run meets the target."""
-        step = accounting.subsample(one_step(family(parameter), norm, size), rate)
-        run = accounting.compose(step, times=steps)
+        noise = family(parameter)
+        f_step = with_relation(one_step(noise, norm, size), None)
+        step = scheme.step(f_step, rate, isinstance(noise, GaussianNoise))
+        # Sampling at a rate of 1 changes nothing, and gives every kind of run its lines.
+        is_closed = isinstance(step, GaussianDP)
+        run = accounting.compose(
+            accounting.subsample(step, 1.0) if is_closed else step, times=steps
+        )
         spent = run.epsilon_at(own_delta) if np.isfinite(own_epsilon) else 0.0
         ratio = spent / own_epsilon if own_epsilon else np.inf if spent else 0.0
         if isinstance(f, ApproxDP):

@@ -24,7 +24,7 @@ def test_linf_composes_over_the_coordinates():
     ).mu == pytest.approx(1.0)
     scalar = Tulap(0.1)
     assert training.guarantee(scalar, size=1).neighbours == "add or remove one example"
-    assert not hasattr(scalar.tradeoff, "neighbours")
+    assert scalar.tradeoff.neighbours is None
 
 
 def test_the_best_attack_on_a_vector_confirms_the_pairing_rules():
@@ -44,6 +44,7 @@ def test_the_best_attack_on_a_vector_confirms_the_pairing_rules():
     assert attack(LaplaceNoise(1.0), np.full(4, 0.5)) and attack(Tulap(1.0), np.full(4, 0.25))
 
 
+@pytest.mark.slow
 def test_least_noise_for_a_whole_curve(float32):
     target, epsilon = GaussianDP(0.8), np.linspace(0, 4, 41)
     sigma = 1 / training.least_noise(target, 0.05, 300).tradeoff.mu
@@ -59,6 +60,7 @@ def test_least_noise_for_pure_dp(float32):
     assert noise.tradeoff.epsilon == pytest.approx(np.log1p(np.expm1(0.1) / 0.05), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_digits_example_matches_optax_and_dp_accounting(float32):
     noise, score = digits.main()
     sigma = 1 / noise.tradeoff.mu

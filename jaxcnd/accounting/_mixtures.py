@@ -1,0 +1,243 @@
+"""Steps that add Gaussian noise to a random shift. docs/methods.md derives their profiles.
+
+Outputs are in units of the noise. The likelihood ratio rises with the output, so delta is an
+integral past a threshold, which splits into a positive Gaussian delta for each shift.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import NON_NEGATIVE, POSITIVE, PROBABILITY, anywhere, special, total
+from jaxcnd.accounting._steps import NO_CHANCE, Step, log_chance
+from jaxcnd.tradeoffs import GaussianDP, SteepestLine
+
+_LARGEST_EPSILON = 1e100
+"""Past every loss, and small enough that a threshold's square is finite."""
+_MOST_ITERATIONS, _SETTLED = 60, 1e-4
+"""Newton's method takes about four steps to this residual, and two more then reach rounding."""
+_ASINH_IS_LOG = 20.0
+"""Past ``exp`` of this, ``asinh(x)`` rounds to ``log(2x)``."""
+
+
+def _log_gaussian_delta(mu: Array, epsilon: Array) -> Array:
+    """Return the log of a Gaussian's delta, at an epsilon of either sign."""
+    negative = special.at_most(epsilon, 0.0)
+    size = jnp.where(epsilon < 0, -epsilon, epsilon)
+    log_delta = special.at_least(GaussianDP(mu)._log_profile(size)[0], NO_CHANCE)
+    mirrored = special.safe_log(jnp.exp(negative + log_delta) - jnp.expm1(negative))
+    return jnp.where(epsilon < 0, mirrored, log_delta)
+
+
+def _unbounded(has_loss: Array) -> SteepestLine:
+    return SteepestLine(jnp.where(has_loss, jnp.inf, 0.0), jnp.zeros(jnp.shape(has_loss)))
+
+
+class _Thresholded(Step):
+    """Arrays here have a first axis for the directions, of which a symmetric step has one."""
+
+    _is_smooth = True
+
+    def _threshold(self, epsilon: Array) -> Array:
+        """Return the output at which the loss is ``epsilon``."""
+        raise NotImplementedError
+
+    def _log_delta(self, epsilon: Array, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _difference(self, epsilon: Array, x: Array) -> Array:
+        """Return delta as the plain difference of two tails past ``x``, which cancels."""
+        raise NotImplementedError
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        finite = special.at_most(epsilon, _LARGEST_EPSILON)
+        delta = jnp.where(epsilon > finite, 0.0, _delta(self, finite, self._threshold(finite)))
+        return delta[0], delta[-1]
+
+    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
+        finite = special.at_most(epsilon, _LARGEST_EPSILON)
+        log_delta = self._log_delta(finite, self._threshold(finite))
+        return log_delta[0], log_delta[-1]
+
+
+@jax.custom_jvp
+def _delta(step: _Thresholded, epsilon: Array, x: Array) -> Array:
+    return jnp.exp(step._log_delta(epsilon, x))
+
+
+@_delta.defjvp
+def _delta_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The threshold maximises the difference, so its own move counts for nothing.
+    *given, x = primals
+    change = jax.jvp(lambda step, epsilon: step._difference(epsilon, x), given, [*tangents[:2]])[1]
+    return _delta(*primals), change
+
+
+def _tail(log_weight: Array, z: Array) -> Array:
+    """Return ``exp(log_weight) Phi(z)``, where the first may overflow and the second underflow."""
+    return jnp.exp(special.at_most(log_weight + special.log_ndtr(z), 1.0))
+
+
+class Opposed(_Thresholded):
+    """With chance ``rate``, one neighbour shifts the output by ``mu`` and the other by ``-mu``."""
+
+    def __init__(self, mu: Array, rate: Array) -> None:
+        self.mu, self.rate = mu, rate
+
+    def _describe(self) -> str:
+        return f"opposed_gaussians(mu={self.mu}, rate={self.rate})"
+
+    def _valid(self) -> Array:
+        return POSITIVE.contains(self.mu) & PROBABILITY.contains(self.rate)
+
+    def _steepest_line(self) -> SteepestLine:
+        return _unbounded(self.rate > 0)
+
+    def _threshold(self, epsilon: Array) -> Array:
+        # Times mu, it is epsilon / 2 + asinh(sinh(epsilon / 2) * odds * exp(mu^2 / 2)).
+        log_rate = jnp.log(special.at_least(self.rate, special.tiny(epsilon)))
+        log_z = log_chance(-jnp.expm1(-epsilon) * (1 - self.rate) / 2) - log_rate
+        log_z += (epsilon + self.mu**2) / 2
+        moderate = special.at_most(log_z, _ASINH_IS_LOG)
+        return (epsilon / 2 + jnp.arcsinh(jnp.exp(moderate)) + (log_z - moderate))[None] / self.mu
+
+    def _log_delta(self, epsilon: Array, x: Array) -> Array:
+        losses = self.mu * jnp.stack([x - self.mu / 2, x + self.mu / 2])
+        toward, away = _log_gaussian_delta(self.mu, losses)
+        return log_chance(self.rate) + jnp.logaddexp(toward, epsilon - losses[1] + away)
+
+    def _difference(self, epsilon: Array, x: Array) -> Array:
+        moved = special.ndtr(self.mu - x) - _tail(epsilon, -self.mu - x)
+        return self.rate * moved + (1 - self.rate) * jnp.expm1(-epsilon) * _tail(epsilon, -x)
+
+
+class _Shifted(_Thresholded):
+    """One neighbour gives a standard normal, and the other adds a random shift, 0 or more."""
+
+    def _components(self) -> tuple[Array, Array, Array]:
+        """Return the positive shifts, the logs of their chances, and that of no shift."""
+        raise NotImplementedError
+
+    def _steepest_line(self) -> SteepestLine:
+        return _unbounded(self._components()[2] < 0)
+
+    def _losses(self, epsilon: Array) -> tuple[Array, Array]:
+        """Return the log likelihood ratio at each direction's threshold, and whether it has one."""
+        loss, log_still = jnp.stack([epsilon, -epsilon]), self._components()[2]
+        reached = (loss > log_still) & (log_still < 0)
+        return jnp.where(reached, loss, 1.0), reached
+
+    def _threshold(self, epsilon: Array) -> Array:
+        (shifts, log_weights, log_still), (loss, _) = self._components(), self._losses(epsilon)
+        return _output_with_ratio(shifts, log_weights, loss + jnp.log(-jnp.expm1(log_still - loss)))
+
+    def _log_delta(self, epsilon: Array, x: Array) -> Array:
+        def add_shift(log_delta: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
+            shift, log_weight = component
+            own = shift * (x - shift / 2)
+            remove, add = _log_gaussian_delta(shift, jnp.stack([own[0], -own[1]]))
+            terms = log_weight + jnp.stack([remove, add + own[1] + epsilon])
+            return jnp.logaddexp(log_delta, terms), None
+
+        log_delta, _ = lax.scan(add_shift, jnp.full_like(x, NO_CHANCE), self._components()[:2])
+        return jnp.where(self._losses(epsilon)[1], log_delta, NO_CHANCE)
+
+    def _difference(self, epsilon: Array, x: Array) -> Array:
+        def tails(component: tuple[Array, Array]) -> Array:
+            shift, log_weight = component
+            above = jnp.exp(log_weight) * special.ndtr(shift - x[0])
+            return jnp.stack([above, -_tail(log_weight + epsilon, x[1] - shift)])
+
+        shifts, log_weights, log_still = self._components()
+        moved = total(tails, (jnp.append(shifts, 0.0), jnp.append(log_weights, log_still)))
+        plain = jnp.stack([-_tail(epsilon, -x[0]), special.ndtr(x[1])])
+        return jnp.where(self._losses(epsilon)[1], moved + plain, 0.0)
+
+
+def _output_with_ratio(shifts: Array, log_weights: Array, log_ratio: Array) -> Array:
+    """Solve for the output at which the shifted components have this likelihood ratio in all."""
+
+    def newton(
+        x: Array, shifts: Array, log_weights: Array, log_ratio: Array
+    ) -> tuple[Array, Array]:
+        def share(component: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift, log_weight = component
+            term = jnp.exp(special.at_most(log_weight + shift * (x - shift / 2) - log_ratio, 1.0))
+            return term, shift * term
+
+        mass, moment = total(share, (shifts, log_weights))
+        # At an enormous ratio, rounding can hide every term.
+        seen = mass > 0
+        residual = jnp.log(jnp.where(seen, mass, 1.0))
+        return x - residual * mass / jnp.where(seen, moment, 1.0), residual
+
+    # The log ratio is convex, so Newton's method descends from where any one term would do.
+    fixed = lax.stop_gradient((shifts, log_weights, log_ratio))
+
+    def nearer(i: Any, x: Array) -> Array:
+        return jnp.minimum(x, (fixed[2] - fixed[1][i]) / fixed[0][i] + fixed[0][i] / 2)
+
+    def unsettled(state: tuple[Any, Array, Array]) -> Array:
+        return (state[0] < _MOST_ITERATIONS) & anywhere((state[2] > _SETTLED) & resolved)
+
+    resolved = special.eps(log_ratio) * jnp.abs(fixed[2]) < _SETTLED / 8
+    start = lax.fori_loop(0, shifts.size, nearer, jnp.full_like(log_ratio, jnp.inf))
+    state = 0, start, jnp.ones_like(start)
+    x = lax.while_loop(unsettled, lambda s: (s[0] + 1, *newton(s[1], *fixed)), state)[1]
+    # The last steps have live parameters, and so carry the derivatives.
+    return lax.fori_loop(0, 2, lambda _, x: newton(x, shifts, log_weights, log_ratio)[0], x)
+
+
+class BinomialShift(_Shifted):
+    """Each of ``size`` records is sampled with chance ``rate``, and shifts the output by ``mu``."""
+
+    _static = ("size",)
+
+    def __init__(self, mu: Array, rate: Array, size: int) -> None:
+        self.mu, self.rate, self.size = mu, rate, size
+
+    def _describe(self) -> str:
+        return f"binomial_gaussians(mu={self.mu}, rate={self.rate}, group={self.size})"
+
+    def _valid(self) -> Array:
+        return POSITIVE.contains(self.mu) & PROBABILITY.contains(self.rate)
+
+    def _components(self) -> tuple[Array, Array, Array]:
+        taken = np.arange(1.0, self.size + 1)
+        log_ways = np.array([math.log(math.comb(self.size, k + 1)) for k in range(self.size)])
+        # Rates of 0 and 1 get finite logs, whose exponentials still vanish.
+        log_in = jnp.log(special.at_least(self.rate, special.tiny(self.rate)))
+        log_out = jnp.where(
+            self.rate < 1, jnp.log1p(-self.rate * (self.rate < 1)), -_LARGEST_EPSILON
+        )
+        log_weights = log_ways + taken * log_in + (self.size - taken) * log_out
+        return taken * self.mu, log_weights, self.size * log_out
+
+
+class RandomShift(_Shifted):
+    """The output is shifted by one of ``shifts``, with the chances ``weights``."""
+
+    _vectors = ("shifts", "weights")
+
+    def __init__(self, shifts: Array, weights: Array) -> None:
+        self.shifts, self.weights = shifts, weights
+
+    def _describe(self) -> str:
+        return f"mixed_gaussians(shifts={self.shifts}, weights={self.weights})"
+
+    def _valid(self) -> Array:
+        finite = NON_NEGATIVE.contains(self.shifts) & jnp.isfinite(self.shifts)
+        return jnp.all(finite & PROBABILITY.contains(self.weights))
+
+    def _components(self) -> tuple[Array, Array, Array]:
+        moves, weights = self.shifts > 0, self.weights / self.weights.sum()
+        moving, still = (jnp.where(flag, weights, 0.0) for flag in (moves, ~moves))
+        mostly_still = moving.sum() < 0.5
+        near_one = jnp.log1p(-jnp.where(mostly_still, moving.sum(), 0.0))
+        log_still = jnp.where(mostly_still, near_one, log_chance(still.sum()))
+        log_weights = special.at_least(log_chance(moving), -_LARGEST_EPSILON)
+        return jnp.where(moves, self.shifts, 1.0), log_weights, log_still

@@ -1,0 +1,151 @@
+"""The guarantee of a whole DP-SGD run, under each way of drawing its batches."""
+
+from typing import Any, Literal, NamedTuple, get_args
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import (
+    COUNT,
+    POSITIVE,
+    PROBABILITY,
+    Domain,
+    Real,
+    broadcastable,
+    is_traced,
+    one_of,
+    static_count,
+)
+from jaxcnd.accounting._compose import compose
+from jaxcnd.accounting._mixtures import BinomialShift, Opposed
+from jaxcnd.accounting._steps import EitherWay, Step
+from jaxcnd.accounting._subsample import subsample
+from jaxcnd.accounting._truncation import truncated
+from jaxcnd.tradeoffs import RELATIONS, GaussianDP, Neighbours, Tradeoff, with_relation
+
+Sampling = Literal["poisson", "fixed"]
+_LARGEST_GROUP = 256
+"""A step's cost grows with the group, to about a second here."""
+_LARGEST_DATASET = Domain(
+    "be a whole number from 1 to 1e12", lambda n: COUNT.contains(n) & (n <= 1e12)
+)
+_STEPS = Domain("be a whole number, 0 or more", lambda n: (n == 0) | COUNT.contains(n))
+
+
+def dp_sgd(
+    sigma: Real,
+    rate: Real,
+    steps: Real,
+    *,
+    neighbours: Neighbours = "add-remove",
+    group: int = 1,
+    sampling: Sampling = "poisson",
+    max_batch_size: Real | None = None,
+    dataset_size: Real | None = None,
+) -> Tradeoff:
+    """Return the guarantee of ``steps`` sums of clipped gradients, each with Gaussian noise.
+
+    ``sigma`` is the noise's standard deviation over the clipping norm, whatever the neighbours.
+    ``rate`` is the expected batch size over the dataset's size.
+
+    Guarantee:
+        Every batch is drawn afresh and stays secret. With "poisson" each example joins
+        independently, and a batch over ``max_batch_size`` is cut to a uniformly random subset.
+        With "fixed" it is a uniformly random subset of one size. Shuffling is neither of these.
+        The neighbours differ in ``group`` examples, and ``dataset_size`` is the larger one's.
+
+    >>> f = jaxcnd.accounting.dp_sgd(1.1, 256 / 60000, 14_063, neighbours="replace")
+    >>> print(f"{f.epsilon_at(1e-5):.2f}, {f.neighbours}")
+    4.22, replace one example
+    """
+    scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
+    sigma = POSITIVE.check("sigma", sigma)
+    sigma = sigma if is_traced(sigma) or isinstance(sigma, float) else np.asarray(sigma, float)
+    return scheme.run(GaussianDP(1 / sigma), rate, steps, is_gaussian=True)
+
+
+class Scheme(NamedTuple):
+    """How batches are drawn, and what they must hide."""
+
+    neighbours: Neighbours = "add-remove"
+    group: int = 1
+    sampling: Sampling = "poisson"
+    cut: tuple[Array, Array] | None = None
+    """The largest batch and the dataset's size."""
+
+    @classmethod
+    def checked(
+        cls,
+        neighbours: Neighbours,
+        group: int,
+        sampling: Sampling,
+        max_batch_size: Real | None,
+        dataset_size: Real | None,
+    ) -> "Scheme":
+        one_of("neighbours", neighbours, get_args(Neighbours))
+        one_of("sampling", sampling, get_args(Sampling))
+        group = static_count("group", group, most=_LARGEST_GROUP)
+        size = (
+            None if dataset_size is None else _LARGEST_DATASET.check("dataset_size", dataset_size)
+        )
+        cut = None
+        if max_batch_size is not None:
+            if size is None:
+                raise ValueError(
+                    "max_batch_size needs dataset_size, to tell how often it is reached."
+                )
+            if sampling == "fixed":
+                raise ValueError(
+                    'max_batch_size is for sampling="poisson": fixed batches are not cut.'
+                )
+            cut = COUNT.check("max_batch_size", max_batch_size), size
+        if group > 1 and (neighbours, sampling, cut is None) != ("add-remove", "poisson", True):
+            raise ValueError(
+                'group is proved for neighbours="add-remove" with uncut Poisson batches only. '
+                f"Otherwise leave it out, and take the result's group({group}), which is looser."
+            )
+        return cls(neighbours, group, sampling, cut)
+
+    def run(self, f: Tradeoff, rate: Real, steps: Real, *, is_gaussian: bool) -> Tradeoff:
+        """Repeat a mechanism that has ``f`` for a shift of one clipping norm.
+
+        ``is_gaussian`` says that its noise is Gaussian, which ``GaussianDP`` alone does not.
+        """
+        rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps)
+        broadcastable(noise=f, rate=rate, steps=steps)
+        f = with_relation(f, None)
+        # A run of no steps is one step that sees no example.
+        if is_traced(steps) or not np.all(steps):
+            started, steps = steps != 0, steps + (steps == 0)
+            if _is_one(rate) and isinstance(f, GaussianDP) and not self.cut:
+                f = GaussianDP((jnp if is_traced(started, f) else np).where(started, f.mu, 0.0))
+            else:
+                rate = rate * started
+        step = self.step(f, rate, is_gaussian)
+        is_whole = _is_one(steps) and not isinstance(step, Step)
+        return with_relation(
+            step if is_whole else compose(step, times=steps), RELATIONS[self.neighbours]
+        )
+
+    def step(self, f: Tradeoff, rate: Any, is_gaussian: bool) -> Tradeoff:
+        swaps = self.neighbours == "replace" or self.sampling == "fixed"
+        if self.cut and not is_gaussian:
+            raise ValueError("max_batch_size is proved for GaussianNoise only.")
+        if _is_one(rate) and not self.cut:
+            return f.group(2 if swaps else self.group)
+        if self.sampling == "fixed" and self.neighbours == "add-remove" and is_gaussian:
+            return subsample(f.group(2), rate)
+        if swaps and (self.sampling == "fixed" or not is_gaussian):
+            return EitherWay(subsample(f.group(2), rate))
+        if not is_gaussian or not (swaps or self.cut or self.group > 1):
+            return subsample(f, rate).group(self.group)
+        mu = POSITIVE.check("The noise's mu", vars(f)["mu"])
+        if self.group > 1:
+            return BinomialShift(mu, rate, self.group)
+        uncut = Opposed(mu, rate) if swaps else subsample(f, rate)
+        return truncated(uncut, mu, rate, *self.cut) if self.cut else uncut
+
+
+def _is_one(value: Array) -> bool:
+    return not is_traced(value) and np.ndim(value) == 0 and bool(value == 1)

@@ -1,0 +1,61 @@
+"""Poisson batches that are cut to a maximum size, after Ganesh (arXiv 2508.15089)."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxcnd._numerics import (
+    COUNT,
+    PROBABILITY,
+    frozen,
+    map_members,
+    numpy_first,
+    pmf,
+    poison,
+    promote,
+    xp,
+)
+from jaxcnd.accounting._base import in_float64
+from jaxcnd.accounting._mixtures import Opposed
+from jaxcnd.accounting._steps import Sometimes
+from jaxcnd.tradeoffs import Tradeoff
+
+_E_FOLDS = 40.0
+"""A binomial's terms are summed until they have fallen below float64's rounding."""
+_SELDOM = 1e-150
+"""Below this chance, whose square would underflow in a derivative, a place is taken as sure."""
+
+
+def truncated(uncut: Tradeoff, mu: Array, rate: Array, most: Array, size: Array) -> Tradeoff:
+    """Return the step ``uncut``, with its batch cut to ``most`` of the ``size`` examples.
+
+    While the others leave room, nothing changes. Once they fill the batch, the example can only
+    take another's place, which moves the sum by up to twice the clipping norm.
+    """
+    full, rate_if_full = in_float64(_crowding, rate, most, size)
+    return Sometimes(uncut, Opposed(2 * mu, rate_if_full), full)
+
+
+@numpy_first()
+def _crowding(rate: Array, most: Array, size: Array) -> tuple[Array, Array]:
+    """Return the chance that the others fill the batch, and then that of a place in it."""
+    return map_members(_crowding_of_one, *promote(rate, most, size))
+
+
+def _crowding_of_one(rate: Array, most: Array, size: Array) -> tuple[Array, Array]:
+    ok = PROBABILITY.contains(rate) & COUNT.contains(most) & COUNT.contains(size)
+    others = xp.where(ok, size - 1, 0.0)
+    centre = frozen(xp.maximum(most, others * rate))
+    reach = frozen(xp.where(ok, pmf.spread(others, rate, _E_FOLDS), 0.0))
+
+    def expected(power: int) -> Array:
+        def term(params: Any, count: Array) -> Array:
+            others, rate, most = params
+            kept = most / xp.maximum(count + 1, most)
+            return xp.where(count >= most, pmf.binomial_pmf(count, others, rate) * kept**power, 0.0)
+
+        return pmf.sum_around(term, (others, rate, most), centre, reach)
+
+    full = expected(0)
+    share = xp.where(full > _SELDOM, expected(1) / xp.where(full > _SELDOM, full, 1.0), 1.0)
+    return poison(xp.minimum(full, 1.0), ok), rate * xp.minimum(share, 1.0)
