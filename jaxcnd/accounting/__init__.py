@@ -4,11 +4,13 @@ It computes in float64. A float32 program may call it on concrete values; tracin
 ``jax_enable_x64``.
 """
 
+from jaxcnd.accounting._accountant import PrivacyAccountant
 from jaxcnd.accounting._advantage import advantage
 from jaxcnd.accounting._calibrate import calibrate
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composed import epsilon_error
 from jaxcnd.accounting._envelope import from_profile
+from jaxcnd.accounting._events import from_event
 from jaxcnd.accounting._from_renyi import from_renyi, from_zcdp
 from jaxcnd.accounting._gaussian_mu import GaussianFit, gaussian_mu
 from jaxcnd.accounting._pmfs import from_pmfs
@@ -25,11 +27,13 @@ from jaxcnd.accounting._sgd import Scheme as Scheme
 
 __all__ = [
     "GaussianFit",
+    "PrivacyAccountant",
     "advantage",
     "calibrate",
     "compose",
     "dp_sgd",
     "epsilon_error",
+    "from_event",
     "from_pmfs",
     "from_profile",
     "from_renyi",

@@ -1,0 +1,232 @@
+"""Guarantees from dp_accounting's trees of events. They are known by name, so none is imported."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcnd._numerics import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    describe,
+    is_traced,
+    one_of,
+    require_extra,
+    static_count,
+)
+from jaxcnd.accounting._compose import compose
+from jaxcnd.accounting._from_renyi import concentrated, from_renyi
+from jaxcnd.accounting._mixtures import RandomShift
+from jaxcnd.accounting._pmfs import check_pmf, from_pmfs
+from jaxcnd.accounting._sgd import Scheme
+from jaxcnd.accounting._steps import Step
+from jaxcnd.tradeoffs import RELATIONS, GaussianDP, LaplaceDP, Tradeoff, with_relation
+
+PEER_RELATIONS = {
+    "add-remove": "ADD_OR_REMOVE_ONE",
+    "replace": "REPLACE_ONE",
+    "zero-out": "REPLACE_SPECIAL",
+}
+_WIDEST_SHIFT = 10**6
+"""Discrete Laplace noise has a privacy loss for each whole number up to its sensitivity."""
+
+
+class UnsupportedEvent(ValueError):
+    """An event has no guarantee here, under these neighbours."""
+
+
+def from_event(event: Any, *, neighbours: Any = "add-remove") -> Tradeoff:
+    """Return the guarantee of a ``dp_accounting.DpEvent``.
+
+    ``neighbours`` is "add-remove", "replace" or a ``dp_accounting.NeighboringRelation``. A noise
+    multiplier is over the clipping norm, so replacing an example moves a sum by twice that.
+
+    >>> import dp_accounting
+    >>> event = dp_accounting.SelfComposedDpEvent(dp_accounting.GaussianDpEvent(4.0), 16)
+    >>> jaxcnd.accounting.from_event(event)
+    GaussianDP(mu=1.0) [add-remove]
+    """
+    option = relation_option(neighbours)
+    return with_relation(_whole(event, option), RELATIONS[option])
+
+
+def relation_option(neighbours: Any) -> str:
+    name = getattr(neighbours, "name", None)
+    option = next((ours for ours, its in PEER_RELATIONS.items() if its == name), neighbours)
+    one_of("neighbours", option, RELATIONS)
+    return option
+
+
+def _kind(event: Any) -> str:
+    """Return the name of the class of dp_accounting's that an event is or derives from."""
+    names = [cls.__name__ for cls in type(event).__mro__]
+    if "DpEvent" not in names:
+        raise TypeError(f"event must be a dp_accounting.DpEvent, got {describe(event)}.")
+    return next((name for name in names if name in _KNOWN), names[0])
+
+
+def _whole(event: Any, neighbours: str) -> Tradeoff:
+    parts = []
+    for part, count in _parts(event, 1):
+        f = _single(part, neighbours)
+        is_whole = _is_zero(count - 1) and not isinstance(f, Step)
+        parts.append(f if is_whole else compose(f, times=count))
+    return parts[0] if len(parts) == 1 else compose(*parts or [GaussianDP(0.0)])
+
+
+def _parts(event: Any, count: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield each event that is not a composition, and how often it happens."""
+    kind = _kind(event)
+    if kind == "SelfComposedDpEvent":
+        if is_traced(event.count) or event.count != 0:
+            yield from _parts(event.event, count * COUNT.check("count", event.count))
+    elif kind == "ComposedDpEvent":
+        for inner in event.events:
+            yield from _parts(inner, count)
+    elif kind != "NoOpDpEvent":
+        yield event, count
+
+
+def _single(event: Any, neighbours: str) -> Tradeoff:
+    kind = _kind(event)
+    if kind not in _BUILDERS:
+        raise UnsupportedEvent(f"{kind} is not supported, in {event}.")
+    build, allowed = _BUILDERS[kind]
+    if neighbours not in allowed:
+        options = " or ".join(map(repr, allowed))
+        raise UnsupportedEvent(f"{kind} needs neighbours={options}, got {neighbours!r}.")
+    return build(event, neighbours)
+
+
+def _is_zero(value: Any) -> bool:
+    return not is_traced(value) and bool(np.all(np.equal(value, 0)))
+
+
+def _shift(name: str, scale: Any, neighbours: str = "add-remove") -> Any:
+    """Return how far a neighbour moves a sum, in units of the noise."""
+    scale, moved = NON_NEGATIVE.check(name, scale), 2 if neighbours == "replace" else 1
+    with np.errstate(divide="ignore"):
+        return moved / (scale if is_traced(scale) else np.asarray(scale, float)[()])
+
+
+def _gaussian(event: Any, neighbours: str) -> Tradeoff:
+    return GaussianDP(_shift("noise_multiplier", event.noise_multiplier, neighbours))
+
+
+def _laplace(event: Any, neighbours: str) -> Tradeoff:
+    return LaplaceDP(_shift("noise_multiplier", event.noise_multiplier, neighbours))
+
+
+def _discrete_laplace(event: Any, neighbours: str) -> Tradeoff:
+    decay = POSITIVE.check("noise_parameter", event.noise_parameter)
+    shift = static_count("sensitivity", event.sensitivity, most=_WIDEST_SHIFT)
+    shift *= 2 if neighbours == "replace" else 1
+    # All outputs up to 0 have one loss, as have all from the shift on.
+    arrays: Any = jnp if is_traced(decay) else np
+    is_end = np.isin(np.arange(shift + 1), [0, shift])
+    scale = arrays.where(is_end, 1 / (1 + arrays.exp(-decay)), arrays.tanh(decay / 2))
+    pmf = scale * arrays.exp(-decay * np.arange(shift + 1))
+    return from_pmfs(pmf, pmf[::-1])
+
+
+def _randomised_response(event: Any, neighbours: str) -> Tradeoff:
+    buckets = COUNT.check("num_buckets", event.num_buckets)
+    stray = PROBABILITY.check("noise_parameter", event.noise_parameter) / buckets
+    honest = 1 - stray * (buckets - 1)
+    if neighbours == "zero-out":
+        return from_pmfs([1 / buckets, 1 - 1 / buckets], [honest, stray * (buckets - 1)])
+    if _is_zero(buckets - 1):
+        return GaussianDP(0.0)
+    rest = stray * (buckets - 2)
+    return from_pmfs([stray, honest, rest], [honest, stray, rest])
+
+
+def _mixture(event: Any, neighbours: str) -> Tradeoff:
+    shifts = NON_NEGATIVE.check("sensitivities", list(event.sensitivities))
+    weights = check_pmf("sampling_probs", list(event.sampling_probs))
+    if shifts.shape != weights.shape:
+        raise ValueError("sensitivities and sampling_probs must have the same length.")
+    if _is_zero(event.standard_deviation):
+        return GaussianDP(0.0 if _is_zero(shifts) else np.inf)
+    return RandomShift(shifts * _shift("standard_deviation", event.standard_deviation), weights)
+
+
+def _sampled(inner: Any, rate: Any, scheme: Scheme) -> Tradeoff:
+    """Return one step of a mechanism on a sample."""
+    rate = PROBABILITY.check("sampling_probability", rate)
+    kinds = {_kind(part) for part, _ in _parts(inner, 1)}
+    # Only for a noisy sum is a replacement known to be a shift of two clipping norms.
+    if scheme != Scheme() and not kinds <= {"GaussianDpEvent", "LaplaceDpEvent"}:
+        raise UnsupportedEvent(
+            f"A sample of {inner} must be a Poisson one, with add-remove neighbours."
+        )
+    f = with_relation(_whole(inner, "add-remove"), None)
+    is_gaussian = kinds == {"GaussianDpEvent"}
+    if is_gaussian and not is_traced(f) and np.all(np.isinf(vars(f)["mu"])) and scheme != Scheme():
+        return GaussianDP(0.0 if _is_zero(rate) else np.inf)
+    return scheme.step(f, rate, is_gaussian)
+
+
+def _swapping(neighbours: str) -> Any:
+    """A blank example is sampled as an absent one is."""
+    return "replace" if neighbours == "replace" else "add-remove"
+
+
+def _poisson(event: Any, neighbours: str) -> Tradeoff:
+    return _sampled(event.event, event.sampling_probability, Scheme(_swapping(neighbours)))
+
+
+def _without_replacement(event: Any, neighbours: str) -> Tradeoff:
+    size = COUNT.check("source_dataset_size", event.source_dataset_size)
+    rate = PROBABILITY.check("sample_size over source_dataset_size", event.sample_size / size)
+    return _sampled(event.event, rate, Scheme(_swapping(neighbours), sampling="fixed"))
+
+
+def _truncated(event: Any, neighbours: str) -> Tradeoff:
+    sizes = event.truncated_batch_size, event.dataset_size
+    if any(map(_is_zero, (*sizes, event.sampling_probability))):
+        return GaussianDP(0.0)
+    if _is_zero(event.noise_multiplier):
+        return GaussianDP(np.inf)
+    scheme = Scheme.checked(_swapping(neighbours), 1, "poisson", *sizes)
+    rate = PROBABILITY.check("sampling_probability", event.sampling_probability)
+    return scheme.step(_gaussian(event, "add-remove"), rate, is_gaussian=True)
+
+
+def _tree(event: Any, neighbours: str) -> Tradeoff:
+    """An example is in one node on each level of a binary tree."""
+    levels = math.ceil(math.log2(np.max(NON_NEGATIVE.check("step_counts", event.step_counts)) + 1))
+    return compose(_gaussian(event, neighbours), times=levels) if levels else GaussianDP(0.0)
+
+
+def _by_renyi(event: Any, neighbours: str) -> Tradeoff:
+    """Take the divergences that dp_accounting finds."""
+    peer = require_extra("dp_accounting", "dp-accounting")
+    relation = peer.NeighboringRelation[PEER_RELATIONS[neighbours]]
+    accountant = peer.rdp.RdpAccountant(neighboring_relation=relation)
+    if not accountant.supports(event):
+        raise UnsupportedEvent(f"{_kind(event)} is not supported for {event.event}.")
+    accountant.compose(event)
+    return from_renyi(accountant.orders, np.maximum(accountant.rdp, 0))
+
+
+_ANY, _ONE_SIDED = tuple(RELATIONS), ("add-remove", "zero-out")
+_BUILDERS: dict[str, tuple[Callable[[Any, str], Tradeoff], tuple[str, ...]]] = {
+    "NonPrivateDpEvent": (lambda *_: GaussianDP(np.inf), _ANY),
+    "GaussianDpEvent": (_gaussian, _ANY),
+    "LaplaceDpEvent": (_laplace, _ANY),
+    "DiscreteLaplaceDpEvent": (_discrete_laplace, _ANY),
+    "RandomizedResponseDpEvent": (_randomised_response, ("replace", "zero-out")),
+    "MixtureOfGaussiansDpEvent": (_mixture, _ONE_SIDED),
+    "PoissonSampledDpEvent": (_poisson, _ANY),
+    "SampledWithoutReplacementDpEvent": (_without_replacement, ("add-remove", "replace")),
+    "TruncatedSubsampledGaussianDpEvent": (_truncated, _ANY),
+    "SingleEpochTreeAggregationDpEvent": (_tree, ("replace", "zero-out")),
+    "ZCDpEvent": (lambda event, _: concentrated(event.rho, event.xi), _ANY),
+    "RepeatAndSelectDpEvent": (_by_renyi, _ONE_SIDED),
+}
+_KNOWN = {*_BUILDERS, "NoOpDpEvent", "SelfComposedDpEvent", "ComposedDpEvent"}

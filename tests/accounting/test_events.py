@@ -1,0 +1,121 @@
+import functools
+import subprocess
+import sys
+
+import dp_accounting as dp
+import numpy as np
+import pytest
+from dp_accounting import dp_event as events
+
+from jaxcnd.accounting import PrivacyAccountant, dp_sgd, from_event, from_zcdp
+from tests.accounting.peers import assert_tight, pair_epsilon
+
+ADD, REPLACE, ZERO = dp.NeighboringRelation
+GAUSSIAN, LAPLACE = dp.GaussianDpEvent(2.0), dp.LaplaceDpEvent(3.0)
+SAMPLED = dp.PoissonSampledDpEvent(0.1, GAUSSIAN)
+TRUNCATED = events.TruncatedSubsampledGaussianDpEvent(100, 0.1, 12, 3.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "event, relation",
+    [
+        (GAUSSIAN, ADD),
+        (GAUSSIAN, REPLACE),
+        (SAMPLED, REPLACE),
+        (SAMPLED, ZERO),
+        (TRUNCATED, ADD),
+        (TRUNCATED, REPLACE),
+        (dp.PoissonSampledDpEvent(0.2, LAPLACE), ADD),
+        (events.DiscreteLaplaceDpEvent(0.1, 3), ADD),
+        (events.MixtureOfGaussiansDpEvent(3.0, [0, 2.5, 1], [0.6, 0.1, 0.3]), ADD),
+        (dp.ComposedDpEvent([LAPLACE, dp.NoOpDpEvent(), dp.SelfComposedDpEvent(SAMPLED, 9)]), ADD),
+    ],
+    ids=lambda x: getattr(x, "name", type(x).__name__),
+)
+def test_against_the_pld_accountant(event, relation, float32):
+    ours = PrivacyAccountant(relation).compose(event, 5)
+    peer = dp.pld.PLDAccountant(relation, 2e-4).compose(event, 5)
+    assert_tight(ours.get_epsilon(1e-4), peer.get_epsilon(1e-4), below=1e-3)
+    assert ours.get_delta(0.2) == pytest.approx(peer.get_delta(0.2), rel=3e-3)
+
+
+@pytest.mark.parametrize("relation", [REPLACE, ZERO])
+def test_randomised_response_counts_every_time(relation):
+    p = 0.6 / 4 + 0.4 * np.eye(4)[0]
+    q = p[::-1] if relation == REPLACE else np.full(4, 0.25)
+    event = dp.SelfComposedDpEvent(events.RandomizedResponseDpEvent(0.6, 4), 5)
+    exact = pair_epsilon(*(functools.reduce(np.multiply.outer, [x] * 5) for x in (p, q)), 0.01)
+    assert_tight(from_event(event, neighbours=relation).epsilon_at(0.01), exact)
+
+
+def test_events_that_only_the_renyi_accountant_has():
+    for event, relation in [
+        (events.ZCDpEvent(0.02, 0.1), ADD),
+        (events.RepeatAndSelectDpEvent(SAMPLED, 10, 1), ADD),
+        (dp.SingleEpochTreeAggregationDpEvent(5.0, [100, 8]), ZERO),
+    ]:
+        peer = dp.rdp.RdpAccountant(neighboring_relation=relation).compose(event, 3)
+        ours = PrivacyAccountant(relation).compose(event, 3)
+        assert 0.9 < ours.get_epsilon(1e-6) / peer.get_epsilon(1e-6) < 1.0001
+    twice = from_event(dp.ComposedDpEvent([events.ZCDpEvent(0.02), events.ZCDpEvent(0.03)]))
+    assert twice.epsilon_at(1e-6) == pytest.approx(from_zcdp(0.05).epsilon_at(1e-6))
+    fixed = dp.SelfComposedDpEvent(dp.SampledWithoutReplacementDpEvent(100, 10, GAUSSIAN), 7)
+    assert from_event(fixed).epsilon_at(1e-6) == dp_sgd(2, 0.1, 7, sampling="fixed").epsilon_at(
+        1e-6
+    )
+
+
+def test_nothing_and_everything():
+    free = [
+        dp.NoOpDpEvent(),
+        dp.ComposedDpEvent([]),
+        dp.PoissonSampledDpEvent(0, dp.GaussianDpEvent(0)),
+    ]
+    for relation in ADD, REPLACE:
+        assert [from_event(e, neighbours=relation).epsilon_at(0) for e in free] == [0] * 3
+        for leak in dp.NonPrivateDpEvent(), dp.GaussianDpEvent(0), dp.LaplaceDpEvent(0):
+            f = from_event(dp.ComposedDpEvent([SAMPLED, leak]), neighbours=relation)
+            assert f.epsilon_at(0.5) == np.inf and f.delta_at(3) > 1 - 1e-15
+
+
+def test_many_distinct_events_are_one_kind_of_round():
+    steps = [dp.PoissonSampledDpEvent(0.1, dp.GaussianDpEvent(2 + k / 50)) for k in range(30)]
+    f = from_event(
+        dp.ComposedDpEvent([dp.SelfComposedDpEvent(e, 1 + k) for k, e in enumerate(steps)])
+    )
+    assert len(f.recipe.rounds) == 1
+    most, least = (dp_sgd(sigma, 0.1, 465).epsilon_at(1e-5) for sigma in (2.3, 2.45))
+    assert least < f.epsilon_at(1e-5) < most
+
+
+def test_dp_accounting_calibrates_with_ours(float32):
+    def event(sigma):
+        step = dp.PoissonSampledDpEvent(256 / 60000, dp.GaussianDpEvent(sigma))
+        return dp.SelfComposedDpEvent(step, 14_063)
+
+    sigma = dp.calibrate_dp_mechanism(PrivacyAccountant, event, 3.0, 1e-5, tol=1e-4)
+    assert sigma == pytest.approx(0.9685, abs=3e-4)
+    assert isinstance(PrivacyAccountant(), dp.PrivacyAccountant)
+
+
+def test_an_unsupported_event_is_named_and_changes_nothing():
+    accountant = PrivacyAccountant().compose(GAUSSIAN)
+    for event, name in [
+        (dp.SampledWithReplacementDpEvent(10, 2, GAUSSIAN), "SampledWithReplacementDpEvent"),
+        (dp.ComposedDpEvent([GAUSSIAN, dp.UnsupportedDpEvent()]), "UnsupportedDpEvent"),
+        (events.RandomizedResponseDpEvent(0.5, 2), "RandomizedResponseDpEvent needs neighbours"),
+    ]:
+        assert not accountant.supports(event)
+        with pytest.raises(ValueError, match=name):
+            from_event(event)
+        with pytest.raises(dp.UnsupportedEventError, match=name):
+            accountant.compose(event)
+    assert accountant.ledger == GAUSSIAN and accountant.neighboring_relation == ADD
+    with pytest.raises(TypeError, match="DpEvent"):
+        from_event("gaussian")
+
+
+def test_dp_accounting_stays_optional():
+    code = "import sys; from jaxcnd.accounting import *; sys.exit('dp_accounting' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
