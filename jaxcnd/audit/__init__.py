@@ -6,5 +6,14 @@ of inputs.
 
 from jaxcnd.audit._conditions import CNDReport, check_cnd
 from jaxcnd.audit._empirical import EmpiricalTradeoff, Verdict, empirical_tradeoff
+from jaxcnd.audit._one_run import OneRunVerdict, one_run
 
-__all__ = ["CNDReport", "EmpiricalTradeoff", "Verdict", "check_cnd", "empirical_tradeoff"]
+__all__ = [
+    "CNDReport",
+    "EmpiricalTradeoff",
+    "OneRunVerdict",
+    "Verdict",
+    "check_cnd",
+    "empirical_tradeoff",
+    "one_run",
+]
