@@ -85,6 +85,20 @@ def test_intervals_show_their_width_or_why_they_have_none(run):
     assert errors.count("\n") == 1 and "warning: noisy_count lies so far outside" in errors
 
 
+def test_account_in_an_attackers_terms(run, tmp_path):
+    line = "account --rate 0.01 --steps 500 --neighbours replace --json"
+    report = json.loads(run(f"{line} --tpr 5% --plot {tmp_path}/curve.png")[1])
+    f = jaxcnd.accounting.dp_sgd(report["sigma"], 0.01, 500, neighbours="replace")
+    assert report["neighbours"] == "replace one example"
+    assert [point["tpr"] for point in report["attack"]] == pytest.approx(f.power([0.001, 0.01]))
+    assert 0.04999 < report["attack"][1]["tpr"] <= 0.05
+    assert report["mu"] == pytest.approx(float(jaxcnd.accounting.gaussian_mu(f).mu), rel=1e-6)
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+    assert "--overwrite" in run(f"{line} --sigma 1 --plot {tmp_path}/curve.png")[2]
+    whole = run("account --sigma 2 --rate 1 --steps 4 --group 3")[1]
+    assert "up to 3 examples" in whole and "mu 3 " in whole
+
+
 def test_account_both_ways(run):
     forward = json.loads(run("account --sigma 1.1 --rate 256/60000 --steps 14063 --json")[1])
     assert 2.38169 <= forward["epsilon"] <= 2.38169 + forward["epsilon_error"]
@@ -156,6 +170,8 @@ def test_ctrl_c_leaves_nothing_behind(tmp_path):
         ("test 31337 40000", "one of the arguments --epsilon"),
         ("test 3 0 --epsilon 1", "N must be a positive whole number"),
         ("test 3 30 --epsilon 1 --confidence 95", "--confidence must lie"),
+        ("account --sigma 1 --rate 0.1 --steps 5 --max-batch-size 9", "needs dataset_size"),
+        ("account --tpr 0.5% --rate 0.1 --steps 5", "--tpr must be between"),
         ("account --sigma 1 --rate 2 --steps 5", "rate must lie in"),
         ("account --sigma 1 --rate 1/0 --steps 5", "invalid rate, which divides by zero"),
         ("account --sigma 1 --rate 256/60.000 --steps 5", "invalid rate, which is ambiguous"),

@@ -20,6 +20,7 @@ from jaxcnd.accounting._subsample import subsample
 
 # isort: split
 # For the packages above this one. They are not public.
+from jaxcnd.accounting._attack import attack_terms as attack_terms
 from jaxcnd.accounting._base import require_guarantee as require_guarantee
 from jaxcnd.accounting._lines import corner_ratio as corner_ratio
 from jaxcnd.accounting._sgd import Sampling as Sampling

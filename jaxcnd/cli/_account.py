@@ -1,15 +1,21 @@
-"""Find epsilon for a DP-SGD run, or the noise for a target epsilon."""
+"""Find what a DP-SGD run spends, or the noise that meets a target."""
 
 import argparse
-from typing import SupportsFloat
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, SupportsFloat, get_args
 
 import numpy as np
 
-from jaxcnd import GaussianDP, Tradeoff, accounting
-from jaxcnd._numerics import LEVEL, POSITIVE
+from jaxcnd import GaussianDP, Tradeoff, accounting, plot
+from jaxcnd._numerics import LEVEL, POSITIVE, require_extra
+from jaxcnd.accounting import Sampling, attack_terms
 from jaxcnd.cli import _numbers, _options
+from jaxcnd.tradeoffs import Neighbours
 
 _SIGMA_RANGE = (0.1, 1e6)
+_FALSE_POSITIVE_RATES = [0.001, 0.01]
+_SCHEME = "group", "sampling", "max_batch_size", "dataset_size"
 
 
 def _rate(text: str) -> float:
@@ -21,68 +27,123 @@ def _rate(text: str) -> float:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     given = parser.add_mutually_exclusive_group(required=True)
-    given.add_argument(
-        "--sigma", type=_numbers.privacy_parameter, help="the noise multiplier, to find epsilon"
-    )
-    given.add_argument(
-        "--epsilon",
-        type=_numbers.privacy_parameter,
-        help="the target, to find the noise multiplier",
-    )
+    parameter = _numbers.privacy_parameter
+    given.add_argument("--sigma", type=parameter, help="the noise multiplier, to find epsilon")
+    given.add_argument("--epsilon", type=parameter, help="the target, to find the noise multiplier")
+    given.add_argument("--tpr", type=_rate, help="or a target for an attack's true-positive rate")
+    parser.add_argument("--fpr", type=_rate, help="its false-positive rate (default 1%%)")
     parser.add_argument(
-        "--rate",
-        type=_rate,
-        required=True,
-        help="the Poisson sampling rate, such as 0.01 or 256/60000",
+        "--rate", type=_rate, required=True, help="the sampling rate, such as 0.01 or 256/60000"
     )
     parser.add_argument("--steps", type=_numbers.size, required=True, help="the number of steps")
+    parser.add_argument("--delta", type=parameter, default=1e-5, help="default 1e-5")
+    parser.add_argument("--neighbours", choices=get_args(Neighbours), default="add-remove")
     parser.add_argument(
-        "--delta", type=_numbers.privacy_parameter, default=1e-5, help="default 1e-5"
+        "--group", type=_numbers.size, default=1, help="how many examples the neighbours differ in"
     )
+    parser.add_argument(
+        "--sampling", choices=get_args(Sampling), default="poisson", help="shuffling is neither"
+    )
+    parser.add_argument(
+        "--max-batch-size", type=_numbers.size, help="where Poisson batches are cut"
+    )
+    parser.add_argument("--dataset-size", type=_numbers.size, help="goes with --max-batch-size")
     parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the curve, as .png or .pdf")
+    parser.add_argument("--overwrite", action="store_true", help="replace that file")
 
 
 def run(args: argparse.Namespace) -> None:
+    scheme = {name: getattr(args, name) for name in _SCHEME}
+
     def spent(sigma: SupportsFloat) -> Tradeoff:
-        return accounting.compose(
-            accounting.subsample(GaussianDP(1 / float(sigma)), args.rate), times=args.steps
+        return accounting.dp_sgd(
+            float(sigma), args.rate, args.steps, neighbours=args.neighbours, **scheme
         )
 
     LEVEL.check("--delta", args.delta)
     if args.steps < 1:
         raise ValueError(f"--steps must be at least 1, got {args.steps}.")
-    if args.sigma is None:
-        target = POSITIVE.check("--epsilon", args.epsilon)
-        most, least = (spent(sigma).epsilon_at(args.delta) for sigma in _SIGMA_RANGE)
-        if not least <= target <= most:
-            raise ValueError(
-                f"--epsilon must be between {least:.3g} and {most:.3g}, which is what sigma from "
-                "1e6 to 0.1 gives for this run."
-            )
-        root = accounting.calibrate(lambda s: spent(s).epsilon_at(args.delta), target, _SIGMA_RANGE)
-        sigma = _round_up(float(root))
-    else:
-        sigma = float(POSITIVE.check("--sigma", args.sigma))
-    epsilon = float(spent(sigma).epsilon_at(args.delta))
-    error = float(accounting.epsilon_error(spent(sigma), args.delta))
-    neighbours = "add or remove one example"
-    if args.json:
-        run = {"sigma": sigma, "rate": args.rate, "steps": args.steps, "neighbours": neighbours}
-        _options.print_json({"epsilon": epsilon, "epsilon_error": error, "delta": args.delta} | run)
-        return
-    print(
-        f"sigma {sigma:.6g}, Poisson rate {args.rate:.6g}, {args.steps:,} steps; "
-        f"neighbours {neighbours}"
-    )
-    print(
-        f"epsilon {_round_up(epsilon):.6g} at delta {args.delta:g} (an upper bound, high by less "
-        f"than about {error:.1g})"
-    )
+    if args.plot:
+        require_extra("matplotlib", "plot")
+        _options.refuse_to_overwrite([args.plot], args.overwrite)
+    fpr = 0.01 if args.fpr is None else float(LEVEL.check("--fpr", args.fpr))
+    sigma, levels = _sigma(args, spent, fpr), sorted({*_FALSE_POSITIVE_RATES, fpr})
+    f = spent(sigma)
+    powers, mu = attack_terms(f, levels)
+    report = {
+        "epsilon": float(f.epsilon_at(args.delta)),
+        "epsilon_error": float(accounting.epsilon_error(f, args.delta)),
+        "delta": args.delta,
+        "sigma": sigma,
+        "rate": args.rate,
+        "steps": args.steps,
+        "neighbours": f.neighbours,
+        **scheme,
+        "attack": [
+            {"fpr": level, "tpr": power} for level, power in zip(levels, powers, strict=True)
+        ],
+        "mu": mu,
+    }
+    (_options.print_json if args.json else _print_text)(report)
+    if args.plot:
+        _draw(f, mu, args.plot)
 
 
-def _round_up(value: float) -> float:
-    """Round up to six digits, which is the safe side for both sigma and epsilon."""
+def _sigma(args: argparse.Namespace, spent: Callable[[Any], Tradeoff], fpr: float) -> float:
+    if args.sigma is not None:
+        return float(POSITIVE.check("--sigma", args.sigma))
+
+    def cost(sigma: SupportsFloat) -> float:
+        if args.tpr is None:
+            return float(spent(sigma).epsilon_at(args.delta))
+        return attack_terms(spent(sigma), [fpr]).true_positive_rates[0]
+
+    name = "--epsilon" if args.tpr is None else "--tpr"
+    target = POSITIVE.check(name, args.epsilon) if args.tpr is None else LEVEL.check(name, args.tpr)
+    most, least = map(cost, _SIGMA_RANGE)
+    if not least <= target <= most:
+        raise ValueError(
+            f"{name} must be between {least:.3g} and {most:.3g}, which is what sigma from "
+            "1e6 to 0.1 gives for this run."
+        )
+    return _round_up(float(accounting.calibrate(cost, target, _SIGMA_RANGE)))
+
+
+def _print_text(report: dict[str, Any]) -> None:
+    sampling = "Poisson" if report["sampling"] == "poisson" else "fixed-size batches at"
+    cut, size, group = report["max_batch_size"], report["dataset_size"], report["group"]
+    print(
+        f"sigma {report['sigma']:.6g}, {sampling} rate {report['rate']:.6g}"
+        + (f", cut at {cut:,} of {size:,}" if cut else "")
+        + f", {report['steps']:,} steps; neighbours "
+        + (report["neighbours"] if group == 1 else f"add or remove up to {group} examples")
+    )
+    print(
+        f"epsilon {_round_up(report['epsilon']):.6g} at delta {report['delta']:g} (an upper bound, "
+        f"high by less than about {report['epsilon_error']:.1g})"
+    )
+    rates = (
+        f"{100 * _round_up(point['tpr'], 4):.4g}% at {100 * point['fpr']:g}%"
+        for point in report["attack"]
+    )
+    print(f"the best attack's true positives: {' and '.join(rates)} false positives")
+    print(f"mu {_round_up(report['mu'], 4):.4g} (Gaussian DP, to within 1e-8 of the curve)")
+
+
+def _draw(f: Tradeoff, mu: float, path: Path) -> None:
+    # A bare figure needs no display.
+    figure = require_extra("matplotlib.figure", "plot").Figure(layout="constrained")
+    ax = plot.tradeoff(f, labels=["this run"], ax=figure.subplots())
+    if np.isfinite(mu):
+        plot.tradeoff(GaussianDP(mu), labels=[f"Gaussian DP, mu = {mu:.3g}"], ax=ax, linestyle="--")
+    with _options.staged(path.parent) as scratch:
+        figure.savefig(scratch / path.name, dpi=150, format=path.suffix[1:] or "png")
+
+
+def _round_up(value: float, digits: int = 6) -> float:
+    """Round up, which is the safe side for sigma and for all that a run spends."""
     if not 0 < value < np.inf:
         return value
-    places = 5 - int(np.floor(np.log10(value)))
+    places = digits - 1 - int(np.floor(np.log10(value)))
     return float(f"{int(np.ceil(value * 10.0**places))}e{-places}")
