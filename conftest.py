@@ -1,10 +1,27 @@
 """Settings for the tests and the docstring examples."""
 
+import os
+import tempfile
+
 import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxcnd
+
+_CACHE = "JAXCND_TEST_CACHE"
+
+
+def pytest_configure(config):
+    """Let the workers share what they compile, for one run."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="jaxcnd-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ[_CACHE] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # One worker may read an entry that another is still writing, and then compiles it too.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
 @pytest.fixture(autouse=True)

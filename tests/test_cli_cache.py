@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -46,7 +47,8 @@ def test_the_cache_is_private_holds_no_counts_and_may_be_damaged(folder):
 @pytest.mark.parametrize("obstacle", ["switch", "file", "shared", None])
 def test_the_cache_is_used_only_where_it_is_safe(folder, obstacle, monkeypatch):
     settings = {}
-    monkeypatch.setattr(_cache.jax.config, "update", settings.__setitem__)
+    config = SimpleNamespace(update=settings.__setitem__, jax_compilation_cache_dir=None)
+    monkeypatch.setattr(_cache, "jax", SimpleNamespace(config=config))
     if obstacle == "switch":
         monkeypatch.setenv(_cache.OFF_SWITCH, "1")
     elif obstacle == "file":

@@ -98,6 +98,7 @@ def test_gradients_follow_atoms_of_two_sizes():
         np.testing.assert_allclose(ours, expected, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_slope_in_the_rate_at_both_ends():
     slope = jax.jit(jax.grad(lambda rate: sgd(1.0, rate, 10).epsilon_at(1e-5)))
     ends = [sgd_pld(1.0, rate, 10, 1e-3).get_epsilon_for_delta(1e-5) for rate in (0.999, 1.0)]
@@ -204,6 +205,7 @@ def test_a_group_keeps_an_endless_loss_in_the_inverse_direction():
         assert f.epsilon_at(delta / 10) == np.inf and f.epsilon_at(1e-4) < 2.001
 
 
+@pytest.mark.slow
 def test_one_sided_slopes_where_a_parameter_is_zero():
     grouped = jax.vmap(jax.grad(lambda e, d: ApproxDP(e).group(2).epsilon_at(d)))
     np.testing.assert_allclose(grouped(np.array([1.0, 0, 0]), np.array([0, 0, 0.1])), [2, 2, 0])

@@ -43,13 +43,8 @@ def test_closed_form_readings_invert_each_other(family, data, rate, delta):
     assert_inverse_and_monotone(subsample(f, rate), delta, 1e-7)
 
 
-@pytest.mark.parametrize(
-    "family",
-    [
-        pytest.param(f, id=n, marks=[pytest.mark.slow] * (n != "gaussian"))
-        for n, f in FAMILIES.items()
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
 @settings(max_examples=20)
 @given(data=st.data(), rate=RATES, steps=STEPS, delta=DELTAS)
 def test_a_compositions_readings_invert_each_other(family, data, rate, steps, delta):

@@ -18,6 +18,7 @@ from jaxcnd.accounting import (
 from tests.accounting.peers import sgd_pld
 
 
+@pytest.mark.slow
 def test_a_subsampled_curve_is_the_hull_of_both_directions():
     f, alpha = subsample(GaussianDP(1.5), 0.2), np.linspace(0, 1, 21)
     epsilon = np.linspace(0, 8, 1601)

@@ -94,6 +94,7 @@ def test_the_tails_are_not_cut_off():
     assert far == round(oracles.quantile(oracles.approx_dp(1.0), mp.mpf(2) ** -(20 * 64 + 2), 450))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "oracle"),
     [

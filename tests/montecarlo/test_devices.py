@@ -36,6 +36,7 @@ def assert_one_device_answer(report, devices):
     np.testing.assert_allclose(report["mean"], alone["mean"], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_four_devices(axis_type, float32):
     (report,) = run_workers(["devices", axis_type])
@@ -44,6 +45,7 @@ def test_four_devices(axis_type, float32):
     np.testing.assert_allclose(report["arrays"], worker.sharded_arrays(None)["arrays"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback(float32):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -33,6 +33,7 @@ def differences(fn, point):
     return values[:2], np.reshape(values[2:], (2, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "at"), [("cdf", -2.3), ("quantile", 0.97)])
 @pytest.mark.parametrize(("build", "oracle"), ROUTES.values(), ids=ROUTES)
 def test_gradient_and_hessian(build, oracle, method, at):
@@ -58,6 +59,7 @@ def test_forward_mode_through_the_kernel_and_a_closure():
     assert jax.jvp(closed_over, (0.7,), (1.0,))[1] == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_hessian_of_a_curve_with_infinite_slope_at_zero():
     def quantile(mu):
         return kernels.quantile(CustomTradeoff(curves.gaussian, mu), 0.01)
@@ -97,6 +99,7 @@ def test_gradient_in_the_knots():
     assert jax.jit(jax.grad(cdf))(0.3) == pytest.approx(float(exact), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -48,6 +48,7 @@ def test_a_smooth_curve_needs_no_lookup_and_keeps_its_error(name, precision):
     assert "gather" not in program.as_text() and "while" not in program.as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_traced_fit_holds_across_a_schedule(name, precision):
     (family, standard), u = FAMILIES[name], U[::20].astype(f"float{precision}")
@@ -62,6 +63,7 @@ def test_a_traced_fit_holds_across_a_schedule(name, precision):
         assert error <= (2e-5 if precision == 32 else 1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_curve(float32):
     (family, standard), u = FAMILIES["logistic"], np.float32([1e-4, 0.01, 0.2, 0.45, 0.9])
     slopes = jax.jit(jax.jacrev(lambda shift: CND(family(shift)).tabulate().quantile(u)))
@@ -93,6 +95,7 @@ def test_a_traced_fit_that_misses_gives_nan(float32):
         assert np.isnan(draw(*missed)).all(), missed
 
 
+@pytest.mark.slow
 def test_every_method_and_the_far_tail():
     family, standard = FAMILIES["logistic"]
     noise = pickle.loads(pickle.dumps(CND(family(0.7)).tabulate()))

@@ -12,6 +12,7 @@ def kinked(alpha):
     return jax.numpy.maximum(curves.approx(alpha, 1.0, 0.0), curves.approx(alpha, 0.3, 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "f",
     [

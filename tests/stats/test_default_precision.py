@@ -35,6 +35,7 @@ def assert_within_error(result, exact):
     assert np.all(result.error < 2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [5e6, 3e8])
 def test_two_counts_near_their_large_size(n):
     exact = 2 * direct.less_pvalue(15.7, n, 29.3, n, direct.tulap_bins(1.0))
@@ -66,6 +67,7 @@ def test_power_near_one_under_a_trace():
     assert power(1.0) == pytest.approx(size(cut, 0.999998), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_counts_beyond_float32():
     z, n = 150_017_001, 300_000_000
     exact = direct.binomial_pvalue(z, n, 0.5, CDF, "two-sided")

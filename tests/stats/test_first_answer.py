@@ -74,6 +74,7 @@ def test_a_float32_count_is_a_single_question_too(float32, compiled, monkeypatch
     assert float(result.pvalue) == 0.5 and result.pvalue.dtype == np.float32 and not compiled
 
 
+@pytest.mark.slow
 def test_a_search_with_elements_at_rest_finds_what_single_ones_do():
     rng, noise = np.random.default_rng(0), Tulap(3.0)
     x, y = rng.binomial([[5], [100]], [[0.99], [0.02]], (2, 600)) + rng.uniform(-0.5, 0.5, (2, 600))

@@ -35,6 +35,7 @@ def noisy_count(t, n, epsilon, unit):
     return (0.5 + 0.5 * jnp.exp(1j * t * unit)) ** n * Tulap(epsilon).cf(t * unit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "traced"])
 def test_a_noisy_counts_cf_revives(transform, precision):
     n = np.array([400, 400, 400, 30, 10_000, 10_000, 1e6])

@@ -61,6 +61,7 @@ def test_published_values_and_a_sweep_against_direct_summation(precision):
         assert np.all(np.abs(result.pvalue - exact) <= result.error + 1e-9 * exact + 1e-36)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "reach", "m"),
     [
@@ -84,6 +85,7 @@ def test_every_kind_of_noise(build, reach, m):
     assert_accurate(stats.two_proportion_test(x, 12, y, m, noise, "less"), exact)
 
 
+@pytest.mark.slow
 def test_vmap_a_large_batch_and_the_two_sided_pvalue():
     rng = np.random.default_rng(2)
     x, y = rng.normal(12, 12, (2, 3000))

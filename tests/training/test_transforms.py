@@ -90,6 +90,7 @@ def test_a_schedule_does_not_recompile():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated")  # Raised inside the peers.
 def test_an_equinox_model_with_jax_privacy_and_optax():
     params, static = eqx.partition(eqx.nn.MLP(3, "scalar", 8, 1, key=KEY), eqx.is_array)
