@@ -35,6 +35,9 @@ CALLS = {
     "binomial_test": "stats.binomial_test(18.4, 30, 0.5, Tulap(1.0)).pvalue",
     "two_proportion_test": "stats.two_proportion_test(10.3, 30, 19.7, 40, Tulap(1.0)).pvalue",
     "the recursion": "kernels.quantile(GaussianDP(1.0), 0.01)",
+    "the recursion, for a callable": (
+        "CND(CustomTradeoff(lambda a: (1 - a) / (1 + 1.5 * a))).quantile(0.01)"
+    ),
 }
 
 

@@ -24,10 +24,15 @@ from jaxcnd import (
 )
 
 DRAWS, KEY = 4_000_000, jax.random.key(0)
+KNOTS = [0, 0.1, 0.5, 1], [1, 0.5, 0.1, 0]
 
 
 def gaussian(alpha, mu):
     return ndtr(ndtri(1 - alpha) - mu)
+
+
+def logistic(alpha, shift):
+    return (1 - alpha) / (1 + alpha * jnp.expm1(shift))
 
 
 def memory_ratio(noise, draws):
@@ -43,8 +48,9 @@ def against_normal():
         "CND(LaplaceDP(0.1))": (CND(LaplaceDP(0.1)), 1.5),
         "GaussianNoise(0.1)": (GaussianNoise(0.1), 1.5),
         "CND(GaussianDP(0.1))": (CND(GaussianDP(0.1)), 2.5),
-        "table, smooth callable": (CND(CustomTradeoff(gaussian, 0.1)).tabulate(), 2),
-        "table, 4 knots": (CND(PiecewiseLinear([0, 0.1, 0.5, 1], [1, 0.5, 0.1, 0])).tabulate(), 2),
+        "tabulated, Gaussian callable": (CND(CustomTradeoff(gaussian, 0.1)).tabulate(), 0.8),
+        "tabulated, logistic callable": (CND(CustomTradeoff(logistic, 0.5)).tabulate(), 0.8),
+        "tabulated, 4 knots": (CND(PiecewiseLinear(*KNOTS)).tabulate(), 1.3),
     }
     heading(
         f"{DRAWS:,} draws in {jnp.zeros(()).dtype}",
