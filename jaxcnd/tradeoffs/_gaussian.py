@@ -1,7 +1,9 @@
 """Gaussian differential privacy."""
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -70,13 +72,25 @@ class GaussianDP(ShiftFamily):
 def _delta(mu: Array, epsilon: Array) -> Array:
     """Return ``Phi(-a) - exp(epsilon) Phi(-a - mu)``, with ``a = epsilon / mu - mu / 2``."""
     margin = special.by_precision(mu, _FLOAT32_MARGIN, 0.0)
-    epsilon, small = epsilon * (1 - margin), _is_small(mu)
+    return at_most(_exact_delta(mu, epsilon * (1 - margin)) * (1 + margin), 1.0)
+
+
+@jax.custom_jvp
+def _exact_delta(mu: Array, epsilon: Array) -> Array:
+    small = _is_small(mu)
     delta = jnp.where(
         small,
         _delta_by_expansion(jnp.where(small, mu, 1.0), epsilon),
         _delta_by_difference(jnp.where(small, 1.0, mu), epsilon),
     )
-    return at_most(at_least(delta, 0.0) * (1 + margin), 1.0)
+    return at_least(delta, 0.0)
+
+
+@_exact_delta.defjvp
+def _exact_delta_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Neither slope cancels, so one form serves where delta needs three.
+    _, density, other_tail = _at_threshold(*primals)
+    return _exact_delta(*primals), density * tangents[0] - other_tail * tangents[1]
 
 
 def _is_small(mu: Array) -> Array:
@@ -84,15 +98,21 @@ def _is_small(mu: Array) -> Array:
     return mu < special.by_precision(mu, 0.2, 2e-3)
 
 
-def _delta_by_difference(mu: Array, epsilon: Array) -> Array:
-    a = at_most(epsilon / mu - mu / 2, _UNDERFLOW)
+def _at_threshold(mu: Array, epsilon: Array) -> tuple[Array, Array, Array]:
+    """Return ``a``, ``phi(a)`` and ``exp(epsilon) Phi(-a - mu)``."""
+    a = at_most(at_most(epsilon, mu * (mu + 2 * _UNDERFLOW)) / mu - mu / 2, _UNDERFLOW)
     b, cutoff = a + mu, special.mills_cutoff(a)
     density = jnp.exp(-a * a / 2 - special.LOG_SQRT_2PI)
     # Far out, exp(epsilon) would overflow while Phi(-b) underflows.
     near = special.safe_exp(jnp.where(b < cutoff, epsilon, 0.0)) * ndtr(-b)
     far = density * special.far_mills_ratio(at_least(b, cutoff))
-    difference = ndtr(-a) - jnp.where(b < cutoff, near, far)
-    return jnp.where(a < cutoff, difference, density * _far_fall(mu, at_least(a, cutoff)))
+    return a, density, jnp.where(b < cutoff, near, far)
+
+
+def _delta_by_difference(mu: Array, epsilon: Array) -> Array:
+    (a, density, other_tail), cutoff = _at_threshold(mu, epsilon), special.mills_cutoff(mu)
+    far = density * _far_fall(mu, at_least(a, cutoff))
+    return jnp.where(a < cutoff, ndtr(-a) - other_tail, far)
 
 
 def _delta_by_expansion(mu: Array, epsilon: Array) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from jaxcnd import CND, ApproxDP, CustomTradeoff, GaussianDP, LaplaceDP, PiecewiseLinear, Tradeoff
 from tests import curves, oracles
@@ -229,3 +229,13 @@ def test_traced_bad_arguments_give_nan():
         return ApproxDP(bad)(0.1), ApproxDP(1, bad).fixed_point(), GaussianDP(1).delta_at(bad)
 
     assert np.isnan(jax.jit(readings)(-0.5)).all()
+
+
+def test_both_slopes_of_the_gaussian_profile_at_every_scale(precision):
+    mu = np.array([1e-6, 0.1, 1.0, 1.0, 30.0])
+    epsilon = np.array([2e-6, 0.0, 1.0, 9.0, 500.0])
+    slopes = jax.grad(lambda mu, epsilon: GaussianDP(mu).delta_at(epsilon), (0, 1))
+    a = epsilon / mu - mu / 2
+    exact = stats.norm.pdf(a), -np.exp(epsilon + stats.norm.logcdf(-a - mu))
+    rtol = 1e-9 if precision == 64 else 5e-3
+    np.testing.assert_allclose(jax.jit(jax.vmap(slopes))(mu, epsilon), exact, rtol=rtol)
