@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, solve, special, total, xp
+from jaxcnd._numerics import frozen, on_host, solve, special, total, xp
 from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots, move_atoms
 from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._grid._plan import Grid, rounding
@@ -56,10 +56,11 @@ class _Tilt(NamedTuple):
     def log_mgf(self) -> Array:
         return (xp.log(self.total) + self.shift)[:, 0]
 
-    def spectrum(self, values: Nodes) -> Array:
+    def spectrum(self, values: Nodes, points: int) -> Array:
         """Transform the weighted values, with negative losses wrapped to the top of the grid."""
-        wrapped = xp.roll((values.negative * self.weights.negative)[:, ::-1], 1, axis=1)
-        return xp.fft.rfft((values.positive * self.weights.positive + wrapped) / self.total)
+        rest = [(0, 0), (0, points - values.positive.shape[1])]
+        up, down = (xp.pad(v * w, rest) for v, w in zip(values, self.weights, strict=True))
+        return xp.fft.rfft((up + xp.roll(down[:, ::-1], 1, axis=1)) / self.total)
 
 
 def _one_round(
@@ -67,7 +68,10 @@ def _one_round(
 ) -> _Totals:
     losses = xp.arange(points) * grid.step
     top = xp.minimum(top + grid.step, losses[-1])
-    delta = profile_at(f, losses, top)
+    if on_host():
+        # No mass lies past the top, and NumPy's shapes need not be fixed.
+        losses = losses[: np.searchsorted(losses, top, "right") + 1]
+    delta = profile_at(f, losses)
     if not f._is_proven:
         delta = xp.where(either_order, delta.max(axis=0), delta)
     masses, infinite = connect_the_dots(delta, losses, grid.step, top)
@@ -75,13 +79,13 @@ def _one_round(
         masses, flux = move_atoms(masses, delta, losses, grid.step, top)
 
     tilt = _Tilt.of(masses, losses, grid.tilt)
-    spectrum = tilt.spectrum(masses)
+    spectrum = tilt.spectrum(masses, points)
     faint = xp.abs(spectrum.real) + xp.abs(spectrum.imag) < _FAINT
     real, imag = xp.where(faint, _FAINT, spectrum.real), xp.where(faint, 0.0, spectrum.imag)
     relative_flux = None
     if sliding:
         inverse = (real - 1j * imag) / (real**2 + imag**2)
-        relative_flux = frozen(tilt).spectrum(flux) * frozen(inverse)
+        relative_flux = frozen(tilt).spectrum(flux, points) * frozen(inverse)
     return _Totals(
         log_spectrum_size=xp.log(real**2 + imag**2) / 2,
         spectrum_angle=xp.arctan2(imag, real),
@@ -129,9 +133,10 @@ class Composition(NamedTuple):
 
     def delta_at(self, epsilon: Array) -> Array:
         """Return delta in each direction, at an epsilon for each."""
-        excess = self.losses - epsilon[:, None]
+        first = min(map(np.searchsorted, self.losses, epsilon)) if on_host() else 0
+        excess = self.losses[:, first:] - epsilon[:, None]
         gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
-        delta = xp.sum(self.masses * gain, axis=1) + self._unseen(epsilon[:, None])[:, 0]
+        delta = xp.sum(self.masses[:, first:] * gain, axis=1) + self._unseen(epsilon[:, None])[:, 0]
         if self.corner_width is not None:
             # The nodes stand for a density, under which the gain's corner is rounded off.
             inside = special.excess(self.corner_width / 2, xp.where(excess > 0, excess, -excess))

@@ -16,14 +16,13 @@ def _both_directions(f: Tradeoff, losses: Array) -> Array:
     return jnp.stack(f._profile(losses))
 
 
-def profile_at(f: Tradeoff, losses: Array, top: Array | float = np.inf) -> Array:
-    """Return delta in each direction at rising ``losses``. It need not be right past ``top``."""
+def profile_at(f: Tradeoff, losses: Array) -> Array:
+    """Return delta in each direction."""
     if not on_host():
         return _both_directions(f, losses)
     padded = np.pad(losses, (0, -losses.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-    chunks = [_both_directions(f, chunk) for chunk in padded if not chunk[0] > top]
-    delta = np.hstack([np.asarray(chunk) for chunk in chunks])[:, : losses.size]
-    return np.pad(delta, [(0, 0), (0, losses.size - delta.shape[1])])  # type: ignore[return-value]
+    chunks = [_both_directions(f, chunk) for chunk in padded]
+    return np.hstack([np.asarray(chunk) for chunk in chunks])[:, : losses.size]  # type: ignore[return-value]
 
 
 @jit_small
