@@ -1,11 +1,13 @@
 """Each kind of run in float64, beside dp_accounting's PLD accountant at its default grid."""
 
+import json
+
 import dp_accounting as peer
 import jax
 import numpy as np
 from dp_accounting.pld import privacy_loss_distribution as pld
 from first_answer import HERE, python
-from harness import FLOAT64, at_least, at_most, heading, peak_megabytes, race, row
+from harness import FLOAT64, at_least, at_most, heading, once, own_peak_megabytes, race, row
 from scipy import stats
 
 from jaxcnd import accounting
@@ -75,13 +77,19 @@ CASES = {
 }
 
 
-def in_a_new_process(name):
-    """Return the first call's time, and the peak memory."""
-    start = FLOAT64 + f"import harness, mechanisms; x, fn, _ = mechanisms.CASES[{name!r}]\n"
-    call = start + "print(harness.once(lambda: fn(x)))"
-    return min(
-        float(python("-c", call, folder=HERE / "benchmarks")[1]) for _ in range(2)
-    ), peak_megabytes(call)
+def measure(name):
+    """Time one case, from the first call of a new process."""
+    x, ours, theirs = CASES[name]
+    first, answers = once(lambda: ours(x)), [float(ours(x))]
+    fast, _ = race(lambda: ours(x))
+    memory = own_peak_megabytes()
+    programs = jax.jit(jax.grad(ours)), jax.jit(ours)
+    gradient, value, compiling = race(*(lambda fn=fn: fn(x) for fn in programs))
+    memories = memory, own_peak_megabytes()
+    # The peer takes most of a minute on a group.
+    slow = once(lambda: answers.append(theirs(x)))
+    slow = min(slow, once(lambda: theirs(x))) if slow < 5 else slow
+    return answers[:2], first, fast, slow / fast, gradient / value, compiling, memories
 
 
 def main():
@@ -92,38 +100,32 @@ def main():
         "peer's",
         "ms",
         "times as fast",
-        "target",
         "first call s",
         "over plain's",
         "peak MB",
         "gradient / value",
         "its compile s",
+        "peak MB with it",
     )
     plain = None
-    for name, (x, ours, theirs) in CASES.items():
-        first, megabytes = in_a_new_process(name)
-        plain, answers = plain or first, {}
-        fast, slow, _ = race(
-            lambda x=x, fn=ours, out=answers: out.update(ours=float(fn(x))),
-            lambda x=x, fn=theirs, out=answers: out.update(theirs=fn(x)),
-            rounds=2,
-        )
-        programs = jax.jit(jax.grad(ours)), jax.jit(ours)
-        gradient, value, compiling = race(*(lambda x=x, fn=fn: fn(x) for fn in programs), rounds=4)
+    for name in CASES:
+        code = f"{FLOAT64}import json, mechanisms; print(json.dumps(mechanisms.measure({name!r})))"
+        printed = python("-c", code, folder=HERE / "benchmarks")[1]
+        answers, first, seconds, speed, gradient, compiling, memories = json.loads(printed)
+        plain = plain or first
         row(
             name,
-            *(f"{answer:.5f}" for answer in answers.values()),
-            1e3 * fast,
-            slow / fast,
-            at_least(slow / fast, 10),
+            *(f"{answer:.5f}" for answer in answers),
+            1e3 * seconds,
+            f"{speed:.3g}, {at_least(speed, 10)}",
             first,
             f"{first / plain:.2f}, {at_most(first / plain, 2)}",
-            f"{megabytes:.0f}, {at_most(megabytes, 1000)}",
-            f"{gradient / value:.2f}, {at_most(gradient / value, 3)}",
+            f"{memories[0]:.0f}, {at_most(memories[0], 1000)}",
+            f"{gradient:.2f}, {at_most(gradient, 3)}",
             compiling,
+            f"{memories[1]:.0f}, {at_most(memories[1], 1000)}",
         )
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()
