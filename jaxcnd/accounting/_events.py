@@ -19,12 +19,13 @@ from jaxcnd._numerics import (
     static_count,
 )
 from jaxcnd.accounting._compose import compose
+from jaxcnd.accounting._envelope import LARGEST_EPSILON
 from jaxcnd.accounting._from_renyi import concentrated, from_renyi
 from jaxcnd.accounting._mixtures import RandomShift
 from jaxcnd.accounting._pmfs import check_pmf, from_pmfs
-from jaxcnd.accounting._sgd import Scheme
+from jaxcnd.accounting._sgd import Sampling, Scheme
 from jaxcnd.accounting._steps import Step
-from jaxcnd.tradeoffs import RELATIONS, GaussianDP, LaplaceDP, Tradeoff, with_relation
+from jaxcnd.tradeoffs import RELATIONS, ApproxDP, GaussianDP, LaplaceDP, Tradeoff, with_relation
 
 PEER_RELATIONS = {
     "add-remove": "ADD_OR_REMOVE_ONE",
@@ -125,6 +126,9 @@ def _discrete_laplace(event: Any, neighbours: str) -> Tradeoff:
     decay = POSITIVE.check("noise_parameter", event.noise_parameter)
     shift = static_count("sensitivity", event.sensitivity, most=_WIDEST_SHIFT)
     shift *= 2 if neighbours == "replace" else 1
+    if not is_traced(decay) and decay * shift > LARGEST_EPSILON:
+        # The pmf would underflow.
+        return ApproxDP(decay * shift)
     # All outputs up to 0 have one loss, as have all from the shift on.
     arrays: Any = jnp if is_traced(decay) else np
     is_end = np.isin(np.arange(shift + 1), [0, shift])
@@ -151,55 +155,64 @@ def _mixture(event: Any, neighbours: str) -> Tradeoff:
     if shifts.shape != weights.shape:
         raise ValueError("sensitivities and sampling_probs must have the same length.")
     if _is_zero(event.standard_deviation):
-        return GaussianDP(0.0 if _is_zero(shifts) else np.inf)
+        still = weights @ (shifts == 0)
+        return from_pmfs(
+            [1.0, 0.0], [still / weights.sum(), weights @ (shifts > 0) / weights.sum()]
+        )
     return RandomShift(shifts * _shift("standard_deviation", event.standard_deviation), weights)
 
 
-def _sampled(inner: Any, rate: Any, scheme: Scheme) -> Tradeoff:
+def _sampled(inner: Any, rate: Any, neighbours: str, sampling: Sampling) -> Tradeoff:
     """Return one step of a mechanism on a sample."""
     rate = PROBABILITY.check("sampling_probability", rate)
     kinds = {_kind(part) for part, _ in _parts(inner, 1)}
-    # Only for a noisy sum is a replacement known to be a shift of two clipping norms.
-    if scheme != Scheme() and not kinds <= {"GaussianDpEvent", "LaplaceDpEvent"}:
+    # Only in a noisy sum is a replacement two clipping norms, and a blank as good as absent.
+    is_general = (neighbours, sampling) == ("add-remove", "poisson")
+    if not is_general and not kinds <= {"GaussianDpEvent", "LaplaceDpEvent"}:
         raise UnsupportedEvent(
             f"A sample of {inner} must be a Poisson one, with add-remove neighbours."
         )
     f = with_relation(_whole(inner, "add-remove"), None)
+    return _step(Scheme(_swapping(neighbours), sampling=sampling), f, rate, kinds)
+
+
+def _step(scheme: Scheme, f: Any, rate: Any, kinds: set[str]) -> Tradeoff:
     is_gaussian = kinds == {"GaussianDpEvent"}
-    if is_gaussian and not is_traced(f) and np.all(np.isinf(vars(f)["mu"])) and scheme != Scheme():
-        return GaussianDP(0.0 if _is_zero(rate) else np.inf)
+    if is_gaussian and scheme != Scheme() and not is_traced(f):
+        if np.all(np.isinf(f.mu)):
+            return ApproxDP(0.0, rate)
+        if not np.any(f.mu):
+            return f
     return scheme.step(f, rate, is_gaussian)
 
 
 def _swapping(neighbours: str) -> Any:
-    """A blank example is sampled as an absent one is."""
     return "replace" if neighbours == "replace" else "add-remove"
 
 
 def _poisson(event: Any, neighbours: str) -> Tradeoff:
-    return _sampled(event.event, event.sampling_probability, Scheme(_swapping(neighbours)))
+    return _sampled(event.event, event.sampling_probability, neighbours, "poisson")
 
 
 def _without_replacement(event: Any, neighbours: str) -> Tradeoff:
     size = COUNT.check("source_dataset_size", event.source_dataset_size)
     rate = PROBABILITY.check("sample_size over source_dataset_size", event.sample_size / size)
-    return _sampled(event.event, rate, Scheme(_swapping(neighbours), sampling="fixed"))
+    return _sampled(event.event, rate, neighbours, "fixed")
 
 
 def _truncated(event: Any, neighbours: str) -> Tradeoff:
     sizes = event.truncated_batch_size, event.dataset_size
     if any(map(_is_zero, (*sizes, event.sampling_probability))):
         return GaussianDP(0.0)
-    if _is_zero(event.noise_multiplier):
-        return GaussianDP(np.inf)
     scheme = Scheme.checked(_swapping(neighbours), 1, "poisson", *sizes)
     rate = PROBABILITY.check("sampling_probability", event.sampling_probability)
-    return scheme.step(_gaussian(event, "add-remove"), rate, is_gaussian=True)
+    return _step(scheme, _gaussian(event, "add-remove"), rate, {"GaussianDpEvent"})
 
 
 def _tree(event: Any, neighbours: str) -> Tradeoff:
     """An example is in one node on each level of a binary tree."""
-    levels = math.ceil(math.log2(np.max(NON_NEGATIVE.check("step_counts", event.step_counts)) + 1))
+    steps = np.max(NON_NEGATIVE.check("step_counts", event.step_counts), initial=0)
+    levels = math.ceil(math.log2(steps + 1))
     return compose(_gaussian(event, neighbours), times=levels) if levels else GaussianDP(0.0)
 
 

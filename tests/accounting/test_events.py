@@ -79,6 +79,26 @@ def test_nothing_and_everything():
             assert f.epsilon_at(0.5) == np.inf and f.delta_at(3) > 1 - 1e-15
 
 
+def test_no_noise_endless_noise_and_a_huge_shift():
+    bare = [
+        (dp.PoissonSampledDpEvent(1e-7, dp.GaussianDpEvent(0)), REPLACE),
+        (dp.TruncatedSubsampledGaussianDpEvent(100, 1e-7, 10, 0), ADD),
+        (events.MixtureOfGaussiansDpEvent(0, [0, 1], [1 - 1e-7, 1e-7]), ADD),
+    ]
+    for event, relation in bare:
+        assert float(from_event(event, neighbours=relation).delta_at(1)) == pytest.approx(1e-7)
+    drowned = dp.PoissonSampledDpEvent(0.1, dp.GaussianDpEvent(np.inf))
+    for event in drowned, dp.SingleEpochTreeAggregationDpEvent(1.0, []):
+        assert from_event(event, neighbours=REPLACE).epsilon_at(0) == 0
+    assert from_event(events.DiscreteLaplaceDpEvent(1.0, 1000)).epsilon_at(0) == 1000
+
+
+def test_sampling_hides_a_blank_only_in_a_sum():
+    # Any other mechanism may publish the sample's size, which a blank does not change.
+    with pytest.raises(ValueError, match="with add-remove neighbours"):
+        from_event(dp.PoissonSampledDpEvent(0.01, dp.ZCDpEvent(0.5)), neighbours=ZERO)
+
+
 def test_many_distinct_events_are_one_kind_of_round():
     steps = [dp.PoissonSampledDpEvent(0.1, dp.GaussianDpEvent(2 + k / 50)) for k in range(30)]
     f = from_event(
