@@ -25,6 +25,8 @@ _ZOOM_POINTS, _ZOOMS = 9, 6
 """Each zoom keeps the best point's two neighbours, so these find the order to 0.3%."""
 _LEAST_BOUND, _LARGEST_BOUND, _LARGEST_EXCESS = 1e-24, 1e15, 1e15
 """A smaller bound is raised, a larger one says nothing, and a larger order is lowered."""
+_LEAST_DELTA = 1e-303
+"""Keeps a finite order's delta from underflowing into a claim of pure DP."""
 _ROOT_TOLERANCE = 1e-12
 _APART = 1e-11
 """The least relative gap between two lines' epsilons, so that they have a crossing."""
@@ -115,6 +117,7 @@ def _lines(power: Array, choices: _Bound, is_perfect: Array, valid: Array) -> Li
     odds = xp.exp(-excess * gap) * xp.expm1(-gap) / xp.expm1(-excess * gap)
     fall = xp.log1p(1 / excess) - xp.log1p(odds)
     epsilon, delta = loss - fall, power * -xp.expm1(-fall)
+    delta = special.at_least(delta, xp.where(excess < _LARGEST_EXCESS, _LEAST_DELTA, 0.0))
 
     # Lines past the fixed point are of no use, and give way to flat ones past the steepest.
     used = known & (epsilon > 0)

@@ -32,6 +32,8 @@ from jaxcnd.training._pairing import Norm, one_step
 
 _PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
 """The ends of the ranges that are searched in turn. Most answers lie in the first."""
+_END_OF_CURVE = 1e-280
+"""A delta this small is where a curve's lines ran out, and no (epsilon, delta) target."""
 
 
 def guarantee(
@@ -126,7 +128,7 @@ def least_noise(
 
     with host_float64():
         own_delta = float(f.delta_at(np.inf))
-        own_epsilon = float(f.epsilon_at(own_delta))
+        own_epsilon = np.inf if 0 < own_delta < _END_OF_CURVE else float(f.epsilon_at(own_delta))
         least = _PARAMETERS[0]
         if not overspend(jnp.asarray(least)) <= 1:
             raise ValueError(

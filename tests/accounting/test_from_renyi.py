@@ -102,3 +102,7 @@ def test_bad_bounds():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_only_an_infinite_order_gives_pure_dp():
+    assert from_zcdp(1e-14).epsilon_at(0) == from_renyi([1e9], [1.0]).epsilon_at(0) == np.inf
