@@ -14,10 +14,14 @@ from jaxcnd.tradeoffs import (
     FLOAT32_TOLERANCE,
     Group,
     Half,
+    SteepestLine,
     Tradeoff,
     holds,
+    relation_of,
     require,
     require_tradeoff,
+    untagged,
+    with_relation,
 )
 
 _WAIVED = ("symmetric", "nontrivial")
@@ -95,3 +99,51 @@ class Accounted(Tradeoff):
 
     def _fixed_point(self, dtype: DTypeLike) -> Array:
         return self._lower_half(jnp.zeros((), dtype)).c
+
+    def _curve_alone(self) -> Tradeoff:
+        return with_relation(CurveOf(self), relation_of(self))
+
+
+class CurveOf(Accounted):
+    """The symmetric curve of ``f``, without the directions, rounds or bounds that it came from.
+
+    Those compose more tightly, but noise made from the curve does not have them.
+    """
+
+    def __init__(self, f: Tradeoff) -> None:
+        self.f = f
+
+    def _describe(self) -> str:
+        return f"curve_of({untagged(self.f)})"
+
+    @property
+    def _is_precise(self) -> bool:
+        return self.f._is_precise
+
+    @property
+    def _is_smooth(self) -> bool:
+        return self.f._is_smooth
+
+    def _valid(self) -> Array:
+        return self.f._valid()
+
+    def _curve_alone(self) -> Tradeoff:
+        return self
+
+    def _prepared(self, like: Array) -> "CurveOf":
+        return CurveOf(self.f._prepared(like))
+
+    def _lower_half(self, like: Array) -> Half:
+        return self.f._lower_half(like)
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return (self.f._delta_at(epsilon),) * 2
+
+    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return (jnp.maximum(*self.f._log_profile(epsilon)),) * 2
+
+    def _epsilon_at(self, delta: Array) -> Array:
+        return self.f._epsilon_at(delta)
+
+    def _steepest_line(self) -> SteepestLine:
+        return self.f._steepest_line()

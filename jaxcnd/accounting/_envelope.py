@@ -27,6 +27,9 @@ class Envelope(Accounted):
         with np.printoptions(threshold=_SHOWN):
             return f"from_profile({self.lines.epsilon}, {self.lines.delta})"
 
+    def _curve_alone(self) -> Tradeoff:
+        return self if type(self) is Envelope else super()._curve_alone()
+
     def _lower_half(self, like: Array) -> Lines:
         return self.lines
 

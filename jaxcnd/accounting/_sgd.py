@@ -17,9 +17,10 @@ from jaxcnd._numerics import (
     one_of,
     static_count,
 )
+from jaxcnd.accounting._base import CurveOf
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._mixtures import BinomialShift, Opposed
-from jaxcnd.accounting._steps import EitherWay, Step
+from jaxcnd.accounting._steps import Step
 from jaxcnd.accounting._subsample import subsample
 from jaxcnd.accounting._truncation import truncated
 from jaxcnd.tradeoffs import RELATIONS, GaussianDP, Neighbours, Tradeoff, with_relation
@@ -113,7 +114,8 @@ class Scheme(NamedTuple):
         ``is_gaussian`` says that its noise is Gaussian, which ``GaussianDP`` alone does not.
         """
         rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps)
-        broadcastable(noise=f, rate=rate, steps=steps)
+        sizes = dict(zip(("max_batch_size", "dataset_size"), self.cut or (), strict=False))
+        broadcastable(noise=f, rate=rate, steps=steps, **sizes)
         f = with_relation(f, None)
         # A run of no steps is one step that sees no example.
         if is_traced(steps) or not np.all(steps):
@@ -137,7 +139,8 @@ class Scheme(NamedTuple):
         if self.sampling == "fixed" and self.neighbours == "add-remove" and is_gaussian:
             return subsample(f.group(2), rate)
         if swaps and (self.sampling == "fixed" or not is_gaussian):
-            return EitherWay(subsample(f.group(2), rate))
+            # An attacker may choose the direction anew in each step.
+            return CurveOf(subsample(f.group(2), rate))
         if not is_gaussian or not (swaps or self.cut or self.group > 1):
             return subsample(f, rate).group(self.group)
         mu = POSITIVE.check("The noise's mu", vars(f)["mu"])

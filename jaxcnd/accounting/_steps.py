@@ -24,32 +24,6 @@ class Step(Tradeoff):
         return jnp.exp(remove), jnp.exp(add)
 
 
-class EitherWay(Step):
-    """The worse direction of ``f`` in both, for an attacker who may choose anew in each step."""
-
-    def __init__(self, f: Tradeoff) -> None:
-        self.f = f
-
-    def _describe(self) -> str:
-        return f"either_way({untagged(self.f)})"
-
-    @property
-    def _is_smooth(self) -> bool:
-        return self.f._is_smooth
-
-    def _valid(self) -> Array:
-        return self.f._valid()
-
-    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        return (self.f._delta_at(epsilon),) * 2
-
-    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
-        return (jnp.maximum(*self.f._log_profile(epsilon)),) * 2
-
-    def _steepest_line(self) -> SteepestLine:
-        return self.f._steepest_line()
-
-
 class Sometimes(Step):
     """``rare`` with this chance and otherwise ``usual``, where the attacker is told which."""
 

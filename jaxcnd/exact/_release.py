@@ -30,7 +30,7 @@ def release(value: Exact, f: Tradeoff, sensitivity: Exact = 1, *, whole: bool = 
 
     Guarantee:
         Each element is f-DP if one record moves it by at most ``sensitivity``. If a record can
-        move several elements, compose over them. Running time is not hidden.
+        move several elements, compose ``CND(f).tradeoff`` over them. Running time is not hidden.
 
     >>> abs(jaxcnd.release(104, jaxcnd.ApproxDP(1.0, 1e-6)) - 104) < 14
     True

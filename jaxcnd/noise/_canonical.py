@@ -15,7 +15,7 @@ from jaxcnd.noise._recursion import Recursion
 from jaxcnd.noise._table import TabulatedNoise
 from jaxcnd.noise._tabulate import tabulate
 from jaxcnd.noise._tail import Tail
-from jaxcnd.tradeoffs import TRIVIAL, ApproxDP, Tradeoff, require, require_tradeoff
+from jaxcnd.tradeoffs import TRIVIAL, ApproxDP, Tradeoff, curve_alone, require, require_tradeoff
 
 _WORTH_COMPILING = 1 << 16
 """A smaller result is searched for NaN on the host."""
@@ -36,7 +36,7 @@ class CND(Noise):
 
     def __init__(self, f: Tradeoff) -> None:
         require_noise_exists(f)
-        self.tradeoff = f
+        self.tradeoff = curve_alone(f)
         if not (has_closed_form(f) or is_traced(f)):
             _PASSED.add(self)
 

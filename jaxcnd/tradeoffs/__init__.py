@@ -1,7 +1,7 @@
 """Guarantees: tradeoff functions, their families, and checks on them."""
 
 from jaxcnd.tradeoffs._approx import ApproxDP
-from jaxcnd.tradeoffs._base import DELTA_HINT, Group, Tradeoff
+from jaxcnd.tradeoffs._base import DELTA_HINT, Group, Tradeoff, curve_alone
 from jaxcnd.tradeoffs._check import (
     TRIVIAL,
     TradeoffReport,
@@ -49,6 +49,7 @@ __all__ = [
     "checked_half",
     "common_relation",
     "current_curves",
+    "curve_alone",
     "delta_from_table",
     "holds",
     "invert_power",

@@ -96,6 +96,9 @@ class Tradeoff(Profiled, Related):
     def _group(self, k: Array) -> "Tradeoff":
         return Group(self, k)
 
+    def _curve_alone(self) -> "Tradeoff":
+        return self
+
     # A user's subclass reaches the internal interface through its public methods.
 
     def _beta(self, alpha: Array) -> Array:
@@ -119,6 +122,11 @@ class Tradeoff(Profiled, Related):
             return super()._shape
         # A user's parameters need not all broadcast against alpha.
         return jax.eval_shape(lambda: self._beta(jnp.zeros(()))).shape
+
+
+def curve_alone(f: Tradeoff) -> Tradeoff:
+    """Return what noise made from ``f`` has: its curve, but not how that came about."""
+    return f._curve_alone()
 
 
 @functools.partial(jit_small, static_argnums=(0, 1))

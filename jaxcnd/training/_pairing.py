@@ -5,7 +5,7 @@ from typing import Literal
 from jaxcnd import accounting
 from jaxcnd._numerics import one_of
 from jaxcnd.noise import GaussianNoise, LaplaceNoise, Noise, require_noise
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs import Tradeoff, curve_alone
 
 Norm = Literal["l2", "l1", "linf"]
 _SOUND = {"l2": (GaussianNoise,), "l1": (GaussianNoise, LaplaceNoise), "linf": (Noise,)}
@@ -33,8 +33,10 @@ def check_pairing(noise: Noise, norm: Norm, size: int | None) -> None:
 
 def one_step(noise: Noise, norm: Norm, size: int | None) -> Tradeoff:
     check_pairing(noise, norm, size)
+    # A noise from the first release's pickles still holds all of its guarantee.
+    f = curve_alone(noise.tradeoff)
     if norm != "linf" or size == 1:
-        return noise.tradeoff
+        return f
     if size is None:
         raise ValueError('size, the number of coordinates, is needed for norm="linf".')
-    return accounting.compose(noise.tradeoff, times=size)
+    return accounting.compose(f, times=size)

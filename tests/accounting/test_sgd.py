@@ -171,3 +171,8 @@ def test_training_takes_the_options():
 def test_what_is_not_proved_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         dp_sgd(1, 0.01, 10, **options)
+
+
+def test_batch_sizes_must_broadcast():
+    with pytest.raises(ValueError, match="max_batch_size"):
+        dp_sgd([1, 2], 0.1, 10, max_batch_size=[10, 20, 30], dataset_size=100)

@@ -61,16 +61,20 @@ def test_published_values_and_a_sweep_against_direct_summation(precision):
         assert np.all(np.abs(result.pvalue - exact) <= result.error + 1e-9 * exact + 1e-36)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "reach", "m"),
     [
-        (lambda: Tulap(0.7, 0.01), 8, 12),
-        (lambda: GaussianNoise(2.0), 7, 12),
-        (lambda: LaplaceNoise(3.0), 28, 31),
         (lambda: CND(GaussianDP(1.5)).tabulate(), 9, 31),
-        (lambda: CND(curves.random_polygon(1)), 70, 12),
-        (lambda: CND(CustomTradeoff(curves.approx, 1.0, 0.01)), 6, 31),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (lambda: Tulap(0.7, 0.01), 8, 12),
+                (lambda: GaussianNoise(2.0), 7, 12),
+                (lambda: LaplaceNoise(3.0), 28, 31),
+                (lambda: CND(curves.random_polygon(1)), 70, 12),
+                (lambda: CND(CustomTradeoff(curves.approx, 1.0, 0.01)), 6, 31),
+            ]
+        ),
     ],
 )
 @direct.far_counts

@@ -10,7 +10,17 @@ from dp_accounting.pld import privacy_loss_distribution as pld
 from scipy import optimize
 from scipy.stats import norm
 
-from jaxcnd import ApproxDP, GaussianDP, GaussianNoise, LaplaceNoise, Tulap, audit, training
+from jaxcnd import (
+    CND,
+    ApproxDP,
+    GaussianDP,
+    GaussianNoise,
+    LaplaceNoise,
+    Tulap,
+    accounting,
+    audit,
+    training,
+)
 from tests.accounting.peers import assert_tight, optimal_composition, sgd_pld
 
 
@@ -143,3 +153,36 @@ def test_no_steps_spend_nothing(float32):
 
 def test_one_steps_epsilon_is_rounded_up(float32):
     assert 9.9972561 <= float(training.guarantee(GaussianNoise(2.0)).epsilon_at(1e-5)) < 9.997258
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: accounting.from_zcdp(0.05),
+        lambda: accounting.from_pmfs([0.99, 0.01], [0.9, 0.1]),
+        lambda: accounting.dp_sgd(1, 0.05, 1),
+        lambda: accounting.dp_sgd(1, 0.05, 10),
+    ],
+    ids=["zCDP", "pmfs", "a step", "a run"],
+)
+def test_noise_composes_as_its_curve_and_not_as_what_the_curve_came_from(build):
+    noise = CND(build())
+    # Counting the draws in bins can only hide something, so this is below the truth.
+    pmf = np.diff(noise.cdf(np.arange(-200, 0.01, 1 / 16)))
+    logs = {k: np.log(mass) for k, mass in enumerate([*pmf, *pmf[::-1]]) if mass > 1e-15}
+    shifted = {k + 16: value for k, value in logs.items()}
+    binned = pld.from_two_probability_mass_functions(logs, shifted, pessimistic_estimate=False)
+    least = binned.self_compose(100).get_epsilon_for_delta(1e-5)
+    for f in (
+        accounting.compose(noise.tradeoff, times=100),
+        training.guarantee(noise, 1, 100, size=1),
+    ):
+        assert least <= f.epsilon_at(1e-5) <= 1.03 * least
+    assert noise.tradeoff.neighbours == build().neighbours
+
+
+def test_least_noise_for_a_curve_from_renyi_bounds():
+    target = accounting.from_zcdp(0.5)
+    mu, alpha = training.least_noise(target, 1.0, 1).mu, np.geomspace(1e-12, 0.5, 2000)
+    powers = norm.cdf(norm.ppf(alpha) + np.array([[mu], [1.005 * mu]]))
+    assert np.all(powers <= target.power(alpha) + 1e-8, axis=1).tolist() == [True, False]
