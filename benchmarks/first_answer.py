@@ -43,6 +43,8 @@ CALLS = {
 
 def python(*words, folder=HERE, **environment):
     """Return how long a new interpreter takes, and what it prints."""
+    # An installed package has its bytecode, as the peers do.
+    environment["PYTHONDONTWRITEBYTECODE"] = ""
     started = time.perf_counter()
     result = subprocess.run(
         [sys.executable, *words],

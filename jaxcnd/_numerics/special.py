@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -171,7 +172,12 @@ def sin_turns(turns: Array, rough: bool = False) -> Array:
     return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms], x * x)
 
 
-@with_numpy_form(lambda x: scipy.special.erf(x))
+def _from_scipy(name: str, of_one: Callable[[float], float]) -> Callable[[Any], Any]:
+    """Loading scipy.special takes longer than most questions do, so one number goes without."""
+    return lambda x: getattr(scipy.special, name)(x) if np.ndim(x) else x.dtype.type(of_one(x))
+
+
+@with_numpy_form(_from_scipy("erf", math.erf))
 def erf(x: Array) -> Array:
     """Like ``lax.erf``, whose float64 form is a libm call that stops a loop from vectorising."""
     if x.dtype != xp.float64:
@@ -184,13 +190,12 @@ def erf(x: Array) -> Array:
     return xp.where(size < 0.5, near, xp.sign(x) * (1 - lax.erfc(size)))
 
 
-@with_numpy_form(lambda x: scipy.special.ndtr(x))
+@with_numpy_form(_from_scipy("ndtr", lambda z: math.erfc(-z * math.sqrt(0.5)) / 2))
 def ndtr(z: Array) -> Array:
     return 0.5 * lax.erfc(-z * math.sqrt(0.5))
 
 
 def _one_ndtri(p: float) -> float:
-    # Loading scipy.special takes longer than most questions do.
     if 0 < p < 1:
         return statistics.NormalDist().inv_cdf(p)
     return {0: -math.inf, 1: math.inf}.get(p, math.nan)  # type: ignore[call-overload]

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import gc
 import itertools
 import os
 import re
@@ -68,9 +69,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if unknown:
         # A stray number may be a confidential count, so it is not repeated.
         parser.error("unrecognized arguments: keep counts and sizes together")
-    # A program that passes its own arguments keeps its own JAX settings.
-    if argv is None and not args.no_cache:
-        _cache.enable()
+    # A program that passes its own arguments keeps its own settings.
+    if argv is None:
+        # Sweeping JAX's modules for garbage, now and at exit, takes a tenth of a short run.
+        gc.freeze()
+        if not args.no_cache:
+            _cache.enable()
     try:
         with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
