@@ -48,7 +48,7 @@ def main():
         "Gaussian, l2": (GaussianNoise(1.0), "l2", 1.1),
         "Laplace, l1": (LaplaceNoise(1.0), "l1", 1.5),
         "Tulap, linf": (Tulap(0.1), "linf", 1.5),
-        "table, linf": (CND(GaussianDP(0.1)).tabulate(), "linf", 1.5),
+        "tabulated, linf": (CND(GaussianDP(0.1)).tabulate(), "linf", 1.5),
     }
     heading(
         f"A million parameters, batches of {BATCH}",

@@ -41,6 +41,8 @@ def memory_ratio(noise, draws):
 
 
 def against_normal():
+    # Float64 needs polynomials twice as long.
+    smooth, kinked = (2, 2) if jax.config.jax_enable_x64 else (0.8, 1.3)
     cases = {
         "Tulap(1)": (Tulap(1.0), 1.5),
         "Tulap(0.001, 1e-6)": (Tulap(1e-3, 1e-6), 1.5),
@@ -48,9 +50,9 @@ def against_normal():
         "CND(LaplaceDP(0.1))": (CND(LaplaceDP(0.1)), 1.5),
         "GaussianNoise(0.1)": (GaussianNoise(0.1), 1.5),
         "CND(GaussianDP(0.1))": (CND(GaussianDP(0.1)), 2.5),
-        "tabulated, Gaussian callable": (CND(CustomTradeoff(gaussian, 0.1)).tabulate(), 0.8),
-        "tabulated, logistic callable": (CND(CustomTradeoff(logistic, 0.5)).tabulate(), 0.8),
-        "tabulated, 4 knots": (CND(PiecewiseLinear(*KNOTS)).tabulate(), 1.3),
+        "tabulated, Gaussian callable": (CND(CustomTradeoff(gaussian, 0.1)).tabulate(), smooth),
+        "tabulated, logistic callable": (CND(CustomTradeoff(logistic, 0.5)).tabulate(), smooth),
+        "tabulated, 4 knots": (CND(PiecewiseLinear(*KNOTS)).tabulate(), kinked),
     }
     heading(
         f"{DRAWS:,} draws in {jnp.zeros(()).dtype}",
@@ -100,7 +102,7 @@ def against_peers():
             random_state=rng,
         )
     ours, peer, _ = race(lambda: table.sample(KEY, DRAWS), lambda: inverse.rvs(DRAWS), rounds=3)
-    row("table", "SciPy NumericalInversePolynomial", peer / ours, "none")
+    row("tabulated", "SciPy NumericalInversePolynomial", peer / ours, "none")
 
     f, u = GaussianDP(0.1), jax.random.uniform(KEY, (DRAWS,), minval=1e-7, maxval=1 - 1e-7)
     ours, peer, compiling = race(
