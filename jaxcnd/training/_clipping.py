@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcnd._numerics import POSITIVE, poison
 from jaxcnd.training._pairing import Norm
 
 
@@ -24,7 +25,24 @@ def _norms_above(rows: list[Array], norm: Norm, floor: Array) -> Array:
     return jnp.maximum(sizes, floor)
 
 
-def clipped_sums(grads: Any, mask: Array | None, clip_norm: Array, norm: Norm) -> Any:
+def clipped_by_layer(grads: Any, mask: Array | None, limits: Any, norm: Norm) -> tuple[Any, Array]:
+    """Clip each subtree that ``limits`` has a number for. Return the sums and their sensitivity."""
+    each, structure = jax.tree.flatten(limits)
+    try:
+        layers = structure.flatten_up_to(grads)  # type: ignore[attr-defined]
+    except ValueError:
+        raise ValueError(
+            "clip_norm must be one number, or have one for each part of the gradients' tree. "
+            f"It has the structure {structure}, and they have {jax.tree.structure(grads)}."
+        ) from None
+    sums = [_clipped_sums(g, mask, limit, norm) for g, limit in zip(layers, each, strict=True)]
+    sizes = jnp.stack([poison(limit, POSITIVE.contains(limit)) for limit in each])
+    # One example can move every layer by its limit at once.
+    sensitivity = sizes[0] if len(each) == 1 else _norms_above([sizes[None]], norm, sizes.max())[0]
+    return jax.tree.unflatten(structure, sums), sensitivity
+
+
+def _clipped_sums(grads: Any, mask: Array | None, clip_norm: Array, norm: Norm) -> Any:
     """Sum over the first axis, leaving out the masked examples and those that are not finite."""
     leaves, structure = jax.tree.flatten(grads)
     if not leaves:

@@ -7,6 +7,7 @@ import collections
 import difflib
 import functools
 import operator
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -31,7 +32,7 @@ def require_whole_tree(tree: Any) -> None:
 
 
 def check_examples(
-    grads: Any, params: Any, mask: Real | None, extra: dict[str, Any]
+    grads: Any, params: Any, mask: Real | None, extra: dict[str, Any], axes: tuple[Hashable, ...]
 ) -> bool | Array:
     """Refuse what is plainly wrong. Return whether the rest, known only at run time, is right."""
     require_whole_tree(grads)
@@ -40,7 +41,20 @@ def check_examples(
         _check_against_params(grads, params)
     if mask is None:
         _check_for_a_stray_mask(grads, extra)
-    return _are_flags(mask) & _are_whole_on_each_shard(grads, params, mask)
+    _check_split(grads, axes)
+    return _are_flags(mask) & _are_whole_on_each_shard(grads, params, mask, axes)
+
+
+def _check_split(grads: Any, axes: tuple[Hashable, ...]) -> None:
+    """Summing over shards that hold the same gradient would count its example many times."""
+    tracked = set(shards.mapped_axes()) - set(shards.untracked_axes())
+    for axis in tracked.intersection(axes):
+        if not all(axis in shards.declared_axes(leaf) for leaf in jax.tree.leaves(grads)):
+            raise ValueError(
+                f"A gradient is the same on every shard of {axis!r}, so that axis does not split "
+                "its examples. jax.grad sums over the shards if the parameters are replicated: "
+                f'differentiate at jax.lax.pcast(params, {axis!r}, to="varying").'
+            )
 
 
 def _check_first_axes(grads: Any, mask: Any) -> None:
@@ -52,7 +66,7 @@ def _check_first_axes(grads: Any, mask: Any) -> None:
         )
 
 
-def _floating_leaves(tree: Any) -> list[Any]:
+def floating_leaves(tree: Any) -> list[Any]:
     """Return the leaves that can have a gradient. A model may hold others, such as functions."""
     return [
         leaf
@@ -77,7 +91,7 @@ def _could_be_flags(value: Any) -> bool:
 
 def _check_against_params(grads: Any, params: Any) -> None:
     wanted = collections.Counter(np.shape(leaf)[1:] for leaf in jax.tree.leaves(grads))
-    present = collections.Counter(map(np.shape, _floating_leaves(params)))
+    present = collections.Counter(map(np.shape, floating_leaves(params)))
     if wanted - present:
         raise ValueError(
             "Each gradient must have its parameter's shape after a first axis of examples, but "
@@ -105,23 +119,25 @@ def _are_flags(mask: Real | None) -> bool | Array:
     return jnp.all(_FLAG.contains(_FLAG.check("mask", mask, _FLAG_HINT)))
 
 
-def _are_whole_on_each_shard(grads: Any, params: Any, mask: Real | None) -> bool | Array:
+def _are_whole_on_each_shard(
+    grads: Any, params: Any, mask: Real | None, axes: tuple[Hashable, ...]
+) -> bool | Array:
     """Gradients may vary over a mapped axis only if that is known to split the examples."""
 
     def any_varies(tree: Any, axis: Any) -> Any:
-        flags = (shards.varies(leaf, axis) for leaf in _floating_leaves(tree))
+        flags = (shards.varies(leaf, axis) for leaf in floating_leaves(tree))
         return functools.reduce(operator.or_, flags, False)
 
     whole: Any = True
     for axis in shards.mapped_axes():
-        if isinstance(mask, jax.Array) and axis in shards.declared_axes(mask):
+        if axis in axes or (isinstance(mask, jax.Array) and axis in shards.declared_axes(mask)):
             continue
         in_parts = any_varies(grads, axis) & (params is None or any_varies(params, axis))
         if in_parts is True:
             raise ValueError(
                 f"The gradients vary over the mapped axis {axis!r}, so each shard may hold part "
                 "of an example's gradient, which it cannot clip alone. If the axis splits the "
-                "examples, pass the replicated params to update. If it splits the parameters, "
+                "examples, give it as axis_name. If it splits the parameters, "
                 "aggregate outside shard_map."
             )
         whole &= jnp.logical_not(in_parts)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -83,8 +83,8 @@ def _key_for_group(key: Array, tree: Any) -> Array:
     return key
 
 
-def warn_if_shards_are_untracked() -> None:
-    if shards.untracked_axes():
+def warn_if_shards_are_untracked(summed_over: tuple[Hashable, ...] = ()) -> None:
+    if set(shards.untracked_axes()) - set(summed_over):
         warnings.warn(
             "Under pmap, or shard_map with check_vma=False, a sharded gradient cannot be told from "
             "a replicated one, so shards with equal values are taken to be copies and get the same "

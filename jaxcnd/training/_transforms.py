@@ -2,16 +2,18 @@
 
 import functools
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxcnd._numerics import POSITIVE, Real, poison, require_extra
+from jaxcnd._numerics import POSITIVE, Real, poison, require_extra, static_count
 from jaxcnd.noise import Noise
-from jaxcnd.training._clipping import clipped_sums
+from jaxcnd.training._accumulating import Accumulating
+from jaxcnd.training._clipping import clipped_by_layer
 from jaxcnd.training._examples import check_examples, require_whole_tree
 from jaxcnd.training._pairing import Norm
 from jaxcnd.training._source import (
@@ -56,9 +58,12 @@ def privatizer(
 def aggregator(
     key: Array,
     noise: NoiseOrSchedule,
-    clip_norm: Real,
+    clip_norm: Any,
     expected_batch_size: Real,
     norm: Norm = "l2",
+    *,
+    axis_name: Hashable | None = None,
+    accumulate: int = 1,
 ) -> "optax.GradientTransformationExtraArgs":
     """Clip per-example gradients, sum them, add noise and divide by the expected batch size.
 
@@ -67,28 +72,50 @@ def aggregator(
     gradient or its norm is not finite counts as zero. Pass ``params`` too, and the gradients'
     shapes are checked against them.
 
+    ``clip_norm`` is one number, or a prefix of the gradients' tree with a number for each layer.
+    ``axis_name`` names the mapped axis, or axes, that split the examples: every shard gets the
+    same result, for the whole batch. With ``accumulate=k``, ``k`` calls make one batch and one
+    step: the last returns its result, and the others zeros.
+
     Guarantee:
-        That of ``privatizer``, with ``clip_norm`` as the sensitivity. Part of a gradient, as in
-        one group of ``optax.partition``, is refused.
+        That of ``privatizer``. The sensitivity is ``clip_norm``, or the ``norm`` of the layers'.
+        Part of a gradient, as in one group of ``optax.partition``, is refused. An example may be
+        on one shard only, and in one of a batch's calls.
     """
     source = Source(key, noise, norm)
-    clip_norm = _positive_scalar("clip_norm", clip_norm)
+    limits = _clip_norms(clip_norm)
     divisor = _positive_scalar("expected_batch_size", expected_batch_size)
+    axes = () if axis_name is None else axis_name if isinstance(axis_name, tuple) else (axis_name,)
+    plan = _Plan(source.impl, norm, axes, static_count("accumulate", accumulate, most=2**31 - 1))
 
-    def init(params: Any) -> NoiseState:
+    def init(params: Any) -> NoiseState | Accumulating:
         require_whole_tree(params)
-        return source.init(params)
+        state = source.init(params)
+        return state if plan.calls == 1 else Accumulating.start(state, params)
 
     def update(
-        grads: Any, state: NoiseState, params: Any = None, *, mask: Real | None = None, **extra: Any
-    ) -> tuple[Any, NoiseState]:
-        warn_if_shards_are_untracked()
-        sound = check_examples(grads, params, mask, extra)
+        grads: Any, state: Any, params: Any = None, *, mask: Real | None = None, **extra: Any
+    ) -> tuple[Any, Any]:
+        warn_if_shards_are_untracked(summed_over=axes)
+        sound = check_examples(grads, params, mask, extra, axes)
         noise = source.at(state, grads, batch_axes=1)
         mask = None if mask is None else jnp.asarray(mask, bool)
-        return _aggregate(source.impl, norm, grads, mask, state, noise, clip_norm, divisor, sound)
+        return _aggregate(plan, grads, mask, state, noise, limits, divisor, sound)
 
     return require_extra("optax", "training").GradientTransformationExtraArgs(init, update)
+
+
+class _Plan(NamedTuple):
+    impl: Any
+    norm: Norm
+    axes: tuple[Hashable, ...]
+    calls: int
+
+
+def _clip_norms(clip_norm: Any) -> Any:
+    if not jax.tree.leaves(clip_norm):
+        return _positive_scalar("clip_norm", clip_norm)
+    return jax.tree.map(functools.partial(_positive_scalar, "clip_norm"), clip_norm)
 
 
 def _positive_scalar(name: str, value: Real) -> Array:
@@ -130,19 +157,24 @@ def _privatize(
     return _narrow(noisy, sums), state
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 def _aggregate(
-    impl: Any,
-    norm: Norm,
+    plan: _Plan,
     grads: Any,
     mask: Array | None,
-    state: NoiseState,
+    state: Any,
     noise: Noise,
-    clip_norm: Array,
+    limits: Any,
     divisor: Array,
     sound: Array,
-) -> tuple[Any, NoiseState]:
-    sums = clipped_sums(jax.tree.map(_widen, grads), mask, clip_norm, norm)
-    noisy, state = add_noise(impl, sums, state, noise, clip_norm)
-    means = jax.tree.map(lambda x: poison(x / divisor, sound & POSITIVE.contains(divisor)), noisy)
+) -> tuple[Any, Any]:
+    sums, sensitivity = clipped_by_layer(jax.tree.map(_widen, grads), mask, limits, plan.norm)
+    sums = jax.tree.map(lambda x: poison(x, sound), sums)
+    sums = lax.psum(sums, plan.axes) if plan.axes else sums
+
+    def release(sums: Any, state: NoiseState) -> tuple[Any, NoiseState]:
+        noisy, state = add_noise(plan.impl, sums, state, noise, sensitivity)
+        return jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy), state
+
+    means, state = release(sums, state) if plan.calls == 1 else state.add(sums, plan.calls, release)
     return _narrow(means, grads), state

@@ -92,3 +92,29 @@ def test_monte_carlo_replicates_are_not_shards():
     expected = jax.vmap(replicate)(jax.random.split(KEY, 64)).mean()
     mean = montecarlo.mean(replicate, KEY, 64, progress=False).mean
     assert mean == pytest.approx(float(expected), abs=1e-6)
+
+
+def test_a_named_axis_gives_the_one_device_step():
+    grads, params = jax.random.normal(KEY, (8, SIZE)), jnp.zeros(SIZE)
+    mask = jnp.arange(8) != 5
+    expected = [step(training.aggregator(KEY, NOISE, 1.0, 7.0), grads, mask=mask)] * 4
+    split = training.aggregator(KEY, NOISE, 1.0, 7.0, axis_name=("a", "b"))
+    for checked in True, False:
+        run = mapped(lambda g, m: step(split, g, params, mask=m), BOTH, BOTH, check_vma=checked)
+        np.testing.assert_allclose(run(grads, mask), expected, atol=1e-6)
+    rows = training.aggregator(KEY, NOISE, 1.0, 7.0, axis_name="a")
+    by_rows = mapped(lambda g, m: step(rows, g, mask=m), P("a"), P("a"))(grads, mask)
+    np.testing.assert_allclose(by_rows, expected, atol=1e-6)
+
+
+def test_gradients_that_jax_has_already_summed_are_refused():
+    split = training.aggregator(KEY, SILENT, 1.0, 1.0, axis_name="a")
+
+    def train(w, x, cast):
+        at = jax.lax.pcast(w, "a", to="varying") if cast else w
+        return step(split, jax.vmap(jax.grad(jnp.dot), (None, 0))(at, x), w)
+
+    w, x = jnp.ones(4), 3 * jnp.eye(4)
+    with pytest.raises(ValueError, match="pcast"):
+        mapped(lambda w, x: train(w, x, False), P(), P("a"))(w, x)
+    np.testing.assert_allclose(mapped(lambda w, x: train(w, x, True), P(), P("a"))(w, x), 1, 1e-6)
