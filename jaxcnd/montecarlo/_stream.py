@@ -1,5 +1,6 @@
 """Stream chunks of replicates through every device."""
 
+import contextlib
 import functools
 import math
 import sys
@@ -84,6 +85,13 @@ def _is_summary(node: Any) -> bool:
     return isinstance(node, _Summary)
 
 
+def _batchable(key: Array) -> Array:
+    """Replace an rbg key. Under ``vmap`` those all draw from the first, which varies by chunk."""
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
+
+
 class Run:
     """One compiled chunk, and the loop on the host that feeds it."""
 
@@ -107,16 +115,18 @@ class Run:
         key, self.replicates = prng_key(key), static_count("replicates", replicates, most=2**63)
         self.devices = jax.device_count()
         mesh = Mesh(np.array(jax.devices()), (REPLICATES_AXIS,)) if self.devices > 1 else None
-        self.key_data, self.operands = np.asarray(jax.random.key_data(key)), (tuple(args), extra)
+        self.mesh, key = mesh, _batchable(key)
+        self.key_data = np.asarray(jax.random.key_data(key))
+        self.operands = jax.tree.map(self._on_every_device, (tuple(args), extra))
 
         def compile_for(size: int) -> Any:
             self.size = min(
                 size, -(-self.replicates // self.devices), _LARGEST_CHUNK // self.devices
             )
             static = fn, reduce, self.size, mesh, jax.random.key_impl(key)
-            return _chunk.lower(
-                *static, self.key_data, np.zeros(3, np.uint32), *self.operands
-            ).compile()
+            with self._own_settings():
+                span = np.zeros(3, np.uint32)
+                return _chunk.lower(*static, self.key_data, span, *self.operands).compile()
 
         self.step = compile_for(
             _DEFAULT_CHUNK if chunk_size is None else static_count("chunk_size", chunk_size)
@@ -128,10 +138,21 @@ class Run:
             )
         self.structure: Any = jax.tree.structure(self.step.out_info, is_leaf=_is_summary)
 
+    @contextlib.contextmanager
+    def _own_settings(self) -> Iterator[None]:
+        with jax.set_mesh(self.mesh), jax.disable_jit(False):
+            yield
+
+    def _on_every_device(self, leaf: Any) -> Any:
+        if self.mesh is None or not (isinstance(leaf, Array) and leaf.committed):
+            return leaf
+        return jax.device_put(leaf, jax.NamedSharding(self.mesh, PartitionSpec()))
+
     def _launch(self, start: int) -> tuple[int, Any]:
         count = min(self.size * self.devices, self.replicates - start)
         span = np.array([start >> 32, start & 0xFFFFFFFF, count], np.uint32)
-        return count, self.step(self.key_data, span, *self.operands)
+        with self._own_settings():
+            return count, self.step(self.key_data, span, *self.operands)
 
     def results(self, progress: bool) -> Iterator[tuple[int, list[Any]]]:
         """Yield each device's replicate count and summaries, while the next chunk runs."""

@@ -112,3 +112,18 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     monkeypatch.setattr(_stream, "_QUIET_SECONDS", 0.0)
     montecarlo.mean(jax.random.uniform, KEY, 100, chunk_size=10)
     assert ("10%" in screen.getvalue()) if terminal else not screen.getvalue()
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_rbg_keys_give_one_answer_for_any_chunk_size(impl):
+    key = jax.random.key(0, impl=impl)
+    small, large = (montecarlo.mean(jax.random.normal, key, 999, chunk_size=n) for n in (7, 500))
+    np.testing.assert_allclose(small, large)
+    assert abs(small.mean) < 0.1 and small.stderr == pytest.approx(999**-0.5, rel=0.1)
+
+
+def test_it_runs_with_jit_disabled():
+    key = jax.random.key(0)
+    expected = jax.vmap(jax.random.uniform)(jax.random.split(key, 10)).mean()
+    with jax.disable_jit():
+        np.testing.assert_allclose(montecarlo.mean(jax.random.uniform, key, 10).mean, expected)
