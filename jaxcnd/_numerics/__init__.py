@@ -62,7 +62,7 @@ from jaxcnd._numerics.precision import (
     widen,
 )
 from jaxcnd._numerics.roots import chandrupatla, newton, solve, value_and_slope
-from jaxcnd._numerics.shards import REPLICATES_AXIS, key_for_shards_of
+from jaxcnd._numerics.shards import REPLICATES_AXIS, key_for_shards_of, laid_out, layout_of
 from jaxcnd._numerics.special import (
     at_least,
     at_most,
@@ -136,6 +136,8 @@ __all__ = [
     "jit_small",
     "jit_static",
     "key_for_shards_of",
+    "laid_out",
+    "layout_of",
     "loop",
     "lower_hull",
     "map_members",

@@ -1,6 +1,6 @@
-"""Tell the shards of ``shard_map`` and ``pmap`` apart, where one key would give each one draw."""
+"""Work on shards: under explicit meshes, and in maps, where one key would give each one draw."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -10,6 +10,30 @@ from jax import Array, lax
 
 REPLICATES_AXIS = "jaxcnd_replicates"
 """The axis of ``montecarlo``, along which every value is whole and has a key of its own."""
+
+
+def laid_out(fn: Callable[..., Any], layouts: Any, *args: Any) -> Any:
+    """Return ``fn(*args)`` with these shardings, and let the compiler place all that is between.
+
+    Under an explicit mesh JAX would refuse most sums and reshapes, and copy each new array whole.
+    """
+    meshes = (layout.mesh.abstract_mesh for layout in jax.tree.leaves(layouts))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return fn(*args)
+    specs = jax.tree.map(lambda layout: layout.spec, layouts)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=specs)(*args)
+
+
+def layout_of(tree: Any, without_axes: int = 0) -> Any:
+    """Return the sharding in each leaf's type, less that of some leading axes."""
+
+    def layout(leaf: Array) -> Any:
+        whole = jax.typeof(leaf).sharding
+        return whole.update(spec=jax.P(*tuple(whole.spec)[without_axes:]))
+
+    return jax.tree.map(layout, tree)
 
 
 def mapped_axes() -> list[Hashable]:

@@ -23,6 +23,7 @@ from jaxcnd._numerics import (
     is_narrow,
     is_slow_on_cpu,
     jit_small,
+    laid_out,
     numpy_first,
     poison,
     prng_key,
@@ -220,4 +221,8 @@ def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _sampler(sharding: jax.sharding.Sharding | None) -> Callable[..., Array]:
-    return jax.jit(draw, static_argnums=(2, 3), out_shardings=sharding)
+    def placed(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
+        layout = sharding if isinstance(sharding, jax.NamedSharding) else None
+        return laid_out(functools.partial(draw, shape=shape, dtype=dtype), layout, noise, key)
+
+    return jax.jit(placed, static_argnums=(2, 3), out_shardings=sharding)

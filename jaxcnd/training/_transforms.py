@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import POSITIVE, Real, poison, require_extra, static_count
+from jaxcnd._numerics import (
+    POSITIVE,
+    Real,
+    laid_out,
+    layout_of,
+    poison,
+    require_extra,
+    static_count,
+)
 from jaxcnd.noise import Noise
 from jaxcnd.training._accumulating import Accumulating
 from jaxcnd.training._clipping import clipped_by_layer
@@ -153,12 +161,18 @@ def _narrow(tree: Any, like: Any) -> Any:
 def _privatize(
     impl: Any, sums: Any, state: NoiseState, noise: Noise, sensitivity: Array
 ) -> tuple[Any, NoiseState]:
-    noisy, state = add_noise(impl, jax.tree.map(_widen, sums), state, noise, sensitivity)
+    args = jax.tree.map(_widen, sums), state, noise, sensitivity
+    noisy, state = laid_out(functools.partial(add_noise, impl), layout_of((sums, state)), *args)
     return _narrow(noisy, sums), state
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _aggregate(
+def _aggregate(plan: _Plan, grads: Any, mask: Array | None, state: Any, *rest: Any) -> Any:
+    layouts = layout_of(grads, without_axes=1), layout_of(state)
+    return laid_out(functools.partial(_noisy_mean, plan), layouts, grads, mask, state, *rest)
+
+
+def _noisy_mean(
     plan: _Plan,
     grads: Any,
     mask: Array | None,

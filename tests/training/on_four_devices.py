@@ -118,3 +118,42 @@ def test_gradients_that_jax_has_already_summed_are_refused():
     with pytest.raises(ValueError, match="pcast"):
         mapped(lambda w, x: train(w, x, False), P(), P("a"))(w, x)
     np.testing.assert_allclose(mapped(lambda w, x: train(w, x, True), P(), P("a"))(w, x), 1, 1e-6)
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    return jax.make_mesh((4,), ("rows",), (request.param,))
+
+
+def test_each_device_draws_only_its_share(mesh):
+    rows, shape = jax.NamedSharding(mesh, P("rows")), (2048, 2048)
+    programs = [
+        (lambda key: NOISE.sample(key, shape, out_sharding=rows), KEY),
+        (noised, jax.ShapeDtypeStruct(shape, np.float32, sharding=rows)),
+    ]
+    for fn, argument in programs:
+        with jax.set_mesh(mesh):
+            memory = jax.jit(fn).lower(argument).compile().memory_analysis()
+        assert memory.temp_size_in_bytes <= memory.output_size_in_bytes == 2048 * 2048
+
+
+@pytest.mark.parametrize("spec", [P("rows"), P(None, "rows"), P(None, None, "rows")], ids=str)
+def test_sharded_examples_or_parameters_give_the_one_device_step(mesh, spec):
+    grads = np.random.default_rng(0).normal(size=(8, 4, 8)).astype(np.float32)
+    grads[3, 0, 0], transform = np.nan, training.aggregator(KEY, NOISE, 1.0, 8.0)
+    expected = np.asarray(step(transform, grads))
+    with jax.set_mesh(mesh):
+        found = step(transform, jax.device_put(grads, spec))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_monte_carlo_takes_placed_arguments_under_a_mesh(mesh):
+    def replicate(key, shift):
+        return jax.random.uniform(key) + shift.sum()
+
+    expected = float(jax.vmap(jax.random.uniform)(jax.random.split(KEY, 64)).mean()) + 6
+    for place in jax.NamedSharding(mesh, P("rows")), jax.devices()[1]:
+        shift = jax.device_put(np.arange(4.0), place)
+        with jax.set_mesh(mesh):
+            mean = montecarlo.mean(replicate, KEY, 64, args=(shift,), progress=False).mean
+        assert mean == pytest.approx(expected)
