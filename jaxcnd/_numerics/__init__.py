@@ -46,6 +46,7 @@ from jaxcnd._numerics.host import (
 )
 from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.loops import MAX_STEPS, anywhere, iterate, iterate_lanes
+from jaxcnd._numerics.meshes import laid_out, layout_of
 from jaxcnd._numerics.pmf import binomial_quantile
 from jaxcnd._numerics.precision import (
     call_widened,
@@ -62,7 +63,7 @@ from jaxcnd._numerics.precision import (
     widen,
 )
 from jaxcnd._numerics.roots import chandrupatla, newton, solve, value_and_slope
-from jaxcnd._numerics.shards import REPLICATES_AXIS, key_for_shards_of, laid_out, layout_of
+from jaxcnd._numerics.shards import REPLICATES_AXIS, key_for_shards_of
 from jaxcnd._numerics.special import (
     at_least,
     at_most,

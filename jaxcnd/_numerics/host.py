@@ -18,6 +18,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxcnd._numerics.shards import carried, matched
+
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -103,13 +105,13 @@ def branch(flag: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """Like ``lax.cond``."""
     if on_host():
         return if_true() if flag else if_false()
-    return lax.cond(flag, if_true, if_false)
+    return lax.cond(flag, *matched(if_true, if_false))
 
 
 def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """Like ``lax.while_loop``."""
     if not on_host():
-        return lax.while_loop(go_on, step, state)
+        return lax.while_loop(go_on, *carried(step, state))
     while go_on(state):
         _ENTERED.get()[1].spend()
         state = step(state)
@@ -119,7 +121,7 @@ def loop(go_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
 def repeat(times: Any, step: Callable[[Any, T], T], state: T) -> T:
     """Like ``lax.fori_loop`` from zero."""
     if not on_host():
-        return lax.fori_loop(0, times, step, state)
+        return lax.fori_loop(0, times, *carried(step, state, 0 * times))
     return loop(lambda s: s[0] < times, lambda s: (s[0] + 1, step(*s)), (0, state))[1]
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcnd._numerics.host import xp
+from jaxcnd._numerics.meshes import laid_out_alike
 from jaxcnd._numerics.tree import is_traced
 
 T = TypeVar("T")
@@ -109,7 +110,7 @@ def call_widened(
     So a caller's Python and NumPy numbers are rounded once, at the end, and not on the way in.
     """
     if unless or common_float(args) == np.float64 or not can_widen(args):
-        return fn(*args)
+        return laid_out_alike(fn, *args)
     try:
         with host_float64():
             exact = jax.tree.map(np.asarray, fn(*widen(args)))

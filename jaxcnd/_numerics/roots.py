@@ -66,7 +66,7 @@ def newton(fn: Residual, params: Any, low: Array, high: Array, guess: Array) -> 
 
     low, high = jnp.broadcast_to(low, guess.shape), jnp.broadcast_to(high, guess.shape)
     start = (0, guess, low, high, 2 * (high - low), jnp.isnan(guess))
-    root = lax.while_loop(lambda s: anywhere(~s[-1]) & (s[0] < _MAX_ITERATIONS), step, start)[1]
+    root = loop(lambda s: anywhere(~s[-1]) & (s[0] < _MAX_ITERATIONS), step, start)[1]
     # A root often sits on a kink. Just beside it, every derivative is taken on the same branch.
     inward = jnp.where(2 * root > low + high, -1, 1)
     beside = root + _BESIDE * eps * (1 + jnp.abs(root)) * inward

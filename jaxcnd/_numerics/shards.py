@@ -1,5 +1,6 @@
-"""Work on shards: under explicit meshes, and in maps, where one key would give each one draw."""
+"""Tell the shards of ``shard_map`` and ``pmap`` apart, where one key would give each one draw."""
 
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,30 +11,6 @@ from jax import Array, lax
 
 REPLICATES_AXIS = "jaxcnd_replicates"
 """The axis of ``montecarlo``, along which every value is whole and has a key of its own."""
-
-
-def laid_out(fn: Callable[..., Any], layouts: Any, *args: Any) -> Any:
-    """Return ``fn(*args)`` with these shardings, and let the compiler place all that is between.
-
-    Under an explicit mesh JAX would refuse most sums and reshapes, and copy each new array whole.
-    """
-    meshes = (layout.mesh.abstract_mesh for layout in jax.tree.leaves(layouts))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if mesh is None:
-        return fn(*args)
-    specs = jax.tree.map(lambda layout: layout.spec, layouts)
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=specs)(*args)
-
-
-def layout_of(tree: Any, without_axes: int = 0) -> Any:
-    """Return the sharding in each leaf's type, less that of some leading axes."""
-
-    def layout(leaf: Array) -> Any:
-        whole = jax.typeof(leaf).sharding
-        return whole.update(spec=jax.P(*tuple(whole.spec)[without_axes:]))
-
-    return jax.tree.map(layout, tree)
 
 
 def mapped_axes() -> list[Hashable]:
@@ -81,3 +58,39 @@ def key_for_shards_of(key: Array, value: Array) -> Array:
     for axis in declared_axes(value):
         key = key_for_shard(key, axis, axis not in declared_axes(key))
     return key
+
+
+def _varying_as(tree: Any, types: list[Any]) -> Any:
+    """Let each leaf vary over the axes that its type in ``types`` does, too."""
+
+    def widened(leaf: Any, like: Any) -> Any:
+        more = like.manual_axis_type.varying - jax.typeof(leaf).manual_axis_type.varying
+        return lax.pcast(leaf, tuple(more), to="varying") if more else leaf
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(widened, leaves, types))
+
+
+def _is_mapped() -> bool:
+    return any(axis != REPLICATES_AXIS for axis in jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def carried(step: Callable[..., Any], state: Any, *first: Any) -> tuple[Callable[..., Any], Any]:
+    """Return a loop's ``step(*first, state)`` and state, with types that agree in ``shard_map``."""
+    if not _is_mapped():
+        return step, state
+    # Each pass adds an axis to some leaf, or is the last.
+    settled = False
+    while not settled:
+        before, state = state, _varying_as(state, jax.make_jaxpr(step)(*first, state).out_avals)
+        settled = all(map(operator.is_, jax.tree.leaves(before), jax.tree.leaves(state)))
+    types = [*map(jax.typeof, jax.tree.leaves(state))]
+    return lambda *args: _varying_as(step(*args), types), state
+
+
+def matched(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Callable[[], Any], ...]:
+    """Return two branches whose results vary over the same axes in ``shard_map``."""
+    if not _is_mapped():
+        return first, second
+    types = [jax.make_jaxpr(fn)().out_avals for fn in (first, second)]
+    return lambda: _varying_as(first(), types[1]), lambda: _varying_as(second(), types[0])

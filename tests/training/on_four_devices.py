@@ -157,3 +157,16 @@ def test_monte_carlo_takes_placed_arguments_under_a_mesh(mesh):
         with jax.set_mesh(mesh):
             mean = montecarlo.mean(replicate, KEY, 64, args=(shift,), progress=False).mean
         assert mean == pytest.approx(expected)
+
+
+def test_derivatives_pass_through_a_sharded_step(mesh):
+    @jax.jit
+    def slope(grads):
+        def total(limit):
+            return step(training.aggregator(KEY, NOISE, limit, 8.0), grads).sum()
+
+        return jax.grad(total)(1.0)
+
+    grads = np.random.default_rng(0).normal(size=(3, 8)).astype(np.float32)
+    sharded = jax.device_put(grads, jax.NamedSharding(mesh, P(None, "rows")))
+    np.testing.assert_allclose(slope(sharded), slope(grads), rtol=1e-5)

@@ -1,0 +1,67 @@
+"""Run code that knows nothing of devices on arrays whose types have an explicit sharding."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxcnd._numerics.tree import Shape, under_trace
+
+
+def laid_out(fn: Callable[..., Any], layouts: Any, *args: Any) -> Any:
+    """Return ``fn(*args)`` with these shardings, and let the compiler place all that is between.
+
+    Under an explicit mesh JAX would refuse most sums and reshapes, and copy each new array whole.
+    """
+    meshes = (layout.mesh.abstract_mesh for layout in jax.tree.leaves(layouts))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return fn(*args)
+    specs = jax.tree.map(lambda layout: layout.spec, layouts)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=specs)(*args)
+
+
+def layout_of(tree: Any, without_axes: int = 0) -> Any:
+    """Return the sharding in each leaf's type, less that of some leading axes."""
+
+    def layout(leaf: Array) -> Any:
+        whole = jax.typeof(leaf).sharding
+        return whole.update(spec=jax.P(*tuple(whole.spec)[without_axes:]))
+
+    return jax.tree.map(layout, tree)
+
+
+def laid_out_alike(fn: Callable[..., Any], *args: Any) -> Any:
+    """Return ``fn(*args)``, with each result sharded as the arguments that broadcast to it are."""
+    split = [x for x in jax.tree.leaves(args) if isinstance(x, Array) and any(layout_of(x).spec)]
+    if not split:
+        return fn(*args)
+    whole = layout_of(split[0]).update(spec=jax.P())
+
+    def layout(result: Any) -> Any:
+        return whole.update(spec=_broadcast_spec(split, result.shape))
+
+    with _on_mesh_of(split[0]):
+        results = jax.eval_shape(functools.partial(laid_out, fn, whole), *args)
+        return laid_out(fn, jax.tree.map(layout, results), *args)
+
+
+def _on_mesh_of(x: Any) -> Any:
+    return contextlib.nullcontext() if under_trace() else jax.set_mesh(x.sharding.mesh)
+
+
+def _broadcast_spec(arrays: list[Array], shape: Shape) -> Any:
+    """Split each axis as the first array that has it does. A mesh axis can serve only once."""
+    spec: list[Any] = [None] * len(shape)
+    for x in (x for x in arrays if x.ndim <= len(shape)):
+        for axis, names in enumerate(layout_of(x).spec, -x.ndim):
+            is_free = spec[axis] is None and not set(jax.tree.leaves(names)) & {
+                *jax.tree.leaves(spec)
+            }
+            if is_free and x.shape[axis] == shape[axis]:
+                spec[axis] = names
+    return jax.P(*spec)
