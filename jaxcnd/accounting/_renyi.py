@@ -14,6 +14,7 @@ from jaxcnd.accounting._composed import Composed
 from jaxcnd.accounting._from_renyi import RenyiBounded
 from jaxcnd.accounting._pmfs import Pair
 from jaxcnd.accounting._rounds import Recipe, all_valid, group_alike, order_unknown, stacked
+from jaxcnd.accounting._steps import NO_CHANCE
 from jaxcnd.accounting._tangent_table import with_groups_tabulated
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 
@@ -21,8 +22,6 @@ _NODES = 1 << 17
 """Epsilons 0.06% apart, which put the integral within 1e-4 even across a kink."""
 _ORDER = Domain("lie in [1, 10,000]", lambda order: (order >= 1) & (order <= 1e4))
 _LOG_LOSSES = math.log(1e-16), math.log(1e16)
-_NO_CHANCE = 1e300
-"""Stands in for the log of zero, whose derivative is NaN."""
 _PEAK_CELLS, _SUBCELLS = 16, 256
 """A high order makes the integrand's peak narrow, so the cells around it are split."""
 
@@ -69,7 +68,7 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
 
     def log_integrand(log_epsilon: Array) -> Array:
         epsilon = jnp.exp(log_epsilon)
-        log_delta = special.at_least(jnp.stack(f._log_profile(epsilon)), -_NO_CHANCE)
+        log_delta = special.at_least(jnp.stack(f._log_profile(epsilon)), NO_CHANCE)
         terms = log_delta + (order - 1) * epsilon, log_delta[::-1] - order * epsilon
         return jnp.logaddexp(*terms) + log_epsilon
 

@@ -59,18 +59,12 @@ def guarantee(
     1.0, add or remove one example
     """
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
-    return _run(scheme, noise, rate, steps, norm, _check_size(size))
+    step = one_step(noise, norm, _check_size(size))
+    return scheme.run(step, rate, steps, is_gaussian=isinstance(noise, GaussianNoise))
 
 
 def _check_size(size: int | None) -> int | None:
     return None if size is None else static_count("size", size)
-
-
-def _run(
-    scheme: Scheme, noise: Noise, rate: Real, steps: Real, norm: Norm, size: int | None
-) -> Tradeoff:
-    step = one_step(noise, norm, size)
-    return scheme.run(step, rate, steps, is_gaussian=isinstance(noise, GaussianNoise))
 
 
 def least_noise(
