@@ -20,6 +20,7 @@ from jaxcnd.training._source import is_one_group
 
 _FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))
 _FLAG_HINT = "It has a flag for each example, not indices or weights."
+_MULTI_STEPS = "In place of optax.MultiSteps, which mixes examples, use aggregator's accumulate=."
 
 
 def require_whole_tree(tree: Any) -> None:
@@ -62,7 +63,8 @@ def _check_first_axes(grads: Any, mask: Any) -> None:
     sizes |= set() if mask is None else {np.shape(mask)}
     if len(sizes) > 1 or () in sizes:
         raise ValueError(
-            f"Every gradient and the mask must share a first axis of examples, got {sorted(sizes)}."
+            "Every gradient and the mask must share a first axis of examples, got "
+            f"{sorted(sizes)}. {_MULTI_STEPS}"
         )
 
 
@@ -97,7 +99,8 @@ def _check_against_params(grads: Any, params: Any) -> None:
             "Each gradient must have its parameter's shape after a first axis of examples, but "
             f"grads has shapes {[np.shape(leaf) for leaf in jax.tree.leaves(grads)]} and params "
             f"has floating-point shapes {list(present.elements())}. Take per-example gradients "
-            "with jax.vmap(jax.grad(loss)), and pass a mask by name, as mask=."
+            "with jax.vmap(jax.grad(loss)), and pass a mask by name, as mask=. "
+            f"{_MULTI_STEPS}"
         )
 
 

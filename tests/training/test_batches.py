@@ -55,6 +55,13 @@ def test_multi_steps_serves_a_privatizer_if_it_sums():
     np.testing.assert_allclose(updates[1::2], expected, atol=1e-6)
 
 
+@pytest.mark.parametrize("params", [PARAMS, None])
+def test_multi_steps_around_an_aggregator_is_refused(params):
+    optimizer = optax.MultiSteps(training.aggregator(KEY, NOISE, 1.0, 8), 2)
+    with pytest.raises(ValueError, match="accumulate="):
+        optimizer.update(gradients(4), optimizer.init(PARAMS), params)
+
+
 @pytest.mark.parametrize(
     "norm, order, noise", [("l2", 2, NOISE), ("l1", 1, LaplaceNoise(1.0)), ("linf", np.inf, NOISE)]
 )
