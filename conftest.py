@@ -20,6 +20,8 @@ def pytest_configure(config):
         os.environ[_CACHE] = folder.name
     jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
     # One worker may read an entry that another is still writing, and then compiles it too.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 

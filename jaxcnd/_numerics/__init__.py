@@ -27,12 +27,14 @@ from jaxcnd._numerics.checks import (
     static_count,
     traceable,
 )
+from jaxcnd._numerics.closures import expose_tracers
 from jaxcnd._numerics.derivatives import differentiable_once
 from jaxcnd._numerics.extras import require_extra
 from jaxcnd._numerics.host import (
     across,
     branch,
     each,
+    fold,
     frozen,
     in_numpy,
     loop,
@@ -46,7 +48,8 @@ from jaxcnd._numerics.host import (
 )
 from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.loops import MAX_STEPS, anywhere, iterate, iterate_lanes
-from jaxcnd._numerics.meshes import laid_out, layout_of
+from jaxcnd._numerics.meshes import laid_out, laid_out_alike, layout_of
+from jaxcnd._numerics.platforms import by_platform, has_float64, with_block_size
 from jaxcnd._numerics.pmf import binomial_quantile
 from jaxcnd._numerics.precision import (
     call_widened,
@@ -60,8 +63,10 @@ from jaxcnd._numerics.precision import (
     rounded,
     rounded_down,
     rounded_up,
+    uncommitted,
     widen,
 )
+from jaxcnd._numerics.promotion import custom_jvp, jit, jit_static, usual_promotion
 from jaxcnd._numerics.roots import chandrupatla, newton, solve, value_and_slope
 from jaxcnd._numerics.shards import REPLICATES_AXIS, key_for_shards_of
 from jaxcnd._numerics.special import (
@@ -81,7 +86,6 @@ from jaxcnd._numerics.tree import (
     Shape,
     batch_shape,
     is_traced,
-    jit_static,
     map_members,
     replace,
     under_trace,
@@ -112,18 +116,23 @@ __all__ = [
     "binomial_quantile",
     "branch",
     "broadcastable",
+    "by_platform",
     "call_widened",
     "can_widen",
     "cast",
     "chandrupatla",
     "common_float",
+    "custom_jvp",
     "default_float",
     "describe",
     "differentiable_once",
     "each",
     "excess",
+    "expose_tracers",
     "exprel",
+    "fold",
     "frozen",
+    "has_float64",
     "host_float64",
     "in_even_rows",
     "in_numpy",
@@ -134,10 +143,12 @@ __all__ = [
     "is_traced",
     "iterate",
     "iterate_lanes",
+    "jit",
     "jit_small",
     "jit_static",
     "key_for_shards_of",
     "laid_out",
+    "laid_out_alike",
     "layout_of",
     "loop",
     "lower_hull",
@@ -170,12 +181,15 @@ __all__ = [
     "to_host",
     "total",
     "traceable",
+    "uncommitted",
     "under_trace",
     "uniform",
     "updated",
+    "usual_promotion",
     "value_and_slope",
     "vectorised",
     "widen",
+    "with_block_size",
     "with_numpy_form",
     "xp",
 ]

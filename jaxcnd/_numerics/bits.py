@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcnd._numerics.meshes import is_on_mesh
+from jaxcnd._numerics.platforms import by_platform
 from jaxcnd._numerics.tree import Shape
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -64,12 +66,12 @@ def is_slow_on_cpu(key: Array, shape: Shape) -> bool:
     It splits the first axis over threads. If that is uneven, only the other axes vectorise.
     """
     uneven = math.prod(shape[1:]) < _VECTOR_LANES and math.prod(shape[:1]) % (os.cpu_count() or 1)
-    return bool(uneven) and _is_long_on_one_cpu(key, shape)
+    return bool(uneven) and _is_long_on_one_device(key, shape)
 
 
-def _is_long_on_one_cpu(key: Array, shape: Shape) -> bool:
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return one_cpu and _FEWEST_FOR_THREADS <= math.prod(shape) < 2**32 - _ROW and _is_threefry(key)
+def _is_long_on_one_device(key: Array, shape: Shape) -> bool:
+    is_long = _FEWEST_FOR_THREADS <= math.prod(shape) < 2**32 - _ROW
+    return is_long and _is_threefry(key) and not is_on_mesh(key)
 
 
 def _unfused(compute: Callable[[], Array], key: Array) -> Array:
@@ -79,14 +81,14 @@ def _unfused(compute: Callable[[], Array], key: Array) -> Array:
 
 def stored_signed_mass(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
     """Like ``signed_mass``, for a consumer with lookups, before each of which XLA would redraw."""
-    if not _is_long_on_one_cpu(key, shape):
+    if not _is_long_on_one_device(key, shape):
         return signed_mass(key, shape, dtype)
 
     def signed() -> Array:
         positive, mass = signed_mass(key, shape, dtype)
         return jnp.where(positive, mass, -mass)
 
-    stored = _unfused(signed, key)
+    stored = by_platform(lambda: _unfused(signed, key), signed)
     return stored > 0, jnp.abs(stored)
 
 
@@ -98,7 +100,7 @@ def in_even_rows(draw: Callable[[Shape], Array], key: Array, shape: Shape) -> Ar
         draws = _unfused(functools.partial(draw, (-(-size // _ROW), _ROW)), key)
         return draws.ravel()[:size].reshape(shape)
 
-    return lax.platform_dependent(cpu=padded, default=lambda: draw(shape))
+    return by_platform(padded, lambda: draw(shape))
 
 
 def indexed_keys(key: Array, high: Array, low: Array) -> Array:

@@ -3,9 +3,8 @@
 import functools
 from typing import Any, TypeVar
 
-import jax
-
 from jaxcnd._numerics.host import on_host
+from jaxcnd._numerics.promotion import custom_jvp
 
 T = TypeVar("T")
 
@@ -15,12 +14,12 @@ def differentiable_once(tree: T, subject: str) -> T:
     return tree if on_host() else _once(subject, tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _once(subject: str, tree: Any) -> Any:
     return tree
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _never(subject: str, tree: Any) -> Any:
     return tree
 

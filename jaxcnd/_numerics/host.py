@@ -125,6 +125,14 @@ def repeat(times: Any, step: Callable[[Any, T], T], state: T) -> T:
     return loop(lambda s: s[0] < times, lambda s: (s[0] + 1, step(*s)), (0, state))[1]
 
 
+def fold(step: Callable[[T, Any], T], state: T, rows: Any) -> T:
+    """Like ``lax.scan``, for its last state alone."""
+    if on_host():
+        return functools.reduce(step, _rows(rows), state)
+    swapped, state = carried(lambda row, state: step(state, row), state, next(_rows(rows)))
+    return lax.scan(lambda state, row: (swapped(row, state), None), state, rows)[0]
+
+
 def _rows(tree: Any) -> Any:
     count = len(jax.tree.leaves(tree)[0])
     return (jax.tree.map(lambda x, i=i: x[i], tree) for i in range(count))
@@ -144,18 +152,15 @@ def across(fn: Callable[..., Any], *rows: Any) -> Any:
 
 def total(fn: Callable[[Any], T], rows: Any) -> T:
     """Sum ``fn`` over the first axis of ``rows``, with memory for one row at a time."""
-    rest = _rows(rows)
-    first = next(rest)
+    first = next(_rows(rows))
     if len(jax.tree.leaves(rows)[0]) == 1:
         return fn(first)
     if on_host():
-        result = fn(first)
-        for row in rest:
-            result = jax.tree.map(np.add, result, fn(row))
-        return result
+        return functools.reduce(functools.partial(jax.tree.map, np.add), map(fn, _rows(rows)))
 
     # The running sum is linear, so reverse mode stores nothing for each row.
-    def add(result: T, row: Any) -> tuple[T, None]:
-        return jax.tree.map(jnp.add, result, jax.checkpoint(fn)(row)), None
+    def add(result: T, row: Any) -> T:
+        return jax.tree.map(jnp.add, result, jax.checkpoint(fn)(row))
 
-    return lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, first)), rows)[0]
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fn, first))
+    return fold(add, zeros, rows)

@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics.host import loop, on_host, xp
+from jaxcnd._numerics.host import branch, fold, loop, on_host, xp
+from jaxcnd._numerics.meshes import is_on_mesh
+from jaxcnd._numerics.platforms import by_platform
+from jaxcnd._numerics.promotion import custom_jvp
 
 State = TypeVar("State")
 Step = Callable[[Any, State], State]
@@ -58,11 +61,11 @@ def _replay(step: Step, params: Any, state: State, steps: Array, depth: int = _D
     span = _FAN_OUT ** (depth - 1)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def advance(state: State, left: Array) -> tuple[State, None]:
-        deeper = functools.partial(_replay, step, params, steps=left, depth=depth - 1)
-        return lax.cond(left > 0, deeper, lambda same: same, state), None
+    def advance(state: State, left: Array) -> State:
+        deeper = functools.partial(_replay, step, params, state, left, depth - 1)
+        return branch(left > 0, deeper, lambda: state)
 
-    return lax.scan(advance, state, steps - span * jnp.arange(_FAN_OUT, dtype=jnp.int32))[0]
+    return fold(advance, state, steps - span * jnp.arange(_FAN_OUT, dtype=jnp.int32))
 
 
 def iterate(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
@@ -78,7 +81,7 @@ def _last_state(step: Step, unfinished: Unfinished, params: Any, state: State) -
     return _run(step, unfinished, params, state)[1]
 
 
-_iterate: Any = jax.custom_jvp(_last_state, nondiff_argnums=(0, 1))
+_iterate: Any = custom_jvp(_last_state, nondiff_argnums=(0, 1))
 
 
 @_iterate.defjvp
@@ -90,14 +93,19 @@ def _iterate_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any
 def iterate_lanes(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
     """Like ``iterate``, for lanes that share ``params`` and finish at different times."""
     lanes = jax.tree.leaves(state)[0]
-    # Packing lanes would gather an array that is sharded over devices.
-    if lanes.size <= _BLOCK or jax.device_count() > 1:
-        return iterate(step, unfinished, params, state)
-    flat = _packed(step, unfinished, params, jax.tree.map(jnp.ravel, state))
-    return jax.tree.map(lambda x: x.reshape(lanes.shape), flat)
+    together = functools.partial(iterate, step, unfinished, params, state)
+    # Packing would gather a sharded array. On an accelerator its scatters cost more than it saves.
+    if lanes.size <= _BLOCK or is_on_mesh(lanes):
+        return together()
+
+    def packed() -> State:
+        flat = _packed(step, unfinished, params, jax.tree.map(jnp.ravel, state))
+        return jax.tree.map(lambda x: x.reshape(lanes.shape), flat)
+
+    return by_platform(packed, together)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _packed(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
     """Run in stages, each on the lanes that the one before left unfinished."""
 

@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcnd._numerics.host import xp
-from jaxcnd._numerics.meshes import laid_out_alike
+from jaxcnd._numerics.meshes import laid_out_alike, without_mesh
+from jaxcnd._numerics.promotion import usual_promotion
 from jaxcnd._numerics.tree import is_traced
 
 T = TypeVar("T")
@@ -41,6 +42,20 @@ def widen(tree: T) -> T:
     return jax.tree.map(leaf, tree)
 
 
+def uncommitted(tree: T) -> T:
+    """Fetch the concrete arrays that would hold a computation to their devices."""
+
+    def leaf(x: Any) -> Any:
+        if not (isinstance(x, jax.Array) and x.committed):
+            return x
+        if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            words = jnp.asarray(np.asarray(jax.random.key_data(x)))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
+        return np.asarray(x)
+
+    return jax.tree.map(leaf, tree)
+
+
 def common_float(*trees: Any) -> np.dtype:
     """Return the precision that the floating-point leaves promote to, float32 at least."""
     types = [jax.typeof(x) for x in jax.tree.leaves(trees) if _is_float(x)]
@@ -56,12 +71,26 @@ def promote(*trees: Any) -> Any:
 
 
 @contextlib.contextmanager
-def host_float64() -> Iterator[None]:
-    """Compute on concrete values, now and in float64, whatever the caller's settings."""
-    with jax.enable_x64(True), jax.core.eval_context(), contextlib.ExitStack() as stack:
-        if jax.default_backend() == "tpu":
-            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+def _float64_now() -> Iterator[None]:
+    """Compute on concrete values, now and in float64, whatever the caller's settings and mesh."""
+    with jax.enable_x64(True), jax.core.eval_context(), usual_promotion(), without_mesh():
         yield
+
+
+@contextlib.contextmanager
+def host_float64() -> Iterator[None]:
+    """Like ``_float64_now``, on the host's CPU. An array that is committed elsewhere must move."""
+    with _float64_now(), jax.default_device(_host_device()):
+        yield
+
+
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        if jax.default_backend() == "tpu":
+            raise RuntimeError("A TPU lacks float64, so JAX_PLATFORMS must list cpu too.") from None
+        return jax.local_devices()[0]
 
 
 def is_narrow(*values: Any) -> bool:
@@ -90,9 +119,9 @@ def rounded_down(exact: Any) -> Array:
 
 
 def can_widen(*args: Any) -> bool:
-    """Whether the arguments are concrete, and on one device, so that float64 is there to use."""
+    """Whether the arguments are concrete, and not split up, so that float64 is there to use."""
     arrays = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
-    return not is_traced(args) and all(len(x.sharding.device_set) == 1 for x in arrays)
+    return not is_traced(args) and all(x.sharding.is_fully_replicated for x in arrays)
 
 
 def _count_nans(tree: Any) -> int:
@@ -112,8 +141,8 @@ def call_widened(
     if unless or common_float(args) == np.float64 or not can_widen(args):
         return laid_out_alike(fn, *args)
     try:
-        with host_float64():
-            exact = jax.tree.map(np.asarray, fn(*widen(args)))
+        with host_float64() if jax.default_backend() == "tpu" else _float64_now():
+            exact = jax.tree.map(np.asarray, fn(*widen(uncommitted(args))))
     except TypeError:
         # A user's curve may run in float32 only, or close over a traced value.
         return fn(*args)

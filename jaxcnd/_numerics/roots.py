@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcnd._numerics.host import frozen, loop, on_host, xp
 from jaxcnd._numerics.loops import anywhere
+from jaxcnd._numerics.promotion import custom_jvp
 
 Residual = Callable[[Any, Array], Array]
 _MAX_ITERATIONS = 200
@@ -143,7 +144,7 @@ def _narrow(s: _Bracket, value: Array, above: Array, resolution: Array) -> _Brac
     return _Bracket(s.iteration + 1, *kept)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _implicit(fn: Residual, params: Any, root: Array, interior: Array) -> Array:
     """Return ``root``, with the derivative that keeps ``fn(params, root)`` at zero."""
     return root

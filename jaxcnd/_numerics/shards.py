@@ -71,6 +71,14 @@ def _varying_as(tree: Any, types: list[Any]) -> Any:
     return jax.tree.unflatten(structure, map(widened, leaves, types))
 
 
+def varying_everywhere(tree: Any) -> Any:
+    """Let each leaf vary over every mapped axis that types keep track of."""
+    indices = [jax.typeof(lax.axis_index(axis)) for axis in mapped_axes()]
+    for like in indices:
+        tree = _varying_as(tree, [like] * len(jax.tree.leaves(tree)))
+    return tree
+
+
 def _is_mapped() -> bool:
     return any(axis != REPLICATES_AXIS for axis in jax.sharding.get_abstract_mesh().manual_axes)
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy import special as jax_special
 
 from jaxcnd._numerics.host import on_host, with_numpy_form, xp
+from jaxcnd._numerics.promotion import custom_jvp, jit
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)
@@ -64,7 +65,7 @@ def excess(x: Array, y: Array) -> Array:
     return xp.where(x > y, x - y, 0.0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def tangent_only(x: Array) -> Array:
     """Return zero with the derivative of ``x``, whose own value then need not be computed."""
     return xp.zeros_like(x)
@@ -143,7 +144,7 @@ def log1p_ratio(excess: Array, base: Array) -> Array:
     return xp.log1p(excess / base) if on_host() else _log1p_ratio(excess, base)
 
 
-_log1p_ratio = jax.custom_jvp(lambda excess, base: jnp.log1p(excess / base))
+_log1p_ratio = custom_jvp(lambda excess, base: jnp.log1p(excess / base))
 
 
 @_log1p_ratio.defjvp
@@ -206,7 +207,7 @@ def ndtri(p: Array) -> Array:
     return _ndtri(p)
 
 
-_ndtri = jax.custom_jvp(jax.jit(jax_special.ndtri))
+_ndtri = custom_jvp(jit(jax_special.ndtri))
 
 
 @_ndtri.defjvp

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcnd._numerics.host import Allowance, AllowanceSpent, in_numpy, to_host
 from jaxcnd._numerics.precision import can_widen, common_float
+from jaxcnd._numerics.promotion import jit
 from jaxcnd._numerics.tree import Node, batch_shape, under_trace
 
 FEW = 8
@@ -28,10 +29,10 @@ def jit_small(
     fn: Callable[..., Any], small: int = _MOST_IN_HASTE, **settings: Any
 ) -> Callable[..., Any]:
     """Like ``jax.jit``, but an outermost call on small arrays is compiled in less time."""
-    usual = jax.jit(fn, **settings)
+    usual = jit(fn, **settings)
     if _HASTE is None:
         return usual
-    hasty = jax.jit(fn, compiler_options=_HASTE, **settings)
+    hasty = jit(fn, compiler_options=_HASTE, **settings)
 
     @functools.wraps(fn)
     def either(*args: Any, **options: Any) -> Any:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxcnd._numerics.host import each, on_host, xp
+from jaxcnd._numerics.platforms import with_block_size
 
 N = TypeVar("N", bound="Node")
 Shape = tuple[int, ...]
@@ -152,34 +153,37 @@ def batch_shape(*args: Any) -> Shape:
 
 
 def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = None) -> Any:
-    """Broadcast nodes and arrays together, and call ``fn`` on one element at a time."""
+    """Broadcast nodes and arrays together, and call ``fn`` on each element.
+
+    A CPU works on ``batch_size`` together, and an accelerator on more. With None, each goes alone.
+    """
     shape = batch_shape(*args)
     if not shape:
         return fn(*args)
-    flat: list[Any] = [
-        a if _is_node(a) or not np.ndim(a) else xp.broadcast_to(a, shape).ravel() for a in args
-    ]
-
-    def element(arg: Any, index: Array) -> Any:
-        if _is_node(arg):
-            return arg._member(shape, index)
-        return arg[index] if np.ndim(arg) else arg
-
-    def call(index: Array) -> Any:
-        return fn(*(element(arg, index) for arg in flat))
-
     size = math.prod(shape)
     if not size:
         like = jax.eval_shape(fn, *(_first(a) for a in args))
         return jax.tree.map(lambda x: jnp.zeros(shape + x.shape, x.dtype), like)
-    if on_host():
-        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), each(call, np.arange(size)))
-    # Repeating the last element fills the final batch, which would otherwise compile twice.
-    count = size
-    if batch_size is not None and size > batch_size:
-        count += -size % batch_size
-    results = lax.map(call, jnp.minimum(jnp.arange(count), size - 1), batch_size=batch_size)
-    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)
+    # Arrays are sliced, not indexed: a gather is very slow on a TPU.
+    varying = {i: a for i, a in enumerate(args) if not _is_node(a) and np.ndim(a)}
+    rows = xp.arange(size), {i: xp.broadcast_to(a, shape).ravel() for i, a in varying.items()}
+
+    def call(row: tuple[Array, dict[int, Array]]) -> Any:
+        index, elements = row
+        own = (a._member(shape, index) if _is_node(a) else a for a in args)
+        return fn(*(elements.get(i, a) for i, a in enumerate(own)))
+
+    def in_batches(batch_size: int) -> Any:
+        # Repeating the last element fills the final batch, which would otherwise compile twice.
+        padding = -size % min(size, batch_size)
+        padded = jax.tree.map(lambda x: jnp.pad(x, (0, padding), mode="edge"), rows)
+        return jax.tree.map(lambda x: x[:size], lax.map(call, padded, batch_size=batch_size))
+
+    if on_host() or batch_size is None:
+        results = each(call, rows)
+    else:
+        results = with_block_size(in_batches, batch_size, size)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
 def _first(arg: Any) -> Any:
@@ -201,7 +205,3 @@ def under_trace() -> bool:
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current != get_opaque_trace_state()
-
-
-def jit_static(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    return lambda fn: jax.jit(fn, static_argnames=names)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics.host import with_numpy_form
+from jaxcnd._numerics.promotion import custom_jvp
 from jaxcnd._numerics.special import at_least, by_precision, horner, tiny
 
 _TAN_EIGHTH = math.tan(math.pi / 8)
@@ -32,7 +33,7 @@ def log1p(x: Array) -> Array:
     return _log1p(x) if x.dtype == np.float64 else jnp.log1p(x)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _arctan2(y: Array, x: Array) -> Array:
     across, up = jnp.abs(x), jnp.abs(y)
     short, long = jnp.minimum(across, up), jnp.maximum(across, up)
@@ -49,7 +50,7 @@ def _arctan2(y: Array, x: Array) -> Array:
     return jnp.where(y < 0, -angle, angle)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _log1p(x: Array) -> Array:
     """Write ``1 + x`` as a power of two times a number near 1, whose log is a short series."""
     bits = lax.bitcast_convert_type((1 + x) * math.sqrt(2), np.int64)

@@ -9,7 +9,17 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import Real, default_float, host_float64, is_traced, widen
+from jaxcnd._numerics import (
+    Real,
+    default_float,
+    has_float64,
+    host_float64,
+    is_traced,
+    laid_out_alike,
+    poison,
+    uncommitted,
+    widen,
+)
 from jaxcnd.tradeoffs import (
     FLOAT32_TOLERANCE,
     Group,
@@ -40,9 +50,9 @@ def in_float64(fn: Callable[..., Any], *args: Any) -> Any:
     """Call ``fn`` in float64. A float32 program gets NumPy arrays, which JAX will not truncate."""
     if is_traced(args):
         require_float64()
-        return fn(*widen(args))
+        return jax.tree.map(lambda x: poison(x, has_float64()), laid_out_alike(fn, *widen(args)))
     with host_float64():
-        result = fn(*widen(args))
+        result = uncommitted(fn(*widen(uncommitted(args))))
     if default_float() == np.float64:
         return result
     return jax.tree.map(lambda x: np.asarray(x)[()], result)

@@ -8,7 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import Domain, Real, chandrupatla, describe, is_traced, poison, solve
+from jaxcnd._numerics import (
+    Domain,
+    Real,
+    chandrupatla,
+    describe,
+    expose_tracers,
+    has_float64,
+    is_traced,
+    jit,
+    poison,
+    solve,
+    usual_promotion,
+)
 from jaxcnd.accounting._base import in_float64, require_float64
 
 _FINITE = Domain("be finite", lambda x: abs(x) < np.inf)
@@ -42,7 +54,7 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
     return _traced(fn, *(jnp.asarray(x, np.float64) for x in (target, low, high)))
 
 
-@jax.jit
+@jit
 def _from_search_scale(u: Array, low: Array, high: Array) -> Array:
     """Undo the log scale, used between positive bounds since privacy curves are near power laws."""
     positive = (low > 0) & (high > 0)
@@ -52,7 +64,7 @@ def _from_search_scale(u: Array, low: Array, high: Array) -> Array:
     return x + jax.lax.stop_gradient(inside - x)
 
 
-@jax.jit
+@jit
 def _excess(value: Array, target: Array) -> Array:
     """Return a number with exactly the sign of ``value - target``."""
     relative = (value - target) / jnp.where(target > 0, target, 1.0)
@@ -89,18 +101,16 @@ def _search(
     return _from_search_scale(root, low, high)
 
 
+@usual_promotion()
 def _traced(fn: Callable[[Array], Real], target: Array, low: Array, high: Array) -> Array:
-    result = jax.eval_shape(lambda x: jnp.asarray(fn(x)), low)
-    shape = np.broadcast_shapes(target.shape, low.shape, high.shape, result.shape)
-    closed = jax.make_jaxpr(lambda x: jnp.asarray(fn(x)))(jax.ShapeDtypeStruct(shape, np.float64))
-    jaxpr = closed.jaxpr
+    # The search carries the shape of the result, and on an explicit mesh its sharding.
+    zero = jnp.zeros_like(jax.eval_shape(lambda x: jnp.asarray(fn(x)) + target + x + high, low))
+    explicit, captured = expose_tracers(lambda x: jnp.asarray(fn(x)), zero)
 
     def residual(params: Any, u: Array) -> Array:
         captured, target, low, high = params
-        (value,) = jax.core.eval_jaxpr(jaxpr, captured, _from_search_scale(u, low, high))
-        return _excess(value, target)
+        return _excess(explicit(_from_search_scale(u, low, high), *captured), target)
 
-    low, high = jax.lax.stop_gradient((low, high))
-    params = list(closed.consts), target, low, high
-    root, bracketed = solve(residual, params, *_ends(shape, low, high))
-    return poison(_from_search_scale(root, low, high), bracketed)
+    low, high = jax.lax.stop_gradient((low + zero, high + zero))
+    root, bracketed = solve(residual, (captured, target, low, high), *_ends(zero.shape, low, high))
+    return poison(_from_search_scale(root, low, high), bracketed & has_float64())

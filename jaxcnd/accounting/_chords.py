@@ -4,9 +4,9 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import frozen, special, with_numpy_form, xp
+from jaxcnd._numerics import frozen, loop, special, with_numpy_form, xp
 
 
 def _chord(epsilon: Array, low: Array, high: Array, at_low: Array, at_high: Array) -> Array:
@@ -58,4 +58,4 @@ def _corners(nodes: Array, delta: Array) -> tuple[Array, Array]:
 
     one = jnp.ones((), int)
     start = jnp.zeros(nodes.size, int), one, one
-    return lax.while_loop(lambda state: state[2] < nodes.size, step, start)[:2]
+    return loop(lambda state: state[2] < nodes.size, step, start)[:2]

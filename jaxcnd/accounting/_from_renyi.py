@@ -13,6 +13,7 @@ from jaxcnd._numerics import (
     Node,
     Real,
     is_traced,
+    laid_out_alike,
     map_members,
     numpy_first,
     poison,
@@ -45,7 +46,8 @@ def concentrated(rho: Real, xi: Real) -> Tradeoff:
     """Return the guarantee of the bound ``xi + rho * order``."""
     costs = NON_NEGATIVE.check("rho", rho), NON_NEGATIVE.check("xi", xi)
     arrays: Any = jnp if is_traced(costs) else np
-    return RenyiBounded(_Bounds(None, arrays.stack(arrays.broadcast_arrays(*costs), axis=-1)))
+    both = laid_out_alike(lambda *c: arrays.stack(arrays.broadcast_arrays(*c), axis=-1), *costs)
+    return RenyiBounded(_Bounds(None, both))
 
 
 def from_renyi(orders: Real, divergences: Real) -> Tradeoff:

@@ -16,6 +16,7 @@ from jaxcnd._numerics import (
     jit_small,
     map_members,
     poison,
+    repeat,
     special,
     value_and_slope,
 )
@@ -100,7 +101,7 @@ def _maximum(fn: Callable[[Any, Array], Array], params: Any) -> Array:
         return z[jnp.arange(len(z)), jnp.argmax(frozen(z), axis=1)], state[1] / _ZOOM
 
     start = z[lax.top_k(peaks, _CANDIDATES)[1]], z[1] - z[0]
-    candidates, spacing = lax.fori_loop(0, _ZOOMS, zoom, start)
+    candidates, spacing = repeat(_ZOOMS, zoom, start)
     best = candidates[jnp.argmax(frozen(candidates))]
     # The maximum may sit on a kink that moves with the parameters, so mix its two sides.
     sides = best + 2 * spacing * jnp.array([-1, 1])

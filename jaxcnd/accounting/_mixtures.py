@@ -12,7 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import NON_NEGATIVE, POSITIVE, PROBABILITY, anywhere, special, total
+from jaxcnd._numerics import (
+    NON_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    anywhere,
+    custom_jvp,
+    fold,
+    loop,
+    repeat,
+    special,
+    total,
+)
 from jaxcnd.accounting._steps import NO_CHANCE, Step, log_chance
 from jaxcnd.tradeoffs import GaussianDP, SteepestLine
 
@@ -64,7 +75,7 @@ class _Thresholded(Step):
         return log_delta[0], log_delta[-1]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _delta(step: _Thresholded, epsilon: Array, x: Array) -> Array:
     return jnp.exp(step._log_delta(epsilon, x))
 
@@ -136,14 +147,14 @@ class _Shifted(_Thresholded):
         return _output_with_ratio(shifts, log_weights, loss + jnp.log(-jnp.expm1(log_still - loss)))
 
     def _log_delta(self, epsilon: Array, x: Array) -> Array:
-        def add_shift(log_delta: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
+        def add_shift(log_delta: Array, component: tuple[Array, Array]) -> Array:
             shift, log_weight = component
             own = shift * (x - shift / 2)
             remove, add = _log_gaussian_delta(shift, jnp.stack([own[0], -own[1]]))
             terms = log_weight + jnp.stack([remove, add + own[1] + epsilon])
-            return jnp.logaddexp(log_delta, terms), None
+            return jnp.logaddexp(log_delta, terms)
 
-        log_delta, _ = lax.scan(add_shift, jnp.full_like(x, NO_CHANCE), self._components()[:2])
+        log_delta = fold(add_shift, jnp.full_like(x, NO_CHANCE), self._components()[:2])
         return jnp.where(self._losses(epsilon)[1], log_delta, NO_CHANCE)
 
     def _difference(self, epsilon: Array, x: Array) -> Array:
@@ -185,11 +196,11 @@ def _output_with_ratio(shifts: Array, log_weights: Array, log_ratio: Array) -> A
         return (state[0] < _MOST_ITERATIONS) & anywhere((state[2] > _SETTLED) & resolved)
 
     resolved = special.eps(log_ratio) * jnp.abs(fixed[2]) < _SETTLED / 8
-    start = lax.fori_loop(0, shifts.size, nearer, jnp.full_like(log_ratio, jnp.inf))
+    start = repeat(shifts.size, nearer, jnp.full_like(log_ratio, jnp.inf))
     state = 0, start, jnp.ones_like(start)
-    x = lax.while_loop(unsettled, lambda s: (s[0] + 1, *newton(s[1], *fixed)), state)[1]
+    x = loop(unsettled, lambda s: (s[0] + 1, *newton(s[1], *fixed)), state)[1]
     # The last steps have live parameters, and so carry the derivatives.
-    return lax.fori_loop(0, 2, lambda _, x: newton(x, shifts, log_weights, log_ratio)[0], x)
+    return repeat(2, lambda _, x: newton(x, shifts, log_weights, log_ratio)[0], x)
 
 
 class BinomialShift(_Shifted):

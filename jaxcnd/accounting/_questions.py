@@ -18,6 +18,7 @@ from jaxcnd._numerics import (
     differentiable_once,
     in_numpy,
     is_traced,
+    jit,
     map_members,
     on_host,
     poison,
@@ -55,12 +56,12 @@ def _for_each(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any
     return jax.tree.map(lambda *x: jnp.asarray(np.reshape(x, shape + np.shape(x[0]))), *answers)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _for_each_traced(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any:
     return map_members(functools.partial(_put, question), *cast((recipe, *args), np.float64))
 
 
-_member = jax.jit(Recipe._member, static_argnums=1)
+_member = jit(Recipe._member, static_argnums=1)
 
 
 def _put(question: Callable[..., Any], recipe: Recipe, *args: Any) -> Any:

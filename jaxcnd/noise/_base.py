@@ -22,8 +22,10 @@ from jaxcnd._numerics import (
     instance,
     is_narrow,
     is_slow_on_cpu,
+    jit,
     jit_small,
     laid_out,
+    laid_out_alike,
     numpy_first,
     poison,
     prng_key,
@@ -222,7 +224,9 @@ def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
 @functools.lru_cache(maxsize=64)
 def _sampler(sharding: jax.sharding.Sharding | None) -> Callable[..., Array]:
     def placed(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
-        layout = sharding if isinstance(sharding, jax.NamedSharding) else None
-        return laid_out(functools.partial(draw, shape=shape, dtype=dtype), layout, noise, key)
+        drawn = functools.partial(draw, shape=shape, dtype=dtype)
+        if isinstance(sharding, jax.NamedSharding):
+            return laid_out(drawn, sharding, noise, key)
+        return laid_out_alike(drawn, noise, key)
 
-    return jax.jit(placed, static_argnums=(2, 3), out_shardings=sharding)
+    return jit(placed, static_argnums=(2, 3), out_shardings=sharding)

@@ -2,12 +2,21 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import POSITIVE, Node, Real, call_widened, is_narrow, poison, promote, real
+from jaxcnd._numerics import (
+    POSITIVE,
+    Node,
+    Real,
+    call_widened,
+    is_narrow,
+    jit,
+    poison,
+    promote,
+    real,
+)
 from jaxcnd.noise._canonical import CND
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -57,26 +66,26 @@ class DiscreteCND(Node):
         return _round(draws, self.sensitivity)
 
 
-@jax.jit
+@jit
 def _cdf(discrete: DiscreteCND, k: Array) -> Array:
     discrete, k = promote(discrete, k)
     cdf = discrete._noise.cdf((jnp.floor(k) + 0.5) / discrete.sensitivity)
     return poison(cdf, POSITIVE.contains(discrete.sensitivity))
 
 
-@jax.jit
+@jit
 def _sf(discrete: DiscreteCND, k: Array) -> Array:
     return _cdf(discrete, -jnp.floor(k) - 1)
 
 
-@jax.jit
+@jit
 def _pmf(discrete: DiscreteCND, k: Array) -> Array:
     # The lower tail keeps its relative accuracy.
     lower = -jnp.abs(k)
     return (_cdf(discrete, lower) - _cdf(discrete, lower - 1)) * (k == jnp.floor(k))
 
 
-@jax.jit
+@jit
 def _round(draws: Array, sensitivity: Array) -> Array:
     rounded = jnp.round(sensitivity * draws)
     # A negative zero would show which side of zero the noise fell on.

@@ -1,6 +1,5 @@
 """Add noise to values, inside JAX."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +9,7 @@ from jaxcnd._numerics import (
     batch_shape,
     broadcastable,
     is_traced,
+    jit,
     key_for_shards_of,
     poison,
     prng_key,
@@ -55,7 +55,7 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
     return noise._checked(noisy, value)
 
 
-@jax.jit
+@jit
 def _privatize(key: Array, value: Array, noise: Noise, sensitivity: Array) -> tuple[Array, Array]:
     value, noise, sensitivity = promote(value, noise, sensitivity)
     key = key_for_shards_of(key, value)

@@ -15,6 +15,7 @@ from jaxcnd._numerics import (
     host_float64,
     in_numpy,
     is_traced,
+    jit,
     poison,
     promote,
     replace,
@@ -73,7 +74,7 @@ def _shortest_series(f: Tradeoff, wanted: Errors, dtype: np.dtype) -> tuple[Seri
     return None
 
 
-@jax.jit
+@jit
 def _traced_series(f: Tradeoff, tolerance: Array | None) -> tuple[Series, Array]:
     f, like = promote(f, 0.0)
     double = int(like.dtype == np.float64)

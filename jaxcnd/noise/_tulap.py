@@ -4,13 +4,15 @@ import math
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import (
     PROBABILITY,
     at_least,
     at_most,
+    custom_jvp,
     exprel,
+    fold,
     frozen,
     safe_log,
     special,
@@ -119,7 +121,7 @@ class TulapTail(Tail):
         return _TulapMgf(self.epsilon, self.height, *extent)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _draw(tail: TulapTail, u: Array) -> Array:
     """The quantile, without the series that keep its derivatives accurate near epsilon = 0."""
     # This floor on epsilon changes nothing, to the working precision, and avoids 0 / 0.
@@ -168,7 +170,7 @@ def _geometric_moments(epsilon: Array, count: Array) -> tuple[Array, Array, Arra
     Built up by doubling from positive terms, since the closed form cancels for a small epsilon.
     """
 
-    def append(state: Any, bit: Array) -> tuple[Any, None]:
+    def append(state: Any, bit: Array) -> Any:
         n, s0, s1, s2 = state
         decay = xp.exp(-epsilon * n)
         s0, s1, s2 = (
@@ -179,8 +181,8 @@ def _geometric_moments(epsilon: Array, count: Array) -> tuple[Array, Array, Arra
         odd = xp.floor(count / bit) % 2
         n = 2 * n + odd
         term = odd * xp.exp(-epsilon * n)
-        return (n, s0 + term, s1 + n * term, s2 + n * n * term), None
+        return n, s0 + term, s1 + n * term, s2 + n * n * term
 
     bits = xp.asarray([2.0**j for j in range(63, -1, -1)], count.dtype)
-    _, s0, s1, s2 = lax.scan(append, (xp.zeros_like(count),) * 4, bits)[0]
+    _, s0, s1, s2 = fold(append, (xp.zeros_like(count),) * 4, bits)
     return s0, s1, xp.where(count < 2.0**64, s2, xp.inf)

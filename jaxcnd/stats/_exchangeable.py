@@ -11,6 +11,7 @@ from jaxcnd._numerics import (
     LEVEL,
     Node,
     Real,
+    jit,
     map_members,
     numpy_first,
     poison,
@@ -82,7 +83,12 @@ def exchangeable_power(
             f"true_pmf must have {rule.shape[-1]} entries, like null_pmf, got "
             f"{np.shape(true_pmf)[-1]}."
         )
-    return poison(jnp.sum(rule * true_pmf, axis=-1), valid_pmf(jnp.asarray(true_pmf)))
+    return _chance_of_rejecting(rule, true_pmf)
+
+
+@jit
+def _chance_of_rejecting(rule: Array, pmf: Array) -> Array:
+    return poison(jnp.sum(rule * pmf, axis=-1), valid_pmf(pmf))
 
 
 class _Null(Node):

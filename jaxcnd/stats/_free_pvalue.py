@@ -1,6 +1,5 @@
 """The p-value that comes free with any private test function ``phi``."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,6 +8,7 @@ from jaxcnd._numerics import (
     PROBABILITY,
     Real,
     batch_shape,
+    jit,
     key_for_shards_of,
     map_members,
     poison,
@@ -18,12 +18,7 @@ from jaxcnd._numerics import (
     special,
 )
 from jaxcnd.noise import Noise, require_noise, tail_of
-from jaxcnd.stats._shared import (
-    BATCH,
-    analyse,
-    check_pmf,
-    valid_pmf,
-)
+from jaxcnd.stats._shared import BATCH, analyse, check_pmf, valid_pmf
 
 
 def free_statistic(key: Array, phi_x: Real, noise: Noise) -> Array:
@@ -56,7 +51,7 @@ def free_pvalue(statistic: Real, phi: Real, null_pmf: Real, noise: Noise) -> Arr
     return analyse(_pvalue, statistic, phi, null_pmf, noise, data=[statistic, phi])
 
 
-@jax.jit
+@jit
 def _pvalue(statistic: Array, phi: Array, null: Array, noise: Noise) -> Array:
     statistic, phi, null, noise = promote(statistic, phi, null, noise)
     phi, null = phi.ravel(), null.reshape(-1, phi.size)

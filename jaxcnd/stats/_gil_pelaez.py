@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,12 +16,15 @@ from jaxcnd._numerics import (
     call_widened,
     common_float,
     describe,
+    expose_tracers,
     iterate,
     jit_static,
+    loop,
     map_members,
     poison,
     promote,
     real,
+    repeat,
     rounded,
     rounded_up,
     special,
@@ -87,7 +89,7 @@ def _invert(
     x, params = promote(x, params)
     # Whatever cf closes over becomes an argument, so that derivatives reach it.
     scalars = [jnp.zeros((), x.dtype)] * len(params)
-    explicit, captured = jax.closure_convert(
+    explicit, captured = expose_tracers(
         lambda *a: cf(*a) + 0j, jnp.zeros(_BLOCK, x.dtype), *scalars
     )
 
@@ -154,7 +156,7 @@ class _LookAhead(NamedTuple):
 
         nothing = jnp.zeros(_OCTAVES, width.dtype)
         blocks = _SCAN_BLOCKS + _LATTICE_BLOCKS
-        return cls(width, *lax.fori_loop(0, blocks, look, (nothing, nothing)))
+        return cls(width, *repeat(blocks, look, (nothing, nothing)))
 
     def revivals(self, seen: Array) -> Array:
         """Return the integral over later octaves that top the last whole one below ``seen``."""
@@ -183,5 +185,5 @@ def _adapt(cf: Any, args: Any, x: Array, tolerance: Any) -> tuple[Array, Array]:
     rounding = special.eps(x) * (_ROUNDING_UNITS + (centre / width) ** 2)
     first_step = 2 * jnp.pi / (_FIRST_PERIOD * (width + jnp.abs(at - centre)))
     start = first_step, jnp.full_like(at, _FEWEST_NODES), at, jnp.array(False)
-    step, nodes, error, _ = lax.while_loop(lambda state: anywhere(~state[3]), refine, start)
+    step, nodes, error, _ = loop(lambda state: anywhere(~state[3]), refine, start)
     return _midpoint_rule(cf, args, x, step, nodes)[0], error

@@ -4,11 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics import LEVEL, Real, cast, host_float64, is_traced, real
+from jaxcnd._numerics import LEVEL, Real, cast, host_float64, is_traced, jit, real
 from jaxcnd.stats._is_private import adjacent_pairs
-from jaxcnd.stats._shared import (
-    check_pmf,
-)
+from jaxcnd.stats._shared import check_pmf
 from jaxcnd.tradeoffs import Tradeoff, power_and_slope, require
 
 _MAX_POINTS, _MAX_ROUNDS = 10_000, 100
@@ -80,7 +78,7 @@ def most_powerful_rule(
     )
 
 
-@jax.jit
+@jit
 def _tangents(f: Tradeoff, phi: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Return the power at ``phi`` and a tangent near it. The one at zero may be vertical."""
     touch = jnp.clip(phi, _OFF_THE_END, 1 - _OFF_THE_END)

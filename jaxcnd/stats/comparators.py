@@ -19,6 +19,7 @@ from jaxcnd._numerics import (
     common_float,
     is_traced,
     jit_static,
+    key_for_shards_of,
     map_members,
     one_of,
     pmf,
@@ -152,7 +153,8 @@ def bootstrap_test(
 
 def _with_draws(test: Callable[..., TestResult], key: Array, *args: Any) -> TestResult:
     """Draw in the caller's precision whatever the sums run in, so that a key keeps its draws."""
-    return analyse_groups(functools.partial(test, drawn=common_float(args)), *args, prng_key(key))
+    key = functools.reduce(key_for_shards_of, jax.tree.leaves(args), prng_key(key))
+    return analyse_groups(functools.partial(test, drawn=common_float(args)), *args, key)
 
 
 def _is_count(count: Any, size: Any) -> Any:

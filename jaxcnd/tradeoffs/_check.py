@@ -13,7 +13,9 @@ from jaxcnd._numerics import (
     in_numpy,
     instance,
     is_traced,
+    jit,
     jit_small,
+    laid_out_alike,
     promote,
     to_host,
 )
@@ -87,9 +89,9 @@ def check_tradeoff(f: Tradeoff) -> TradeoffReport:
     f is not symmetric (off by 0.2 at alpha = 0.599609).
     """
     require_tradeoff("f", f)
-    readings = _read(f)
+    readings = laid_out_alike(_read, f)
     if not can_widen(readings):
-        return TradeoffReport(_judge(readings, f._is_precise))
+        return TradeoffReport(laid_out_alike(lambda r: _judge(r, f._is_precise), readings))
     with in_numpy():
         findings = judge(to_host(readings), f._is_precise)
     return TradeoffReport(jax.device_put(dict(sorted(findings.items()))))
@@ -100,7 +102,7 @@ def _read(f: Tradeoff) -> Readings:
     return read(*promote(f, 0.0))
 
 
-_judge = jax.jit(judge, static_argnums=1)
+_judge = jit(judge, static_argnums=1)
 
 
 def require_tradeoff(name: str, f: Any) -> None:

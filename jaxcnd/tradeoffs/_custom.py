@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import Real, Shape, describe, real, traceable
+from jaxcnd._numerics import Real, Shape, describe, expose_tracers, jit, real, traceable
 from jaxcnd.tradeoffs._base import Tradeoff
 
 Formula = Callable[..., Real]
@@ -35,8 +35,8 @@ class CustomTradeoff(Tradeoff):
             if not callable(curve):
                 raise TypeError(f"{name} must be a function of alpha, got {describe(curve)}.")
         self.params = tuple(real("params", p) if isinstance(p, list) else p for p in params)
-        self._fn, fn_captured = _expose_tracers(fn, self.params)
-        self._power_fn, power_captured = _expose_tracers(power, self.params)
+        self._fn, fn_captured = _with_captured(fn, self.params)
+        self._power_fn, power_captured = _with_captured(power, self.params)
         self._captured = (fn_captured, power_captured)
 
     def _describe(self) -> str:
@@ -63,7 +63,7 @@ class CustomTradeoff(Tradeoff):
         return _call.eval_shape(self._fn, False, 0.5, (*self.params, *self._captured[0])).shape
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static_argnums=(0, 1))
 def _call(curve: Formula, one_at_a_time: bool, alpha: Array, params: tuple[Any, ...]) -> Array:
     def at(alpha: Array) -> Array:
         return jnp.asarray(curve(alpha, *params), alpha.dtype)
@@ -72,28 +72,13 @@ def _call(curve: Formula, one_at_a_time: bool, alpha: Array, params: tuple[Any, 
     return jax.vmap(at)(alpha.ravel()).reshape(alpha.shape) if one_at_a_time else at(alpha)
 
 
-def _expose_tracers(curve: Any, params: tuple[Any, ...]) -> tuple[Any, tuple[Array, ...]]:
-    """Turn traced values that ``curve`` closes over into arguments, which derivatives can reach."""
+def _with_captured(curve: Any, params: tuple[Any, ...]) -> tuple[Any, tuple[Array, ...]]:
     if curve is None:
         return None, ()
     with traceable("A CustomTradeoff's curve"):
-        traced = jax.make_jaxpr(curve)(0.5, *params)
-    slots = [i for i, const in enumerate(traced.consts) if isinstance(const, jax.core.Tracer)]
-    if not slots:
-        return curve, ()
-    if traced.out_avals[0].shape:
+        explicit, captured = expose_tracers(curve, 0.5, *params)
+    if captured and jax.eval_shape(curve, 0.5, *params).shape:
         raise TypeError(
             "Pass a traced batch of parameters to CustomTradeoff as params, not by closure."
         )
-    constants = [None if i in slots else const for i, const in enumerate(traced.consts)]
-    jaxpr: Any = traced.jaxpr
-
-    def explicit(alpha: Array, *rest: Any) -> Array:
-        filled = list(constants)
-        for slot, value in zip(slots, rest[len(params) :], strict=True):
-            filled[slot] = jnp.asarray(value, jaxpr.constvars[slot].aval.dtype)
-        leaves = jax.tree.leaves((alpha, rest[: len(params)]))
-        args = [jnp.asarray(x, var.aval.dtype) for x, var in zip(leaves, jaxpr.invars, strict=True)]
-        return jax.core.eval_jaxpr(jaxpr, filled, *args)[0]
-
-    return explicit, tuple(traced.consts[i] for i in slots)
+    return explicit, captured

@@ -3,11 +3,20 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import NON_NEGATIVE, Normal, Real, at_least, at_most, ndtr, solve, special
+from jaxcnd._numerics import (
+    NON_NEGATIVE,
+    Normal,
+    Real,
+    at_least,
+    at_most,
+    custom_jvp,
+    ndtr,
+    solve,
+    special,
+)
 from jaxcnd.tradeoffs._profile import SteepestLine
 from jaxcnd.tradeoffs._shift import ShiftFamily
 
@@ -75,7 +84,7 @@ def _delta(mu: Array, epsilon: Array) -> Array:
     return at_most(_exact_delta(mu, epsilon * (1 - margin)) * (1 + margin), 1.0)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _exact_delta(mu: Array, epsilon: Array) -> Array:
     small = _is_small(mu)
     delta = jnp.where(

@@ -3,12 +3,11 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import PROBABILITY, Real, is_traced, special
+from jaxcnd._numerics import PROBABILITY, Real, is_traced, jit, special
 from jaxcnd.tradeoffs._base import Tradeoff
 from jaxcnd.tradeoffs._tangents import FORGIVEN
 
@@ -80,7 +79,7 @@ def _spans_unit_interval(knots: Any, rising: Any) -> Any:
 _over_knots = functools.partial(jnp.vectorize, signature="(),(k),(k)->()")
 
 
-@jax.jit
+@jit
 @_over_knots
 def interpolate(x: Array, xs: Array, ys: Array) -> Array:
     """Interpolate linearly, keeping relative accuracy next to a knot whose value is small."""

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import in_numpy, special, xp
+from jaxcnd._numerics import branch, in_numpy, repeat, special, xp
 from jaxcnd.tradeoffs._curve import Curve
 from jaxcnd.tradeoffs._properties import is_symmetric
 
@@ -73,7 +73,7 @@ def _origin(f: Curve, inverse: bool, like: Array) -> Array:
         is_flat = _is_flat(f, middle)
         return jnp.where(is_flat, middle, flat), jnp.where(is_flat, falling, middle)
 
-    flat, falling = lax.fori_loop(0, jnp.finfo(like.dtype).nmant, halve, (zero, zero + 1))
+    flat, falling = repeat(jnp.finfo(like.dtype).nmant, halve, (zero, zero + 1))
     # One unit further is clear of the corner, where the slope is a mean of both sides.
     return jnp.where(flat > 0, jnp.minimum(falling + special.eps(like), 1.0), 0.0)
 
@@ -117,8 +117,8 @@ class _Tangents:
             rightward = before(frozen(self._point(middle, jnp.round)))
             return jnp.where(rightward, middle, low), jnp.where(rightward, high, middle)
 
-        steps = math.ceil(math.log2((ends[1] - ends[0]) / width))
-        low, high = lax.fori_loop(0, steps, halve, tuple(jnp.full_like(like, end) for end in ends))
+        steps, zero = math.ceil(math.log2((ends[1] - ends[0]) / width)), jnp.zeros_like(like)
+        low, high = repeat(steps, halve, (ends[0] + zero, ends[1] + zero))
         points = self._point(low - width, jnp.floor), self._point(high + width, jnp.ceil)
         both = _tangent(self.f, self.inverse, jnp.stack(points))
         return Line(both.slope[0], both.intercept[0]), Line(both.slope[1], both.intercept[1])
@@ -186,7 +186,7 @@ def both_ways(
     floor = lax.stop_gradient(f)._power(jnp.zeros(f._shape, x.dtype))
     past_floor = jnp.minimum(floor + _PAST_FLOOR * special.eps(x), 1.0)
     symmetric = is_symmetric(f, x) & ~_is_flat(f, past_floor)
-    return forward, lax.cond(
+    return forward, branch(
         jnp.all(symmetric),
         lambda: forward,
         lambda: jnp.where(symmetric, forward, reading(f, True, x)),

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxcnd._numerics import (
     POSITIVE,
     Real,
+    jit,
     laid_out,
     layout_of,
     poison,
@@ -157,7 +158,7 @@ def _narrow(tree: Any, like: Any) -> Any:
     return jax.tree.map(lambda x, original: x.astype(original.dtype), tree, like)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _privatize(
     impl: Any, sums: Any, state: NoiseState, noise: Noise, sensitivity: Array
 ) -> tuple[Any, NoiseState]:
@@ -166,7 +167,7 @@ def _privatize(
     return _narrow(noisy, sums), state
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=0)
 def _aggregate(plan: _Plan, grads: Any, mask: Array | None, state: Any, *rest: Any) -> Any:
     layouts = layout_of(grads, without_axes=1), layout_of(state)
     return laid_out(functools.partial(_noisy_mean, plan), layouts, grads, mask, state, *rest)

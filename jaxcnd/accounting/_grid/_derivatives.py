@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from jaxcnd._numerics import custom_jvp, usual_promotion
 from jaxcnd.accounting._grid._plan import Grid
 from jaxcnd.accounting._rounds import Rounds
 
@@ -88,20 +89,22 @@ def _changes(moving: list[bool], read: Read, rounds: tuple[Rounds, ...], x: Arra
 
 def _one_at_a_time(answer: Answer, measure: Measure) -> Callable[..., Any]:
     """A batch then neither multiplies the memory nor runs both grids."""
-    return jax.custom_batching.sequential_vmap(functools.partial(answer, measure))
+    return jax.custom_batching.sequential_vmap(
+        usual_promotion()(functools.partial(answer, measure))
+    )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def differentiably(answer: Answer, *args: Any) -> Array:
     return _one_at_a_time(answer, value_alone)(*args)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _value_and_slopes(answer: Answer, *args: Any) -> Any:
     return _one_at_a_time(answer, _with_slopes)(*args)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _last_derivative(answer: Answer, measure: Measure, *args: Any) -> Any:
     return _one_at_a_time(answer, measure)(*args)
 

@@ -4,9 +4,9 @@ import functools
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._numerics import across, anywhere, each, frozen, on_host, xp
+from jaxcnd._numerics import across, anywhere, branch, each, frozen, on_host, xp
 from jaxcnd.accounting._chords import along_chords, lower_hull
 from jaxcnd.accounting._grid._convolve import convolve
 from jaxcnd.accounting._grid._outright import Outright
@@ -71,7 +71,7 @@ def _table(
     if on_host():
         return on(LARGE if coarse else SMALL, rounds)
     large, small = (jax.checkpoint(functools.partial(on, points)) for points in (LARGE, SMALL))
-    return lax.cond(anywhere(coarse), large, small, rounds)
+    return branch(anywhere(coarse), lambda: large(rounds), lambda: small(rounds))
 
 
 def _least_of(nodes: Array, tables: Array) -> tuple[Array, Array]:

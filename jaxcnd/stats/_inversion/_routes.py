@@ -18,12 +18,16 @@ from jaxcnd._numerics import (
     LEVEL,
     batch_shape,
     branch,
+    by_platform,
+    custom_jvp,
     each,
     map_members,
     on_host,
     repeat,
     special,
     updated,
+    usual_promotion,
+    with_block_size,
     xp,
 )
 from jaxcnd.noise import Noise, tail_of
@@ -31,14 +35,14 @@ from jaxcnd.stats._inversion._contours import saddle_tail, shared_tails
 from jaxcnd.stats._inversion._equal_groups import equal_group_tails
 from jaxcnd.stats._inversion._groups import Estimate, Groups
 from jaxcnd.stats._inversion._transform import Transform
-from jaxcnd.stats._shared import (
-    valid_size,
-)
+from jaxcnd.stats._shared import valid_size
 
 _CHUNK, _EQUAL_CHUNK = 2048, 1 << 14
 """Elements that share nodes: few enough to stay in cache, and for the matrix product many more."""
 _SEARCH_CHUNK = 512
 """Smaller, so that a search for roots soon has whole chunks at rest."""
+_CONTOURS = 1024
+"""Contours that an accelerator sums together: with 256 nodes each, a thread for all it can hold."""
 _RELATIVE_ERROR = 1e-2, 9e-4
 """By precision, the share of a tail past which its error calls for a contour of its own."""
 _EXTREME_COUNT = 1e18
@@ -103,12 +107,13 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
         # Like variances need like nodes. Elements at rest go last.
         variances = xp.stack([design.n, design.m]) * rates * (1 - rates)
         order = xp.argsort(xp.where(xp.isnan(t), xp.inf, variances.max(axis=1)))
-        most = _CHUNK if route.relative else _SEARCH_CHUNK
-        estimate = _in_chunks(shared_tails, design, rates[order], t[order], most)
+        chunked = functools.partial(_in_chunks, shared_tails, design, rates[order], t[order])
+        estimate = with_block_size(chunked, _CHUNK if route.relative else _SEARCH_CHUNK, t.size)
         return jax.tree.map(lambda x: updated(x, order, x), estimate)
 
     def balanced() -> Estimate:
-        return _in_chunks(equal_group_tails, design, rates, t, _EQUAL_CHUNK)
+        chunked = functools.partial(_in_chunks, equal_group_tails, design, rates, t)
+        return with_block_size(chunked, _EQUAL_CHUNK, t.size)
 
     if route.balanced is None:
         return branch(design.n == design.m, balanced, general)
@@ -116,18 +121,30 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
 
 
 def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estimate) -> Estimate:
-    """Give each tail that is small beside its error a contour of its own, one at a time."""
+    """Give each tail that is small beside its error a contour of its own."""
     pending = estimate.error > special.by_precision(t, *_RELATIVE_ERROR) * estimate.value
-    (queue,) = np.nonzero(pending) if on_host() else jnp.nonzero(pending, size=t.size)
+    room = t.size + -t.size % _CONTOURS
+    (queue,) = np.nonzero(pending) if on_host() else jnp.nonzero(pending, size=room, fill_value=-1)
+    one = functools.partial(_own_contour, design)
 
-    def refine(position: Array, estimate: Estimate) -> Estimate:
-        i = queue[position]
-        fresh = _own_contour(design, rates[i], t[i])
-        better = fresh.error < estimate.error[i]
-        pairs = zip(estimate, fresh, strict=True)
-        return Estimate(*(updated(x, i, xp.where(better, new, x[i])) for x, new in pairs))
+    def through(turns: Array, indices: Any, contour: Callable[..., Estimate]) -> Estimate:
+        def refine(turn: Array, estimate: Estimate) -> Estimate:
+            i = indices[turn]
+            fresh = contour(rates[i], t[i])
+            better = fresh.error < estimate.error[i]
+            pairs = zip(estimate, fresh, strict=True)
+            return Estimate(*(updated(x, i, xp.where(better, new, x[i])) for x, new in pairs))
 
-    return repeat(pending.sum(), refine, estimate)
+        return repeat(turns, refine, estimate)
+
+    def in_turn() -> Estimate:
+        return through(pending.sum(), queue, one)
+
+    def together() -> Estimate:
+        indices = jnp.where(queue < 0, queue[0], queue).reshape(-1, _CONTOURS)
+        return through(-(-pending.sum() // _CONTOURS), indices, jax.vmap(one))
+
+    return in_turn() if on_host() or t.size <= _CONTOURS else by_platform(in_turn, together)
 
 
 def _tails(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
@@ -147,6 +164,7 @@ def _batched(route: Route) -> Callable[[Design, Array, Array], Estimate]:
     tails = jax.custom_batching.custom_vmap(functools.partial(_tails, route))
 
     @tails.def_vmap
+    @usual_promotion()
     def rule(size: int, batched: Any, *args: Any) -> tuple[Estimate, Estimate]:
         def spread(x: Array, has_axis: bool) -> Array:
             return x if has_axis else xp.broadcast_to(x, (size, *x.shape))
@@ -176,7 +194,7 @@ def nearer_tail(route: Route, design: Design, rates: Array, t: Array) -> Estimat
     return (jax.vmap(one) if t.ndim else one)(rates, t)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _nearer_tail(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
     return _batched(route)(design, rates, t)
 

@@ -1,0 +1,127 @@
+"""Every public array function, as a function of a vector in (0, 1) with a result for each element.
+
+on_meshes.py shards these, and benchmarks/accelerators.py compiles them for a GPU and a TPU.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcnd
+from jaxcnd import CND, GaussianDP, Tulap, accounting, kernels, stats
+from jaxcnd.stats import comparators
+from tests import curves
+
+SMOOTH = jaxcnd.CustomTradeoff(curves.logistic, 0.7)
+POLYGON = jaxcnd.PiecewiseLinear([0, 0.25, 1], [1, 0.25, 0])
+NOISE, NULL, PHI = Tulap(1.0), np.array([0.25, 0.5, 0.25]), np.array([0.1, 0.2, 0.4])
+
+
+@functools.cache
+def tabulated(f):
+    with jax.core.eval_context():
+        return CND(f).tabulate()
+
+
+@functools.cache
+def run():
+    return accounting.dp_sgd(1, 0.1, 10)
+
+
+def coin(x):
+    return jnp.stack([x, 1 - x], axis=-1)
+
+
+def groups(x):
+    return jnp.round(30 * x), 30, 12, 40
+
+
+def readings(f, x):
+    return f(x), f.power(x), f.delta_at(x), f.epsilon_at(x / 10)
+
+
+def distribution(noise, x):
+    return [getattr(noise, name)(x) for name in ("cdf", "logsf", "pdf", "quantile")]
+
+
+def closure(shift):
+    return jaxcnd.CustomTradeoff(lambda alpha: curves.logistic(alpha, shift)).fixed_point()
+
+
+def laplace_cf(t):
+    return 1 / (1 + t * t)
+
+
+CURVES = {
+    "named curves": lambda x: [
+        (readings(f, x), f.fixed_point(), f.group(2)(0.1))
+        for f in (GaussianDP(x), jaxcnd.ApproxDP(x, 0.01), jaxcnd.LaplaceDP(x))
+    ],
+    "a polygon": lambda x: (readings(POLYGON, x), POLYGON.symmetrize()(x)),
+    "a callable": lambda x: readings(SMOOTH, x),
+    "a closure": lambda x: jnp.vectorize(closure)(x),
+    "check_tradeoff": lambda x: jaxcnd.check_tradeoff(jaxcnd.CustomTradeoff(curves.logistic, x)).ok,
+    "a run's curve": lambda x: run()(x),
+}
+NOISES = {
+    "closed forms": lambda x: [
+        distribution(noise, x)
+        for noise in (Tulap(x), CND(GaussianDP(x)), jaxcnd.GaussianNoise(x), jaxcnd.LaplaceNoise(x))
+    ],
+    "moments": lambda x: (Tulap(x).variance(), Tulap(x, 0.1).support(), CND(GaussianDP(1.0)).cf(x)),
+    "kernels": lambda x: (kernels.cdf(POLYGON, -4 * x), kernels.quantile(SMOOTH, x)),
+    "polynomials": lambda x: distribution(tabulated(SMOOTH), x),
+    "a table": lambda x: distribution(tabulated(POLYGON), x),
+    "DiscreteCND": lambda x: [
+        getattr(jaxcnd.DiscreteCND(GaussianDP(x), 2), name)(1.0) for name in ("pmf", "cdf", "sf")
+    ],
+}
+TESTS = {
+    "binomial_test": lambda x: stats.binomial_test(30 * x, 30, 0.5, NOISE).pvalue,
+    "binomial_interval": lambda x: stats.binomial_interval(30 * x, 30, NOISE, 0.9, "less")[1],
+    "binomial_power": lambda x: stats.binomial_power(30, 0.5, x, NOISE),
+    "binomial_sample_size": lambda x: stats.binomial_sample_size(0.2, 0.5 + x / 3, NOISE),
+    "binomial_umpu": lambda x: stats.binomial_umpu(5, x, NOISE).phi,
+    "two_proportion_test": lambda x: stats.two_proportion_test(*groups(x), NOISE).pvalue,
+    "two_proportion_interval": lambda x: stats.two_proportion_interval(*groups(x), NOISE),
+    "exchangeable_test": lambda x: stats.exchangeable_test(2 * x, NULL, NOISE).pvalue,
+    "exchangeable_rule, exchangeable_power": lambda x: (
+        stats.exchangeable_rule(coin(x), NOISE),
+        stats.exchangeable_power(coin(x), [0.5, 0.5], NOISE),
+    ),
+    "is_private": lambda x: stats.is_private(PHI, jaxcnd.ApproxDP(x)),
+    "free_pvalue": lambda x: stats.free_pvalue(x, PHI, NULL, NOISE),
+    "gil_pelaez": lambda x: stats.gil_pelaez(laplace_cf, x).cdf,
+    "z_test, normal_test": lambda x: (
+        comparators.z_test(*groups(x)).pvalue,
+        comparators.normal_test(*groups(x), NOISE).pvalue,
+    ),
+}
+ACCOUNTING = {
+    "dp_sgd": lambda x: accounting.dp_sgd(1 + x, 0.1, 10).epsilon_at(1e-3),
+    "compose": lambda x: accounting.compose(GaussianDP(x), times=4).delta_at(1.0),
+    "subsample, advantage": lambda x: accounting.advantage(
+        accounting.subsample(GaussianDP(x), 0.1)
+    ),
+    "from_pmfs": lambda x: accounting.from_pmfs(coin(x), [0.5, 0.5]).delta_at(0.1),
+    "from_profile": lambda x: accounting.from_profile([0.5, 1.0], [0.1, 0.01])(x),
+    "from_zcdp": lambda x: accounting.from_zcdp(x).epsilon_at(1e-3),
+    "from_renyi": lambda x: accounting.from_renyi([2, 4], jnp.stack([x, 2 * x], -1)).delta_at(1.0),
+    "renyi": lambda x: accounting.renyi(jaxcnd.LaplaceDP(x), 2),
+    "gaussian_mu": lambda x: accounting.gaussian_mu(jaxcnd.LaplaceDP(x)).mu,
+    "calibrate": lambda x: accounting.calibrate(lambda mu: GaussianDP(mu)(0.02), x, (0.01, 9)),
+}
+"""Under a trace these need float64."""
+KEYED = {
+    "sample": lambda key, x: (Tulap(x).sample(key), jaxcnd.DiscreteCND(GaussianDP(x)).sample(key)),
+    "privatize": lambda key, x: jaxcnd.privatize(key, x, NOISE),
+    "free_statistic": lambda key, x: stats.free_statistic(key, x, NOISE),
+    "nonprivate_umpu_test": lambda key, x: comparators.nonprivate_umpu_test(key, *groups(x)).pvalue,
+    "semiprivate_test": lambda key, x: comparators.semiprivate_test(key, *groups(x), NOISE).pvalue,
+    "plugin_test": lambda key, x: comparators.plugin_test(key, *groups(x), NOISE).pvalue,
+    "bootstrap_test": lambda key, x: (
+        comparators.bootstrap_test(key, *groups(x), NOISE, replicates=19).pvalue
+    ),
+}
