@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcnd._numerics import (
@@ -21,6 +22,7 @@ from jaxcnd._numerics import (
     prng_key,
     static_count,
     under_trace,
+    usual_promotion,
 )
 
 _DEFAULT_CHUNK, _LARGEST_CHUNK, _CHUNK_BYTES = 1 << 20, 1 << 30, 1 << 28
@@ -52,6 +54,7 @@ def _chunk(
         high = span[0] + (low < offset)
         keys = indexed_keys(jax.random.wrap_key_data(key_data, impl=impl), high, low)
 
+        @usual_promotion()
         def summarise(values: Array) -> Any:
             if jnp.iscomplexobj(values):
                 raise TypeError("fn must return real numbers. Return the two parts separately.")
@@ -83,6 +86,13 @@ class _Summary(NamedTuple):
 
 def _is_summary(node: Any) -> bool:
     return isinstance(node, _Summary)
+
+
+def _largest_array(jaxpr: Any) -> int:
+    """Return the bytes of the largest array that a program makes."""
+    types = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
+    sizes = (t.size * t.dtype.itemsize for t in types if isinstance(t, jax.core.ShapedArray))
+    return max([0, *sizes, *map(_largest_array, subjaxprs(jaxpr))])
 
 
 def _batchable(key: Array) -> Array:
@@ -119,24 +129,30 @@ class Run:
         self.key_data = np.asarray(jax.random.key_data(key))
         self.operands = jax.tree.map(self._on_every_device, (tuple(args), extra))
 
-        def compile_for(size: int) -> Any:
-            self.size = min(
-                size, -(-self.replicates // self.devices), _LARGEST_CHUNK // self.devices
+        def trace(size: int) -> Any:
+            self.size = max(
+                1, min(size, -(-self.replicates // self.devices), _LARGEST_CHUNK // self.devices)
             )
             static = fn, reduce, self.size, mesh, jax.random.key_impl(key)
-            with self._own_settings():
-                span = np.zeros(3, np.uint32)
-                return _chunk.lower(*static, self.key_data, span, *self.operands).compile()
+            return _chunk.trace(*static, self.key_data, np.zeros(3, np.uint32), *self.operands)
 
-        self.step = compile_for(
-            _DEFAULT_CHUNK if chunk_size is None else static_count("chunk_size", chunk_size)
-        )
-        memory = self.step.memory_analysis()
-        if chunk_size is None and memory is not None and memory.temp_size_in_bytes > _CHUNK_BYTES:
-            self.step = compile_for(
-                max(1, self.size * _CHUNK_BYTES // (2 * memory.temp_size_in_bytes))
-            )
+        with self._own_settings():
+            if chunk_size is None:
+                self.step = self._compile_to_fit(trace)
+            else:
+                self.step = trace(static_count("chunk_size", chunk_size)).lower().compile()
         self.structure: Any = jax.tree.structure(self.step.out_info, is_leaf=_is_summary)
+
+    def _compile_to_fit(self, trace: Callable[[int], Any]) -> Any:
+        """A device's compiler refuses what does not fit, so the trace is measured before that."""
+        traced = trace(_DEFAULT_CHUNK)
+        if (largest := _largest_array(traced.jaxpr.jaxpr)) > _CHUNK_BYTES:
+            traced = trace(self.size * _CHUNK_BYTES // (2 * largest))
+        step = traced.lower().compile()
+        needed = getattr(step.memory_analysis(), "temp_size_in_bytes", 0)
+        if needed > _CHUNK_BYTES:
+            return trace(self.size * _CHUNK_BYTES // (2 * needed)).lower().compile()
+        return step
 
     @contextlib.contextmanager
     def _own_settings(self) -> Iterator[None]:

@@ -84,7 +84,15 @@ def test_a_nan_replicate_shows():
     ]
 
 
-def test_a_heavy_replicate_gets_a_smaller_chunk():
+def test_a_heavy_replicate_gets_a_smaller_chunk_from_the_first(monkeypatch):
+    compile_, needed = jax.stages.Lowered.compile, []
+
+    def measured(lowered):
+        compiled = compile_(lowered)
+        needed.append(compiled.memory_analysis().temp_size_in_bytes)
+        return compiled
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", measured)
     run = _stream.Run(
         lambda key: jnp.sort(jax.random.uniform(key, (10_000,)))[0],
         KEY,
@@ -95,6 +103,7 @@ def test_a_heavy_replicate_gets_a_smaller_chunk():
         None,
     )
     assert run.step.memory_analysis().temp_size_in_bytes <= 2**28
+    assert max(needed) <= 2**30
 
 
 def test_one_replicate_and_bad_counts():
