@@ -1,0 +1,144 @@
+"""Compile every array function for a TPU v5e or an H100, with no device, and print XLA's counts.
+
+Nothing runs, so these are not timings. Each target needs Python 3.12 and its own environment:
+
+    pip install ".[training]" "jax[tpu]"
+    unshare -n python benchmarks/accelerators.py tpu
+
+    pip install ".[training]" "jax[cuda12-local]" nvidia-cuda-nvcc-cu12
+    python benchmarks/accelerators.py h100
+
+Further arguments keep only the rows whose names contain them.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+# Without the first of these, libtpu asks a cloud metadata server for its topology.
+os.environ.update(
+    TPU_SKIP_MDS_QUERY="1",
+    TPU_ACCELERATOR_TYPE="v5litepod-4",
+    TPU_WORKER_HOSTNAMES="localhost",
+    JAX_SKIP_CUDA_CONSTRAINTS_CHECK="1",
+    JAX_PLATFORMS="cpu",
+)
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import jax
+import numpy as np
+from harness import at_most, heading, row
+from jax.experimental import topologies
+
+import jaxcnd
+from jaxcnd import training
+from tests import surface
+
+DRAWS, BATCH, PARAMETERS, EXAMPLES = 1 << 24, 1 << 16, 1 << 20, 32
+COUNTED = "fusion", "while", "gather", "scatter", "sort"
+H100 = """
+platform_name: "CUDA"
+device_description_str: "NVIDIA H100 80GB HBM3"
+dnn_version_info { major: 9 minor: 7 }
+runtime_version { major: 12 minor: 8 }
+gpu_device_info {
+  core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98
+  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 232448
+  shared_memory_per_core: 233472
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  memory_bandwidth: 3352320000000 l2_cache_size: 52428800 device_memory_size: 84929347584
+  cuda_compute_capability { major: 9 }
+}
+"""
+
+
+def described_device(target):
+    jax.devices()  # This loads the plugin.
+    if target == "tpu":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+    described = topologies.get_topology_desc("h100", "cuda", topology="1x1x1", target_config=H100)
+    return described.devices[0]
+
+
+def counts(device, fn, *args):
+    """Return the operations in ``COUNTED``, then megabytes of temporaries and of traffic."""
+    sharding = jax.sharding.make_single_device_sharding(device)
+
+    def described(x):
+        return jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=sharding)
+
+    compiled = jax.jit(fn).lower(*jax.tree.map(described, args)).compile()
+    text = compiled.as_text()
+    moved = compiled.cost_analysis()["bytes accessed"] / 1e6 if device.platform == "tpu" else ""
+    temporary = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    return *(text.count(f" {name}(") for name in COUNTED), round(temporary), moved
+
+
+def one_pass_noises():
+    return {
+        "Tulap": jaxcnd.Tulap(1.0, 1e-6),
+        "GaussianNoise": jaxcnd.GaussianNoise(1.0),
+        "LaplaceNoise": jaxcnd.LaplaceNoise(1.0),
+        "CND(GaussianDP)": jaxcnd.CND(jaxcnd.GaussianDP(1.0)),
+        "CND(LaplaceDP)": jaxcnd.CND(jaxcnd.LaplaceDP(1.0)),
+        "a smooth curve, tabulated": surface.tabulated(surface.SMOOTH),
+    }
+
+
+def sample(key, noise):
+    return noise.sample(key, DRAWS)
+
+
+def aggregate(key, grads):
+    transform = training.aggregator(key, jaxcnd.GaussianNoise(1.0), 1.0, EXAMPLES)
+    return transform.update(grads, transform.init(grads[0]))
+
+
+def privatize(key, sums):
+    transform = training.privatizer(key, jaxcnd.GaussianNoise(1.0), 1.0)
+    return transform.update(sums, transform.init(sums))
+
+
+def programs(key):
+    """Yield each name, whether it is in float64, and the function with its arguments."""
+    yield "draws from a table", False, (sample, key, surface.tabulated(surface.POLYGON))
+    yield "draws by the recursion", False, (sample, key, jaxcnd.CND(surface.SMOOTH))
+    yield "privatizer", False, (privatize, key, np.zeros(PARAMETERS))
+    yield "aggregator", False, (aggregate, key, np.zeros((EXAMPLES, PARAMETERS)))
+    for name, fn in (surface.CURVES | surface.NOISES | surface.TESTS).items():
+        yield name, False, (fn, np.zeros(BATCH))
+    for name, fn in surface.KEYED.items():
+        yield name, False, (fn, key, np.zeros(BATCH))
+    for name, fn in surface.ACCOUNTING.items():
+        yield name, True, (fn, np.zeros(()))
+
+
+def main(target, *wanted):
+    device, key = described_device(target), jax.random.key(0)
+    heading(target, "program", *(f"{name}s" for name in COUNTED), "temporary MB", "MB moved", "")
+
+    def is_wanted(name):
+        return not wanted or any(part in name for part in wanted)
+
+    normal = counts(device, lambda key: jax.random.normal(key, (DRAWS,)), key)
+    row("jax.random.normal", *normal, "")
+    for name, noise in one_pass_noises().items():
+        if is_wanted(name):
+            *_, temporary, moved = found = counts(device, sample, key, noise)
+            traffic = f"; traffic {at_most(moved / normal[-1], 1.5)}" if moved else ""
+            row(name, *found, f"temporaries {at_most(temporary, 0)}{traffic}")
+    for name, is_float64, program in programs(key):
+        if is_wanted(name):
+            with jax.enable_x64(is_float64):
+                try:
+                    row(name, *counts(device, *program), "")
+                except ValueError as error:
+                    row(name, *[""] * len(normal), f"refused: {str(error).partition('.')[0]}")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] not in (["tpu"], ["h100"]):
+        sys.exit(__doc__)
+    main(*sys.argv[1:])
