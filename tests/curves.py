@@ -35,3 +35,7 @@ def random_polygon(seed, delta=0.0):
     if delta:
         alpha, beta = np.r_[alpha, 1], np.r_[beta, 0]
     return jaxcnd.PiecewiseLinear(alpha, beta)
+
+
+def logistic_family(t, epsilon):
+    return jaxcnd.CustomTradeoff(logistic, t * epsilon)

@@ -74,6 +74,8 @@ NOISES = {
     "kernels": lambda x: (kernels.cdf(POLYGON, -4 * x), kernels.quantile(SMOOTH, x)),
     "polynomials": lambda x: distribution(tabulated(SMOOTH), x),
     "a table": lambda x: distribution(tabulated(POLYGON), x),
+    "LogConcaveCND": lambda x: jaxcnd.LogConcaveCND(curves.logistic_family, x).cdf(1.0),
+    "LinfNoise": lambda x: jaxcnd.LinfNoise(1.0).logpdf(coin(x)),
     "DiscreteCND": lambda x: [
         getattr(jaxcnd.DiscreteCND(GaussianDP(x), 2), name)(1.0) for name in ("pmf", "cdf", "sf")
     ],
@@ -116,6 +118,7 @@ ACCOUNTING = {
 """Under a trace these need float64."""
 KEYED = {
     "sample": lambda key, x: (Tulap(x).sample(key), jaxcnd.DiscreteCND(GaussianDP(x)).sample(key)),
+    "LinfNoise.sample": lambda key, x: jaxcnd.LinfNoise(x).sample(key, (len(x), 9))[:, 0],
     "privatize": lambda key, x: jaxcnd.privatize(key, x, NOISE),
     "free_statistic": lambda key, x: stats.free_statistic(key, x, NOISE),
     "nonprivate_umpu_test": lambda key, x: comparators.nonprivate_umpu_test(key, *groups(x)).pvalue,

@@ -30,6 +30,7 @@ from jaxcnd._numerics.checks import (
 from jaxcnd._numerics.closures import expose_tracers
 from jaxcnd._numerics.derivatives import differentiable_once
 from jaxcnd._numerics.extras import require_extra
+from jaxcnd._numerics.gamma import whole_gamma
 from jaxcnd._numerics.host import (
     across,
     branch,
@@ -188,6 +189,7 @@ __all__ = [
     "usual_promotion",
     "value_and_slope",
     "vectorised",
+    "whole_gamma",
     "widen",
     "with_block_size",
     "with_numpy_form",

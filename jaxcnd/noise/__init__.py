@@ -5,6 +5,8 @@ from jaxcnd.noise._canonical import CND, Looped, Tulap, require_noise_exists
 from jaxcnd.noise._closed_forms import closed_form
 from jaxcnd.noise._discrete import DiscreteCND
 from jaxcnd.noise._histogram import HistogramMgf
+from jaxcnd.noise._linf import LinfNoise, in_cube, linf_radius
+from jaxcnd.noise._log_concave import LogConcaveCND
 from jaxcnd.noise._privatize import privatize
 from jaxcnd.noise._shift import ShiftTail
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
@@ -17,6 +19,8 @@ __all__ = [
     "GaussianNoise",
     "HistogramMgf",
     "LaplaceNoise",
+    "LinfNoise",
+    "LogConcaveCND",
     "Looped",
     "Mgf",
     "Noise",
@@ -26,6 +30,8 @@ __all__ = [
     "Tulap",
     "closed_form",
     "draw",
+    "in_cube",
+    "linf_radius",
     "privatize",
     "reach_of",
     "require_noise",

@@ -1,7 +1,6 @@
 """The methods that every noise has, built from its lower tail by symmetry."""
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,13 +21,9 @@ from jaxcnd._numerics import (
     instance,
     is_narrow,
     is_slow_on_cpu,
-    jit,
     jit_small,
-    laid_out,
-    laid_out_alike,
     numpy_first,
     poison,
-    prng_key,
     promote,
     real,
     signed_mass,
@@ -36,6 +31,7 @@ from jaxcnd._numerics import (
     xp,
 )
 from jaxcnd.noise import _moments
+from jaxcnd.noise._sampling import require_room_for, sampled
 from jaxcnd.noise._tail import Tail, fold
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -106,10 +102,7 @@ class Noise(Node):
         JAX keys and floating-point noise suit simulation and training. To publish a value, use
         ``jaxcnd.release``.
         """
-        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
-        if not jnp.issubdtype(dtype, jnp.floating):
-            raise TypeError(f"dtype must be a floating-point type, got {dtype}.")
-        draws = _sampler(out_sharding)(self._to_compile(), prng_key(key), _as_shape(shape), dtype)
+        draws = sampled(draw, self._to_compile(), key, shape, dtype, out_sharding)
         return self._checked(draws, 0.0)
 
     def _tail(self, like: Array) -> Tail:
@@ -131,6 +124,8 @@ class Noise(Node):
 
 
 def require_noise(noise: Any) -> None:
+    if reason := getattr(noise, "_why_not_scalar", None):
+        raise TypeError(f"noise must be a Noise for one number. {reason}")
     instance("noise", noise, Noise, "Tulap(1.0) or CND(f)")
 
 
@@ -149,16 +144,6 @@ def _reach(noise: Noise, chance: Array) -> Array:
     noise, chance = promote(noise, chance)
     tail = tail_of(noise, chance)
     return poison(-tail.quantile(xp.broadcast_to(chance, noise._shape)), tail.valid())
-
-
-def _as_shape(shape: Any) -> Shape:
-    try:
-        sizes = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
-    except TypeError:
-        raise TypeError(f"shape must be a tuple of whole numbers, got {shape!r}.") from None
-    if any(size < 0 for size in sizes):
-        raise ValueError(f"shape must have no negative sizes, got {sizes}.")
-    return sizes
 
 
 @functools.partial(jit_small, static_argnums=0)
@@ -202,13 +187,9 @@ def _quantile(tail: Tail, u: Array) -> Array:
 
 def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     """The traced body of ``Noise.sample``."""
-    shape, own = shape or noise._shape, noise._shape
-    clashes = (n not in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False))
-    if len(own) > len(shape) or any(clashes):
-        raise ValueError(
-            f"shape must be one that the parameters' shape {own} broadcasts to, got {shape}."
-        )
-    if own or not is_slow_on_cpu(key, shape):
+    shape = shape or noise._shape
+    require_room_for(noise, shape)
+    if noise._shape or not is_slow_on_cpu(key, shape):
         return _draw(noise, key, shape, dtype)
     return in_even_rows(functools.partial(_draw, noise, key, dtype=dtype), key, shape)
 
@@ -219,14 +200,3 @@ def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     positive, mass = (stored_signed_mass if tail.has_lookups else signed_mass)(key, shape, dtype)
     x = tail.draw(mass)
     return poison(jnp.where(positive, -x, x), tail.valid()).astype(dtype)
-
-
-@functools.lru_cache(maxsize=64)
-def _sampler(sharding: jax.sharding.Sharding | None) -> Callable[..., Array]:
-    def placed(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
-        drawn = functools.partial(draw, shape=shape, dtype=dtype)
-        if isinstance(sharding, jax.NamedSharding):
-            return laid_out(drawn, sharding, noise, key)
-        return laid_out_alike(drawn, noise, key)
-
-    return jit(placed, static_argnums=(2, 3), out_shardings=sharding)

@@ -19,7 +19,7 @@ from jaxcnd.tradeoffs import TRIVIAL, ApproxDP, Tradeoff, curve_alone, require, 
 
 _WORTH_COMPILING = 1 << 16
 """A smaller result is searched for NaN on the host."""
-_PASSED: weakref.WeakSet[Noise] = weakref.WeakSet()
+PASSED: weakref.WeakSet[Noise] = weakref.WeakSet()
 """Noises whose curves were checked as they were built. One rebuilt from leaves is not here."""
 
 
@@ -38,7 +38,7 @@ class CND(Noise):
         require_noise_exists(f)
         self.tradeoff = curve_alone(f)
         if not (has_closed_form(f) or is_traced(f)):
-            _PASSED.add(self)
+            PASSED.add(self)
 
     def tabulate(self, tolerance: Real | None = None) -> TabulatedNoise:
         """Return the same noise in a form whose cost does not depend on ``f``.
@@ -61,7 +61,7 @@ class CND(Noise):
         return closed_form(f) if has_closed_form(f) else Recursion(f, like)
 
     def _to_compile(self) -> Noise:
-        return _Passed(self.tradeoff) if self in _PASSED else self
+        return _Passed(self.tradeoff) if self in PASSED else self
 
     def _checked(self, result: Array, argument: ArrayLike) -> Array:
         return result if has_closed_form(self.tradeoff) else _within_limit(result, argument)

@@ -1,9 +1,11 @@
-"""The one table of families whose canonical noise needs no recursion."""
+"""The families whose canonical noises need no recursion and no search."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 from jaxcnd._numerics import Laplace, Normal
-from jaxcnd.noise._shift import ShiftTail
+from jaxcnd.noise._shift import ScaledTail, ShiftTail
 from jaxcnd.noise._tail import Tail
 from jaxcnd.noise._tulap import TulapTail
 from jaxcnd.tradeoffs import ApproxDP, GaussianDP, LaplaceDP, Tradeoff
@@ -22,3 +24,18 @@ def has_closed_form(f: Tradeoff) -> bool:
 closed_form.register(ApproxDP, lambda f: TulapTail(f.epsilon, f.delta))
 closed_form.register(GaussianDP, lambda f: ShiftTail(Normal(), f.mu))
 closed_form.register(LaplaceDP, lambda f: ShiftTail(Laplace(), f.epsilon))
+
+_LOG_CONCAVE: dict[type, Callable[[Any], Tail]] = {
+    GaussianDP: lambda f: ScaledTail(Normal(), f.mu),
+    LaplaceDP: lambda f: ScaledTail(Laplace(), f.epsilon),
+    # With no epsilon, which is the only case that chains, Tulap noise is uniform.
+    ApproxDP: closed_form,
+}
+
+
+def has_log_concave_form(f: Tradeoff) -> bool:
+    return type(f) in _LOG_CONCAVE
+
+
+def log_concave_form(f: Tradeoff) -> Tail:
+    return _LOG_CONCAVE[type(f)](f)

@@ -1,4 +1,4 @@
-"""The variance and characteristic function of any noise, by quadrature over its unit cells."""
+"""The variance and characteristic function by quadrature over unit cells, the centre's flat."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,10 @@ _BINS = 1024
 _FEWEST_WIDTHS = 16
 """The limit on steps must span this many widths of the noise, or no sum could finish."""
 _OFFSETS = np.linspace(-0.5, 0.5, _BINS + 1)
-_SIMPSON = np.r_[1, np.tile([4, 2], _BINS // 2)[:-1], 1] / (3 * _BINS)
+
+
+def simpson_weights(bins: int) -> np.ndarray:
+    return np.r_[1, np.tile([4, 2], bins // 2)[:-1], 1] / (3 * bins)
 
 
 def _sum_cells(tail: Tail, term: Callable[..., Array], extra: Any, like: Array) -> Array:
@@ -52,7 +55,9 @@ def _variance(tail: Tail, like: Array) -> Array:
     """Integrate ``4 |x| cdf(x)`` over the lower half-line."""
 
     def term(_: None, k: Array, mass: Array) -> Array:
-        return jnp.sum((k - _OFFSETS.astype(k.dtype)) * mass * _SIMPSON.astype(k.dtype))
+        return jnp.sum(
+            (k - _OFFSETS.astype(k.dtype)) * mass * simpson_weights(_BINS).astype(k.dtype)
+        )
 
     c = tail.mass(jnp.full_like(like, -0.5))
     return (1 + 4 * c) / 12 + 4 * _sum_cells(tail, term, None, like)
@@ -60,9 +65,7 @@ def _variance(tail: Tail, like: Array) -> Array:
 
 def cf(tail: Tail, t: Array) -> Array:
     finite = jnp.where(jnp.isinf(t), 0.0, t)
-    if (mgf := tail.mgf()) is not None:
-        value = mgf(jnp.zeros_like(finite), finite)[1].real
-    else:
+    if (value := tail.cf(finite)) is None:
         value = map_members(_cf, tail, finite, batch_size=256)
     return jnp.where(jnp.isinf(t), 0.0, value)
 

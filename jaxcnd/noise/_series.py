@@ -26,7 +26,7 @@ def chebyshev(coefficients: Array, t: Array) -> Array:
     return t * total + (coefficients[..., 0] - last)
 
 
-def position(log_2u: Array, log_2floor: Array) -> Array:
+def position(log_2u: Array, log_2floor: Array | float) -> Array:
     """Map masses from 1/2 to the floor onto [-1, 1], evenly in ``log(-log u)``."""
     return xp.log(1 - log_2u * (1 / _LOG_2)) * (2 / xp.log(1 - log_2floor / _LOG_2)) - 1
 

@@ -8,7 +8,7 @@ from jaxcnd.noise._shift import ScaledTail
 from jaxcnd.noise._tail import Tail
 from jaxcnd.tradeoffs import GaussianDP, LaplaceDP
 
-_ABOVE_ZERO = Domain("be above 0", lambda x: x > 0)
+ABOVE_ZERO = Domain("be above 0", lambda x: x > 0)
 
 
 class GaussianNoise(Noise):
@@ -22,7 +22,7 @@ class GaussianNoise(Noise):
     _runs_in_numpy = True
 
     def __init__(self, mu: Real) -> None:
-        self.tradeoff = GaussianDP(_ABOVE_ZERO.check("mu", mu))
+        self.tradeoff = GaussianDP(ABOVE_ZERO.check("mu", mu))
 
     @property
     def mu(self) -> Array:
@@ -46,7 +46,7 @@ class LaplaceNoise(Noise):
     _runs_in_numpy = True
 
     def __init__(self, epsilon: Real) -> None:
-        self.tradeoff = LaplaceDP(_ABOVE_ZERO.check("epsilon", epsilon))
+        self.tradeoff = LaplaceDP(ABOVE_ZERO.check("epsilon", epsilon))
 
     @property
     def epsilon(self) -> Array:

@@ -44,6 +44,11 @@ class Tail(Node):
         """The moment generating function, or None if it has no closed form."""
         return None
 
+    def cf(self, t: Array) -> Array | None:
+        """The characteristic function at finite ``t``, or None if it has no closed form."""
+        mgf = self.mgf()
+        return None if mgf is None else mgf(xp.zeros_like(t), t)[1].real
+
     def cdf(self, x: Array) -> Array:
         """The cdf on the whole line."""
         mass = xp.where(xp.isinf(x), 0.0, self.mass(fold(x)))

@@ -13,6 +13,7 @@ from jaxcnd.tradeoffs._check import (
 from jaxcnd.tradeoffs._current import current_curves
 from jaxcnd.tradeoffs._curve import Half, invert_power
 from jaxcnd.tradeoffs._custom import CustomTradeoff
+from jaxcnd.tradeoffs._family import Family, require_sound
 from jaxcnd.tradeoffs._gaussian import GaussianDP
 from jaxcnd.tradeoffs._interface import checked_half, is_precise, kinks, lower_half, power_and_slope
 from jaxcnd.tradeoffs._laplace import LaplaceDP
@@ -36,6 +37,7 @@ __all__ = [
     "TRIVIAL",
     "ApproxDP",
     "CustomTradeoff",
+    "Family",
     "GaussianDP",
     "Group",
     "Half",
@@ -59,6 +61,7 @@ __all__ = [
     "power_and_slope",
     "relation_of",
     "require",
+    "require_sound",
     "require_tradeoff",
     "resolution",
     "tangent_table",

@@ -1,0 +1,108 @@
+"""Noise for a vector whose coordinates one record can all move at once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxcnd._numerics import (
+    Node,
+    Real,
+    Shape,
+    call_widened,
+    is_narrow,
+    jit,
+    poison,
+    promote,
+    real,
+    signed_mass,
+    whole_gamma,
+)
+from jaxcnd.noise._sampling import require_room_for, sampled
+from jaxcnd.noise._smooth import ABOVE_ZERO
+from jaxcnd.tradeoffs import LaplaceDP
+
+
+class LinfNoise(Node):
+    """The density proportional to ``exp(-epsilon max|x_i|)``, in any dimension ``d``.
+
+    A draw is a Gamma(d + 1, rate epsilon) radius times a uniform point of the cube, and each
+    coordinate has variance ``(d + 1)(d + 2) / (3 epsilon^2)``.
+
+    Guarantee:
+        Adding one draw to a vector is ``LaplaceDP(epsilon)``, and so epsilon-DP, if one record
+        moves no coordinate by more than 1. That curve is met when it moves them all by 1.
+
+    >>> jaxcnd.LinfNoise(1.0).sample(jax.random.key(0), (5, 3)).shape  # five vectors
+    (5, 3)
+    """
+
+    _why_not_scalar = (
+        "LinfNoise is for a whole vector, whose coordinates it ties together. Add its sample "
+        'yourself, or use it in training with norm="linf". For one number it is LaplaceNoise.'
+    )
+
+    def __init__(self, epsilon: Real) -> None:
+        self.tradeoff = LaplaceDP(ABOVE_ZERO.check("epsilon", epsilon))
+
+    @property
+    def epsilon(self) -> Array:
+        return self.tradeoff.epsilon
+
+    def __repr__(self) -> str:
+        return f"LinfNoise(epsilon={self.epsilon!r})"
+
+    def sample(
+        self,
+        key: Array,
+        shape: int | Sequence[int],
+        dtype: DTypeLike | None = None,
+        *,
+        out_sharding: jax.sharding.Sharding | None = None,
+    ) -> Array:
+        """Draw vectors along the last axis. A batch of epsilons broadcasts against the others."""
+        return sampled(_draw, self, key, shape, dtype, out_sharding)
+
+    def logpdf(self, x: Real) -> Array:
+        """Return the log of the density at each vector along the last axis."""
+        x = real("x", x)
+        if not np.ndim(x):
+            raise ValueError("x must have a last axis, which is the vector, got one number.")
+        return call_widened(_logpdf, self, x, unless=is_narrow(x))
+
+
+def linf_radius(noise: LinfNoise, key: Array, size: int, shape: Shape, dtype: Any) -> Array:
+    """Draw the half-widths of cubes in ``size`` dimensions."""
+    epsilon = jnp.asarray(noise.epsilon, dtype)
+    return poison(whole_gamma(key, size + 1, shape, dtype) / epsilon, epsilon > 0)
+
+
+def in_cube(key: Array, shape: Shape, dtype: Any) -> Array:
+    positive, mass = signed_mass(key, shape, dtype)
+    return jnp.where(positive, 2 * mass, -2 * mass)
+
+
+def _draw(noise: LinfNoise, key: Array, shape: Shape, dtype: Any) -> Array:
+    if not shape:
+        raise ValueError("shape must have a last axis, which is the vector, got ().")
+    require_room_for(noise, shape[:-1])
+    radius_key, cube_key = jax.random.split(key)
+    wide = np.float64 if dtype == np.float64 else np.float32
+    radius = linf_radius(noise, radius_key, shape[-1], shape[:-1], wide)
+    return (radius[..., None] * in_cube(cube_key, shape, wide)).astype(dtype)
+
+
+@jit
+def _logpdf(noise: LinfNoise, x: Array) -> Array:
+    epsilon, x = promote(noise.epsilon, x)
+    size, norm = x.shape[-1], jnp.abs(x).max(axis=-1, initial=0.0)
+    peak = size * jnp.log(epsilon / 2) - math.lgamma(size + 1)
+    # An infinite epsilon is no noise at all. XLA's maximum may pass over a NaN.
+    no_noise = jnp.where(norm > 0, -jnp.inf, jnp.inf)
+    log_density = jnp.where(jnp.isinf(epsilon), no_noise, peak - epsilon * norm)
+    return poison(log_density, (epsilon > 0) & ~jnp.isnan(x).any(axis=-1))

@@ -1,0 +1,72 @@
+"""The log-concave canonical noise of Awan and Dong (arXiv 2206.04572)."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import Real, is_traced, jit_small, poison, promote, replace
+from jaxcnd.noise._base import Noise
+from jaxcnd.noise._canonical import PASSED, require_noise_exists
+from jaxcnd.noise._closed_forms import has_log_concave_form, log_concave_form
+from jaxcnd.noise._family_tail import FamilyTail
+from jaxcnd.noise._tail import Tail
+from jaxcnd.tradeoffs import Family, Tradeoff, curve_alone, require_sound
+
+
+class LogConcaveCND(Noise):
+    """The log-concave canonical noise for ``family(1, *params)``, with ``F(-t) = f_t(1/2)``.
+
+    ``family(t, *params)`` gives a guarantee ``f_t`` for each ``t >= 0``. Their powers must chain:
+    ``power_s(power_t(a)) = power_(s+t)(a)``. Define ``family`` once, and pass what varies in
+    ``params``, which are pytree leaves.
+
+    Guarantee:
+        A shift of ``t`` is exactly ``f_t``-DP. So a draw for each coordinate of a vector is
+        ``f_1``-DP if one record moves that vector by at most 1 in the l1 norm.
+
+    >>> uniform = jaxcnd.LogConcaveCND(lambda t, delta: jaxcnd.ApproxDP(0, t * delta), 0.1)
+    >>> print(*(f"{end:.1f}" for end in uniform.support()))
+    -5.0 5.0
+    """
+
+    _static = ("_is_smooth", "_is_trusted")
+    _is_smooth = _is_trusted = False
+
+    def __init__(self, family: Callable[..., Tradeoff], *params: Real) -> None:
+        self._family = Family(family, params)
+        if is_traced(self._family):
+            return
+        with jax.core.eval_context():
+            f = self._family.unit
+            require_noise_exists(f)
+            require_sound(self._family)
+            if not has_log_concave_form(f) and np.all(_fits(self._family)):
+                self._is_smooth = True
+        PASSED.add(self)
+
+    @property
+    def tradeoff(self) -> Tradeoff:  # type: ignore[override]
+        return curve_alone(self._family.unit)
+
+    def __repr__(self) -> str:
+        parts = [getattr(self._family.fn, "__name__", "family"), *map(repr, self._family.params)]
+        return f"LogConcaveCND({', '.join(parts)})"
+
+    def _to_compile(self) -> Noise:
+        return replace(self, _is_trusted=True) if self in PASSED else self
+
+    def _tail(self, like: Array) -> Tail:
+        f, _ = promote(self._family.unit, like)
+        sound = jnp.array(True) if self._is_trusted else self._family.is_sound(like)
+        if has_log_concave_form(f):
+            return log_concave_form(jax.tree.map(lambda x: poison(x, sound), f))
+        return FamilyTail(self._family, sound, like, self._is_smooth)
+
+
+@jit_small
+def _fits(family: Family) -> Array:
+    family, like = promote(family, 0.0)
+    return FamilyTail(family, jnp.array(True), like, is_smooth=True).polynomial().fits
