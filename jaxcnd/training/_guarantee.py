@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,7 @@ from jaxcnd._numerics import (
     static_count,
 )
 from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_guarantee
-from jaxcnd.noise import GaussianNoise, Noise
+from jaxcnd.noise import GaussianNoise
 from jaxcnd.tradeoffs import (
     RELATIONS,
     ApproxDP,
@@ -28,8 +29,9 @@ from jaxcnd.tradeoffs import (
     relation_of,
     with_relation,
 )
-from jaxcnd.training._pairing import Norm, one_step
+from jaxcnd.training._pairing import AnyNoise, Norm, one_step
 
+N = TypeVar("N", bound=AnyNoise)
 _PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
 """The ends of the ranges that are searched in turn. Most answers lie in the first."""
 _END_OF_CURVE = 1e-280
@@ -37,7 +39,7 @@ _END_OF_CURVE = 1e-280
 
 
 def guarantee(
-    noise: Noise,
+    noise: AnyNoise,
     rate: Real = 1.0,
     steps: Real = 1,
     *,
@@ -71,7 +73,7 @@ def least_noise(
     f: Tradeoff,
     rate: float,
     steps: int,
-    family: Callable[[Real], Noise] = GaussianNoise,
+    family: Callable[[Real], N] = GaussianNoise,  # type: ignore[assignment]
     *,
     norm: Norm = "l2",
     size: int | None = None,
@@ -81,7 +83,7 @@ def least_noise(
     sampling: Sampling = "poisson",
     max_batch_size: Real | None = None,
     dataset_size: Real | None = None,
-) -> Noise:
+) -> N:
     """Return the least noise ``family(parameter)`` for which the run's whole curve is above ``f``.
 
     Far in its tail a subsampled run is as leaky as one without subsampling, and the curve's own

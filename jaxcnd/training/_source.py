@@ -1,5 +1,6 @@
 """Where a transformation's noise comes from: a state, and a key for each leaf and shard."""
 
+import functools
 import hashlib
 import math
 import warnings
@@ -11,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import POSITIVE, poison, prng_key, require_extra, shards
-from jaxcnd.noise import Noise, draw, require_noise
-from jaxcnd.training._pairing import Norm, check_norm, check_pairing
+from jaxcnd._numerics import POSITIVE, common_float, poison, prng_key, require_extra, shards
+from jaxcnd.noise import LinfNoise, draw, in_cube, linf_radius
+from jaxcnd.training._pairing import AnyNoise, Norm, check_noise, check_norm, check_pairing
 
-NoiseOrSchedule = Noise | Callable[[Array], Noise]
+NoiseOrSchedule = AnyNoise | Callable[[Array], AnyNoise]
 
 
 class NoiseState(NamedTuple):
@@ -33,18 +34,23 @@ class Source:
         self.impl = jax.random.key_impl(self.key)
         check_norm(norm)
         if not callable(noise):
-            require_noise(noise)
+            check_noise(noise, norm)
 
     def init(self, params: Any) -> NoiseState:
         state = NoiseState(jnp.zeros((), np.int32), jnp.array(jax.random.key_data(self.key)))
         self.at(state, params)
         return state
 
-    def at(self, state: NoiseState, tree: Any, batch_axes: int = 0) -> Noise:
+    def at(self, state: NoiseState, tree: Any, batch_axes: int = 0) -> AnyNoise:
         """Return this step's noise, if it is sound for the vector that ``tree`` is part of."""
         noise = self.noise(state.step) if callable(self.noise) else self.noise
         size = sum(_whole_size(leaf, batch_axes) for leaf in jax.tree.leaves(tree))
         check_pairing(noise, self.norm, None if is_one_group(tree) else size)
+        if isinstance(noise, LinfNoise) and is_one_group(tree):
+            raise ValueError(
+                "LinfNoise has one radius for the whole vector, but optax.partition or "
+                "optax.masked hides part of it. Put the noise before them in the chain."
+            )
         if noise._shape:
             raise ValueError(
                 f"noise must be one distribution, got a batch of shape {noise._shape}."
@@ -83,32 +89,51 @@ def _key_for_group(key: Array, tree: Any) -> Array:
     return key
 
 
-def warn_if_shards_are_untracked(summed_over: tuple[Hashable, ...] = ()) -> None:
-    if set(shards.untracked_axes()) - set(summed_over):
-        warnings.warn(
-            "Under pmap, or shard_map with check_vma=False, a sharded gradient cannot be told from "
-            "a replicated one, so shards with equal values are taken to be copies and get the same "
-            "noise. Use shard_map with check_vma=True, or jit with shardings.",
-            stacklevel=3,
-        )
+def check_shards_are_tracked(noise: AnyNoise, summed_over: tuple[Hashable, ...] = ()) -> None:
+    if not set(shards.untracked_axes()) - set(summed_over):
+        return
+    unknown = (
+        "Under pmap, or shard_map with check_vma=False, a sharded gradient cannot be told from a "
+        "replicated one, so {}. Use shard_map with check_vma=True, or jit with shardings."
+    )
+    if isinstance(noise, LinfNoise):
+        raise ValueError(unknown.format("LinfNoise cannot count its coordinates"))
+    copies = "shards with equal values are taken to be copies and get the same noise"
+    warnings.warn(unknown.format(copies), stacklevel=3)
 
 
 def add_noise(
-    impl: Any, sums: Any, state: NoiseState, noise: Noise, scale: Array
+    impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, scale: Array
 ) -> tuple[Any, NoiseState]:
     """Add ``scale * noise`` to each coordinate, once for each that the shards hold between them."""
     leaves, structure = jax.tree.flatten(sums)
     key = jax.random.wrap_key_data(state.key_data, impl=impl)
-    next_key = jax.random.split(key, len(leaves) + 1)[0]
-    keys = jax.random.split(_key_for_group(key, sums), len(leaves) + 1)
+    # The first key is the next step's, and a radius takes one past the leaves'.
+    count = 1 + len(leaves) + isinstance(noise, LinfNoise)
+    next_key = jax.random.split(key, count)[0]
+    keys = jax.random.split(_key_for_group(key, sums), count)
     scale = poison(jnp.asarray(scale), POSITIVE.contains(scale))
+    if isinstance(noise, LinfNoise):
+        scale, each = scale * _shared_radius(noise, keys[-1], leaves), in_cube
+    else:
+        each = functools.partial(draw, noise)
 
     def noisy(x: Array, key: Array) -> Array:
         for axis in shards.mapped_axes():
             key = shards.key_for_shard(key, axis, shards.varies(x, axis))
-        return x + scale.astype(x.dtype) * draw(noise, key, x.shape, x.dtype)
+        return x + scale.astype(x.dtype) * each(key, x.shape, x.dtype)
 
     noisy_sums = jax.tree.unflatten(
         structure, [noisy(x, keys[i + 1]) for i, x in enumerate(leaves)]
     )
     return noisy_sums, NoiseState(state.step + 1, jax.random.key_data(next_key))
+
+
+def _shared_radius(noise: LinfNoise, key: Array, leaves: list[Array]) -> Array:
+    if shards.declared_axes(key):
+        raise ValueError(
+            "LinfNoise has one radius for all shards, so they must share one key, but the state "
+            f"varies over {shards.declared_axes(key)}. Pass it in replicated."
+        )
+    size = sum(_whole_size(leaf, 0) for leaf in leaves)
+    return linf_radius(noise, key, size, (), common_float(leaves))

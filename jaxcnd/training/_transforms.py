@@ -20,17 +20,16 @@ from jaxcnd._numerics import (
     require_extra,
     static_count,
 )
-from jaxcnd.noise import Noise
 from jaxcnd.training._accumulating import Accumulating
 from jaxcnd.training._clipping import clipped_by_layer
 from jaxcnd.training._examples import check_examples, require_whole_tree
-from jaxcnd.training._pairing import Norm
+from jaxcnd.training._pairing import AnyNoise, Norm
 from jaxcnd.training._source import (
     NoiseOrSchedule,
     NoiseState,
     Source,
     add_noise,
-    warn_if_shards_are_untracked,
+    check_shards_are_tracked,
 )
 
 if TYPE_CHECKING:
@@ -57,8 +56,8 @@ def privatizer(
         sum_of_clipped_grads: Any, noise_state: NoiseState, params: Any = None
     ) -> tuple[Any, NoiseState]:
         _warn_if_narrow(sum_of_clipped_grads)
-        warn_if_shards_are_untracked()
         noise = source.at(noise_state, sum_of_clipped_grads)
+        check_shards_are_tracked(noise)
         return _privatize(source.impl, sum_of_clipped_grads, noise_state, noise, sensitivity)
 
     return require_extra("optax", "training").GradientTransformation(source.init, update)
@@ -105,9 +104,9 @@ def aggregator(
     def update(
         grads: Any, state: Any, params: Any = None, *, mask: Real | None = None, **extra: Any
     ) -> tuple[Any, Any]:
-        warn_if_shards_are_untracked(summed_over=axes)
         sound = check_examples(grads, params, mask, extra, axes)
         noise = source.at(state, grads, batch_axes=1)
+        check_shards_are_tracked(noise, summed_over=axes)
         mask = None if mask is None else jnp.asarray(mask, bool)
         return _aggregate(plan, grads, mask, state, noise, limits, divisor, sound)
 
@@ -160,7 +159,7 @@ def _narrow(tree: Any, like: Any) -> Any:
 
 @functools.partial(jit, static_argnums=0)
 def _privatize(
-    impl: Any, sums: Any, state: NoiseState, noise: Noise, sensitivity: Array
+    impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, sensitivity: Array
 ) -> tuple[Any, NoiseState]:
     args = jax.tree.map(_widen, sums), state, noise, sensitivity
     noisy, state = laid_out(functools.partial(add_noise, impl), layout_of((sums, state)), *args)
@@ -178,7 +177,7 @@ def _noisy_mean(
     grads: Any,
     mask: Array | None,
     state: Any,
-    noise: Noise,
+    noise: AnyNoise,
     limits: Any,
     divisor: Array,
     sound: Array,

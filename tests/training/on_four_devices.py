@@ -7,7 +7,7 @@ import pytest
 from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
-from jaxcnd import GaussianNoise, Tulap, montecarlo, privatize, stats, training
+from jaxcnd import GaussianNoise, LinfNoise, Tulap, montecarlo, privatize, stats, training
 
 pytestmark = pytest.mark.usefixtures("float32")
 KEY, NOISE, SILENT, SIZE = jax.random.key(0), GaussianNoise(1.0), GaussianNoise(np.inf), 2000
@@ -170,3 +170,24 @@ def test_derivatives_pass_through_a_sharded_step(mesh):
     grads = np.random.default_rng(0).normal(size=(3, 8)).astype(np.float32)
     sharded = jax.device_put(grads, jax.NamedSharding(mesh, P(None, "rows")))
     np.testing.assert_allclose(slope(sharded), slope(grads), rtol=1e-5)
+
+
+def test_linf_noise_has_one_radius_for_all_shards():
+    def with_radius(sums, key=KEY):
+        return step(training.privatizer(key, LinfNoise(1.0), 1.0, "linf"), sums)
+
+    sums, specs = [jnp.zeros(4 * SIZE), jnp.zeros(SIZE)], [BOTH, P()]
+    split, copied = mapped(with_radius, specs)(sums)
+    radii = np.abs(np.r_[split, copied]).max(axis=1)
+    np.testing.assert_allclose(radii, np.abs(with_radius(sums)[0]).max(), rtol=3e-3)
+    assert abs(radii[0] - 5 * SIZE) < 4 * (5 * SIZE) ** 0.5
+    assert_covariance(split / radii[0] * 3**0.5, np.eye(4))
+    rows = jax.NamedSharding(jax.make_mesh((4,), ("a",), (AxisType.Explicit,)), P("a"))
+    np.testing.assert_array_equal(with_radius(jax.device_put(sums, rows))[0], with_radius(sums)[0])
+
+    with pytest.raises(ValueError, match="count its coordinates"):
+        mapped(with_radius, specs, check_vma=False)(sums)
+    with pytest.raises(ValueError, match="share one key"):
+        mapped(lambda x, keys: with_radius(x, keys[0]), BOTH, BOTH)(
+            sums[0], jax.random.split(KEY, 4)
+        )
