@@ -14,19 +14,31 @@ import numpy as np
 from jaxcnd._numerics import Real, host_float64, under_trace
 from jaxcnd.exact._polygon import Polygon
 from jaxcnd.exact._rational import polygon_for
+from jaxcnd.noise import GaussianNoise, LaplaceNoise
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
 Exact = Real | Fraction | Decimal | Sequence[Fraction | Decimal]
 _GRID_BITS = 32
 """The output's grid is fine enough to be invisible to any test, and fits in a float."""
+_SMALL_STEP = 1 / 64
+"""The CND for so small a shift is within 1e-5 of the smooth cdf. A draw takes about 64 steps."""
 
 
-def release(value: Exact, f: Tradeoff, sensitivity: Exact = 1, *, whole: bool = False) -> Any:
+def release(
+    value: Exact,
+    f: Tradeoff | GaussianNoise | LaplaceNoise,
+    sensitivity: Exact = 1,
+    *,
+    whole: bool = False,
+) -> Any:
     """Return ``value + sensitivity * N`` with ``N`` from ``CND(f)``, fit to publish.
 
     The sum is formed in exact arithmetic from the system's entropy, then rounded to a grid of
     about ``2^-32`` sensitivities and returned as a float. With ``whole=True`` the value must be
     whole, and the result is the int ``value + round(sensitivity * N)``.
+
+    ``f`` may instead be a ``GaussianNoise`` or a ``LaplaceNoise``, whose guarantee then holds. For
+    a real number under weak privacy, those have far less variance than ``CND(f)``.
 
     Guarantee:
         Each element is f-DP if one record moves it by at most ``sensitivity``. If a record can
@@ -40,19 +52,32 @@ def release(value: Exact, f: Tradeoff, sensitivity: Exact = 1, *, whole: bool = 
             "release cannot run under jit, vmap or grad, which would reuse one draw. "
             "Call it on concrete values, or use privatize for simulation."
         )
+    f, parts = _in_small_steps(f) if isinstance(f, GaussianNoise | LaplaceNoise) else (f, 1)
     require_tradeoff("f", f)
     values, scales = _exact("value", value), _exact("sensitivity", sensitivity)
     if any(scale <= 0 for scale in scales.flat):
         raise ValueError(f"sensitivity must be positive, got {sensitivity}.")
     if whole and any(x.denominator != 1 for x in values.flat):
         raise ValueError("value must be a whole number when whole=True.")
-    elements = np.broadcast(values, scales, _polygons(f))
+    elements = np.broadcast(values, scales / _exact("f", parts), _polygons(f))
     results = [_release_one(x, scale, polygon, whole) for x, scale, polygon in elements]
     if not elements.shape:
         return results[0]
     fits = not whole or all(abs(x) < 2**63 for x in results)
     dtype = (np.int64 if whole else np.float64) if fits else object
     return np.array(results, dtype).reshape(elements.shape)
+
+
+def _in_small_steps(noise: GaussianNoise | LaplaceNoise) -> tuple[Tradeoff, Any]:
+    """Return the guarantee for one of ``k`` equal parts of a shift, and ``k``.
+
+    By group privacy, ``k`` such parts have the noise's guarantee. A power of two divides exactly.
+    """
+    shift = np.asarray(jax.tree.leaves(noise)[0], np.float64)
+    if np.isinf(shift).any():
+        raise ValueError(f"{noise!r} is no noise at all, so there is nothing to release with.")
+    parts = 2.0 ** np.maximum(np.ceil(np.log2(shift / _SMALL_STEP)), 0)
+    return type(noise.tradeoff)(shift / parts), parts
 
 
 def _release_one(

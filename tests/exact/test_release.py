@@ -2,6 +2,7 @@ import collections
 import decimal
 import itertools
 import random
+import secrets
 from fractions import Fraction
 
 import jax
@@ -17,7 +18,9 @@ from jaxcnd import (
     CustomTradeoff,
     DiscreteCND,
     GaussianDP,
+    GaussianNoise,
     LaplaceDP,
+    LaplaceNoise,
     Tradeoff,
     accounting,
     release,
@@ -233,3 +236,13 @@ def test_a_release_never_uses_a_stale_curve(build, float32):
         deviation = np.sqrt(0.5 / np.sinh(epsilon / 2) ** 2 + 1 / 12)
         # The draws have no seed, and this tolerance is over ten standard errors.
         assert release(np.zeros(4000), build()).std() == pytest.approx(deviation, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "noise, name", [(LaplaceNoise(10), "laplace"), (GaussianNoise(10), "norm")]
+)
+def test_smooth_noise_is_released_in_small_steps(noise, name, monkeypatch):
+    monkeypatch.setattr(secrets, "randbits", random.Random(0).getrandbits)
+    assert stats.kstest(release(np.full(4000, 7), noise, 3), name, (7, 0.3)).pvalue > 0.01
+    with pytest.raises(ValueError, match="no noise at all"):
+        release(7, type(noise)(np.inf))
