@@ -32,7 +32,7 @@ from jax.experimental import topologies
 
 import jaxcnd
 from jaxcnd import training
-from tests import surface
+from tests import curves, surface
 
 DRAWS, BATCH, PARAMETERS, EXAMPLES = 1 << 24, 1 << 16, 1 << 20, 32
 COUNTED = "fusion", "while", "gather", "scatter", "sort"
@@ -84,6 +84,8 @@ def one_pass_noises():
         "CND(GaussianDP)": jaxcnd.CND(jaxcnd.GaussianDP(1.0)),
         "CND(LaplaceDP)": jaxcnd.CND(jaxcnd.LaplaceDP(1.0)),
         "a smooth curve, tabulated": surface.tabulated(surface.SMOOTH),
+        "LogConcaveCND, smooth": jaxcnd.LogConcaveCND(curves.logistic_family, 1.0),
+        "LinfNoise, one vector": jaxcnd.LinfNoise(1.0),
     }
 
 

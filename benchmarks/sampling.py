@@ -18,6 +18,8 @@ from jaxcnd import (
     GaussianNoise,
     LaplaceDP,
     LaplaceNoise,
+    LinfNoise,
+    LogConcaveCND,
     PiecewiseLinear,
     Tulap,
     kernels,
@@ -33,6 +35,20 @@ def gaussian(alpha, mu):
 
 def logistic(alpha, shift):
     return (1 - alpha) / (1 + alpha * jnp.expm1(shift))
+
+
+def logistic_family(t, shift):
+    return CustomTradeoff(logistic, t * shift)
+
+
+def gaussian_family(t, mu):
+    return GaussianDP(t * mu)
+
+
+def vectors(size):
+    """``LinfNoise``, asked for a number of elements as scalar noise is."""
+    noise = LinfNoise(1.0)
+    return SimpleNamespace(sample=lambda key, draws: noise.sample(key, (draws // size, size)))
 
 
 def memory_ratio(noise, draws):
@@ -53,6 +69,9 @@ def against_normal():
         "tabulated, Gaussian callable": (CND(CustomTradeoff(gaussian, 0.1)).tabulate(), smooth),
         "tabulated, logistic callable": (CND(CustomTradeoff(logistic, 0.5)).tabulate(), smooth),
         "tabulated, 4 knots": (CND(PiecewiseLinear(*KNOTS)).tabulate(), kinked),
+        "LogConcaveCND, Gaussian family": (LogConcaveCND(gaussian_family, 0.1), 1.5),
+        "LogConcaveCND, logistic callable": (LogConcaveCND(logistic_family, 0.5), 1.5),
+        **{f"LinfNoise, d = {size}": (vectors(size), 1) for size in (2, 10, 1000)},
     }
     heading(
         f"{DRAWS:,} draws in {jnp.zeros(()).dtype}",
