@@ -1,5 +1,6 @@
 """Canonical noise distributions, and adding them to values."""
 
+from jaxcnd.noise._as_added import as_added, is_whole
 from jaxcnd.noise._base import Noise, draw, reach_of, require_noise, tail_of
 from jaxcnd.noise._canonical import CND, Looped, Tulap, require_noise_exists
 from jaxcnd.noise._closed_forms import closed_form
@@ -28,9 +29,11 @@ __all__ = [
     "TabulatedNoise",
     "Tail",
     "Tulap",
+    "as_added",
     "closed_form",
     "draw",
     "in_cube",
+    "is_whole",
     "linf_radius",
     "privatize",
     "reach_of",

@@ -11,6 +11,8 @@ class Tail(Node):
     """A distribution for finite ``x <= 0`` and ``0 <= u <= 1/2``, where nothing rounds to 1."""
 
     has_lookups: ClassVar[bool] = False
+    is_whole: ClassVar[bool] = False
+    """The noise is whole numbers, and this cdf is theirs only halfway between them."""
 
     def valid(self) -> Array:
         """Whether the parameters describe a distribution."""

@@ -17,7 +17,6 @@ from jaxcnd._numerics import (
     frozen,
     map_members,
     numpy_first,
-    one_of,
     pmf,
     poison,
     promote,
@@ -27,17 +26,20 @@ from jaxcnd._numerics import (
     xp,
 )
 from jaxcnd.noise import Noise, Tail, tail_of
-from jaxcnd.stats._binomial_test import METHODS, Method, binomial_pvalue
+from jaxcnd.stats._binomial_test import Method, binomial_pvalue, check_method
 from jaxcnd.stats._shared import (
     BATCH,
     Alternative,
+    CountNoise,
     analyse,
     batch_size_for,
+    check_counts,
+    check_noise,
     check_size,
-    check_test,
+    noise_reach,
     rounded_outward,
+    valid_count,
     valid_size,
-    warn_if_out_of_reach,
 )
 
 _SCAN_POINTS, _SCAN_COUNTS = 12, 1.5
@@ -53,11 +55,12 @@ _ROOT_OFFSET = 1e-3
 def binomial_interval(
     noisy_count: Real,
     n: Real,
-    noise: Noise,
+    noise: CountNoise,
     confidence: Real = 0.95,
     alternative: Alternative = "two-sided",
     *,
     method: Method = "distance",
+    sensitivity: Real = 1,
 ) -> tuple[Array, Array]:
     """Return the lowest and highest rates that ``binomial_test`` does not reject.
 
@@ -68,12 +71,12 @@ def binomial_interval(
     >>> print(f"{low:.4f} {high:.4f}")
     0.4158 0.7855
     """
-    check_test(noise, alternative)
-    one_of("method", method, METHODS)
+    noise = check_noise(noise, sensitivity, alternative)
+    check_method(method, noise)
     z, n = real("noisy_count", noisy_count), check_size("n", n)
     broadcastable(noisy_count=z, n=n, noise=noise)
     confidence = LEVEL.check("confidence", confidence)
-    warn_if_out_of_reach(noise, noisy_count=(z, n))
+    check_counts([noise], noisy_count=(z, n))
     together = batch_size_for(n, BATCH // 8)
     invert = functools.partial(_interval, alternative=alternative, method=method, together=together)
     return analyse(invert, z, n, noise, 1 - confidence, data=[z], sizes=[n], narrow=rounded_outward)
@@ -91,7 +94,7 @@ def _interval(
 ) -> tuple[Array, Array]:
     z, n, noise, alpha = promote(z, n, noise, alpha)
     tail = tail_of(noise, z)
-    ok = valid_size(n) & LEVEL.contains(alpha) & ~xp.isnan(z) & tail.valid()
+    ok = valid_size(n) & LEVEL.contains(alpha) & valid_count(tail, z)
     safe = xp.where(valid_size(n), n, 1.0), xp.where(LEVEL.contains(alpha), alpha, 0.5)
     one = functools.partial(_invert, alternative=alternative, method=method)
     low, high = map_members(one, tail, z, *safe, batch_size=together)
@@ -126,7 +129,7 @@ def _invert(
     question = _Question(tail, z, n, alpha)
     evidence = functools.partial(_evidence, alternative=alternative, method=method)
     slack = xp.minimum(alpha, 1 - alpha) / _BRACKET_SHARE[method]
-    low, high = frozen(pmf.plausible_rates(z, n, -tail.quantile(slack), -xp.log(slack)))
+    low, high = frozen(pmf.plausible_rates(z, n, noise_reach(tail, slack), -xp.log(slack)))
     if alternative == "greater":
         return solve(evidence, question, low, high, question.tolerance)[0], xp.ones_like(z)
     if alternative == "less":
@@ -148,7 +151,7 @@ def _outermost_crossing(
     reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
     rates = first + reach * xp.arange(1, _SCAN_POINTS + 2, dtype=z.dtype) / _SCAN_POINTS
 
-    sharp = tail.log_density(0 * z) > xp.log(_BLUNT_PEAK)
+    sharp = tail.is_whole | (tail.log_density(0 * z) > xp.log(_BLUNT_PEAK))
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
     scan = functools.partial(each, functools.partial(evidence, frozen(question)), rates[:-1])
     accepted = branch(anywhere(sharp | narrow), scan, lambda: xp.zeros_like(rates[:-1])) > 0

@@ -3,24 +3,18 @@
 import functools
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import (
     LEVEL,
     PROBABILITY,
     Real,
-    anywhere,
-    call_widened,
     frozen,
-    is_traced,
-    loop,
     map_members,
     numpy_first,
     pmf,
     poison,
     promote,
-    rounded,
     special,
     xp,
 )
@@ -29,19 +23,21 @@ from jaxcnd.stats._binomial_test import outside
 from jaxcnd.stats._shared import (
     BATCH,
     Alternative,
+    CountNoise,
     analyse,
     batch_size_for,
+    check_noise,
     check_size,
-    check_test,
     critical_distance,
     cuts,
+    find_size,
     fold_rate,
     largest_size,
+    least_size,
+    on_lattice,
     valid_size,
 )
 
-_GROWTH = 4
-"""A power costs the root of its size, so overshooting by this much only doubles the cost."""
 _LARGEST_SEARCH = 2.0**32
 """A power at this size sums about a million terms, and a search takes some fifty powers."""
 
@@ -50,16 +46,18 @@ def binomial_power(
     n: Real,
     p: Real,
     true_p: Real,
-    noise: Noise,
+    noise: CountNoise,
     alpha: Real = 0.05,
     alternative: Alternative = "two-sided",
+    *,
+    sensitivity: Real = 1,
 ) -> Array:
     """Return the exact chance that ``binomial_test`` rejects ``p`` when the rate is ``true_p``.
 
     >>> print(f"{jaxcnd.stats.binomial_power(100, 0.5, 0.5, jaxcnd.Tulap(1.0)):.4f}")
     0.0500
     """
-    check_test(noise, alternative)
+    noise = check_noise(noise, sensitivity, alternative)
     n, rates = check_size("n", n), _check_rates(p, true_p)
     power = functools.partial(_power, alternative=alternative, together=batch_size_for(n, BATCH))
     return analyse(power, n, *rates, noise, LEVEL.check("alpha", alpha), data=rates[:2], sizes=[n])
@@ -68,28 +66,28 @@ def binomial_power(
 def binomial_sample_size(
     p: Real,
     true_p: Real,
-    noise: Noise,
+    noise: CountNoise,
     power: Real = 0.8,
     alpha: Real = 0.05,
     alternative: Alternative = "two-sided",
+    *,
+    sensitivity: Real = 1,
 ) -> Array:
     """Return the ``n``, as a float, at which ``binomial_power`` reaches ``power``.
 
-    One-sided power never falls as ``n`` grows, so this is the least such ``n``. Two-sided power
-    can dip a little; the result has the power and ``n - 1`` does not. An ``n`` that float32 cannot
-    hold comes back as NumPy float64.
+    One-sided power never falls as ``n`` grows, so this is the least such ``n``. Two-sided power,
+    or any with whole noise, can dip; the result has the power and ``n - 1`` does not. An ``n`` that
+    float32 cannot hold comes back as NumPy float64.
     """
-    check_test(noise, alternative)
+    noise = check_noise(noise, sensitivity, alternative)
     rates = _check_rates(p, true_p)
     levels = LEVEL.check("power", power), LEVEL.check("alpha", alpha)
     search = functools.partial(_sample_size, alternative=alternative)
-    n = call_widened(search, *rates, noise, *levels, narrow=_without_rounding)
-    if not is_traced(n) and np.isnan(n).any():
-        raise ValueError(
-            f"No n up to {_LARGEST_SEARCH:.2g} has that power. true_p must be further from p, "
-            "and on the side that a one-sided alternative names."
-        )
-    return n
+    hopeless = (
+        f"No n up to {_LARGEST_SEARCH:.2g} has that power. true_p must be further from p, "
+        "and on the side that a one-sided alternative names."
+    )
+    return find_size(search, *rates, noise, *levels, otherwise=hopeless)
 
 
 def _check_rates(p: Real, true_p: Real) -> tuple[Array, Array, Array]:
@@ -97,10 +95,6 @@ def _check_rates(p: Real, true_p: Real) -> tuple[Array, Array, Array]:
     p, true_p = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
     folded, sign = fold_rate(p)
     return folded, fold_rate(true_p, like=p)[0], sign
-
-
-def _without_rounding(n: np.ndarray) -> Any:
-    return rounded(n) if np.all(n.astype(np.float32) == n) else n[()]
 
 
 def _power_at(
@@ -120,7 +114,7 @@ def _power_at(
     distance = critical_distance(size, (tail, n, p, sign), tail, alpha, reach, alternative)
     below, above = (
         None if cut is None else cut + sign * n * (p - true_p)
-        for cut in cuts(distance, alternative)
+        for cut in on_lattice(tail, sign * n * p, *cuts(distance, alternative))
     )
     return special.at_most(outside(tail, n, true_p, below, above, sign), 1.0)
 
@@ -161,20 +155,10 @@ def _sample_size(
     def search(
         tail: Tail, p: Array, true_p: Array, sign: Array, power: Array, alpha: Array
     ) -> Array:
-        """Grow ``n`` until it is enough, then bisect."""
-        most = min(_LARGEST_SEARCH, largest_size(p.dtype))
+        def is_enough(n: Array) -> Array:
+            return _power_at(tail, n, p, true_p, sign, alpha, alternative) >= power
 
-        def step(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            few, enough = bracket
-            grown, halved = xp.minimum(_GROWTH * few + 1, most), xp.ceil((few + enough) / 2)
-            n = xp.where(xp.isinf(enough), grown, halved)
-            reached = _power_at(tail, n, p, true_p, sign, alpha, alternative) >= power
-            return xp.where(reached, few, n), xp.where(reached, n, enough)
-
-        def unfinished(bracket: tuple[Array, Array]) -> Array:
-            return anywhere((bracket[1] - bracket[0] > 1) & (bracket[0] < most))
-
-        return loop(unfinished, step, (xp.zeros_like(p), xp.full_like(p, xp.inf)))[1]
+        return least_size(is_enough, xp.full_like(p, min(_LARGEST_SEARCH, largest_size(p.dtype))))
 
     p, true_p, sign, noise, power, alpha = frozen(promote(p, true_p, sign, noise, power, alpha))
     tail = tail_of(noise, p)

@@ -20,38 +20,43 @@ from jaxcnd._numerics import (
     special,
     xp,
 )
-from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.noise import Noise, Tail, is_whole, tail_of
 from jaxcnd.stats._shared import (
     BATCH,
     Alternative,
+    CountNoise,
     TestResult,
     analyse,
     batch_size_for,
+    check_counts,
+    check_noise,
     check_size,
-    check_test,
     cuts,
     fold_rate,
+    on_lattice,
     rejection,
     rounded_result,
     summed,
+    valid_count,
     valid_size,
-    warn_if_out_of_reach,
 )
 
 Method = Literal["distance", "unbiased"]
-METHODS = get_args(Method)
 
 
 def binomial_test(
     noisy_count: Real,
     n: Real,
     p: Real,
-    noise: Noise,
+    noise: CountNoise,
     alternative: Alternative = "two-sided",
     *,
     method: Method = "distance",
+    sensitivity: Real = 1,
 ) -> TestResult:
     """Test whether the rate behind ``noisy_count = Binomial(n, rate) + noise`` is ``p``.
+
+    Pass the noise and the ``sensitivity`` of the release, or for a whole one its ``DiscreteCND``.
 
     The p-value is exact. The one-sided tests are uniformly most powerful among all f-DP tests.
     The two-sided p-value is ``P(|Z - np| >= |z - np|)``; ``method="unbiased"`` shifts the two
@@ -60,14 +65,20 @@ def binomial_test(
     >>> print(f"{jaxcnd.stats.binomial_test(18.4, 30, 0.5, jaxcnd.Tulap(1.0)).pvalue:.4f}")
     0.2635
     """
-    check_test(noise, alternative)
-    one_of("method", method, METHODS)
+    noise = check_noise(noise, sensitivity, alternative)
+    check_method(method, noise)
     z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
     broadcastable(noisy_count=z, n=n, p=p, noise=noise)
-    warn_if_out_of_reach(noise, noisy_count=(z, n))
+    check_counts([noise], noisy_count=(z, n))
     together = batch_size_for(n, BATCH)
     test = functools.partial(_test, alternative=alternative, method=method, together=together)
     return analyse(test, z, n, *fold_rate(p), noise, data=[z], sizes=[n], narrow=rounded_result)
+
+
+def check_method(method: Method, noise: Noise) -> None:
+    one_of("method", method, get_args(Method))
+    if method == "unbiased" and is_whole(noise):
+        raise ValueError('method="unbiased" needs cuts between counts, so not a DiscreteCND.')
 
 
 def outside(
@@ -80,6 +91,7 @@ def outside(
         chances = pmf.binomial_pmf(count, n, p)
         return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
 
+    below, above = on_lattice(tail, sign * n * p, below, above, with_ties=True)
     furthest = xp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
     reach = pmf.reach(n, p, xp.maximum(furthest, 0))
     reach = xp.minimum(reach, n * xp.maximum(p, 1 - p))
@@ -142,7 +154,7 @@ def _test(
 ) -> TestResult:
     z, n, p, sign, noise = promote(z, n, p, sign, noise)
     tail = tail_of(noise, z)
-    ok = valid_size(n) & PROBABILITY.contains(p) & ~xp.isnan(z) & tail.valid()
+    ok = valid_size(n) & PROBABILITY.contains(p) & valid_count(tail, z)
     one = functools.partial(binomial_pvalue, alternative=alternative, method=method)
     safe = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
     pvalue = map_members(one, tail, xp.where(sign < 0, n - z, z), *safe, sign, batch_size=together)

@@ -1,4 +1,4 @@
-"""Test whether two proportions are equal, from two noisy counts."""
+"""Test the difference of two proportions, from two noisy counts."""
 
 import functools
 from typing import Literal, get_args
@@ -9,35 +9,43 @@ from jax import Array
 from jaxcnd._numerics import (
     LEVEL,
     Real,
-    each,
-    frozen,
+    broadcastable,
     is_traced,
     numpy_first,
     one_of,
-    pmf,
     poison,
     promote,
-    repeat,
     special,
     xp,
 )
-from jaxcnd.noise import Noise, Tail
-from jaxcnd.stats._inversion import Design, Estimate, Route, for_each_design, nearer_tail
+from jaxcnd.noise import is_whole
+from jaxcnd.stats._berger_boos import berger_boos
+from jaxcnd.stats._inversion import (
+    Design,
+    Estimate,
+    Route,
+    both_tails,
+    for_each_design,
+    null_rates,
+    pvalue_from,
+)
 from jaxcnd.stats._shared import (
+    DIFFERENCE,
     Alternative,
+    GroupNoise,
+    PerGroup,
     TestResult,
     analyse_groups,
+    check_counts,
+    check_group_noise,
     check_groups,
-    check_test,
-    from_tails,
-    warn_if_out_of_reach,
 )
 
 Method = Literal["inversion", "berger-boos"]
-_SEARCH_POINTS, _SEARCH_ROUNDS = 11, 3
-"""Nested grids find the worst rate to 0.4% of its interval, where the p-value is flat."""
 _ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE, _SMALLEST_PVALUE = (1e-4, 1e-6), 1e-3, 1e-30
 """What ``converged`` promises: by precision, and in float64 down to the smallest p-value."""
+_WHOLE_SLACK = 4
+"""With whole noise a p-value combines three tails, whose errors add up."""
 
 
 def two_proportion_test(
@@ -45,47 +53,51 @@ def two_proportion_test(
     n: Real,
     noisy_y: Real,
     m: Real,
-    noise: Noise,
+    noise: GroupNoise,
     alternative: Alternative = "two-sided",
     *,
     method: Method = "inversion",
     gamma: Real = 1e-4,
+    difference: Real = 0.0,
+    sensitivity: Real = 1,
 ) -> TestResult:
-    """Test whether two rates are equal, from a count for each with its own draw of ``noise``.
+    """Test whether the first rate minus the second is ``difference``, from a count for each.
 
-    The statistic is ``noisy_x / n - noisy_y / m``, and "less" says that the first rate is lower.
-    Method "inversion" takes its exact distribution at the pooled estimate of the common rate,
-    which is very nearly valid. Method "berger-boos" is valid at every sample size: it takes the
-    largest p-value over a ``1 - gamma`` interval for that rate, and adds ``gamma``.
+    Each count has its own draw of ``noise``, which may be a pair, times ``sensitivity``. The
+    statistic is ``noisy_x / n - noisy_y / m``, and "less" says that the true difference is lower.
+    Method "inversion" takes its exact distribution at the pooled estimate of the rates, which is
+    very nearly valid. Method "berger-boos" is valid at every sample size: it takes the largest
+    p-value over a ``1 - gamma`` interval for the pooled rate, and adds ``gamma``.
 
     >>> result = jaxcnd.stats.two_proportion_test(10.3, 30, 19.7, 30, jaxcnd.Tulap(0.1), "less")
     >>> print(f"{result.pvalue:.4f}")
     0.2936
     """
-    check_test(noise, alternative)
+    noises = check_group_noise(noise, sensitivity, alternative)
     one_of("method", method, get_args(Method))
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
-    equal = None if is_traced(n, m) else np.equal(n, m)
-    balanced = None if equal is None or equal.any() != equal.all() else bool(equal.all())
-    gamma = LEVEL.check("gamma", gamma)
-    warn_if_out_of_reach(noise, noisy_x=(x, n), noisy_y=(y, m))
+    gamma, difference = LEVEL.check("gamma", gamma), DIFFERENCE.check("difference", difference)
+    broadcastable(x=x, n=n, y=y, m=m, noise=noises, difference=difference)
+    check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
+    balanced = _is_balanced(n, m, difference)
     test = functools.partial(_test, alternative=alternative, method=method, balanced=balanced)
-    return analyse_groups(test, x, n, y, m, noise, gamma)
+    return analyse_groups(test, x, n, y, m, noises, gamma, difference)
 
 
-def _orient(tail: Estimate, is_lower: Array, alternative: Alternative) -> Estimate:
-    """Turn the probability of one tail into a p-value."""
-    near, far = tail.value, 1 - tail.value
-    pvalue = from_tails(xp.where(is_lower, near, far), xp.where(is_lower, far, near), alternative)
-    return Estimate(pvalue, tail.error * (2 if alternative == "two-sided" else 1))
+def _is_balanced(n: Array, m: Array, difference: Array) -> bool | None:
+    if is_traced(difference) or np.any(difference):
+        return False
+    equal = None if is_traced(n, m) else np.equal(n, m)
+    return None if equal is None or equal.any() != equal.all() else bool(equal.all())
 
 
 def _inversion(
-    _: Tail,
+    _: PerGroup,
     design: Design,
     x: Array,
     y: Array,
     gamma: Array,
+    difference: Array,
     alternative: Alternative,
     route: Route,
 ) -> Estimate:
@@ -93,44 +105,10 @@ def _inversion(
     # Counting failures only flips the statistic's sign, and keeps a rate near 1 accurate.
     mirrored = 2 * (x + y) > n + m
     x, y = xp.where(mirrored, n - x, x), xp.where(mirrored, m - y, y)
-    rates = xp.full(2, special.at_least((x + y) / (n + m), 0.0))
-    t = x / n - y / m
-    tail = nearer_tail(route, design, rates, t)
-    return _orient(tail, (t < 0) != mirrored, alternative)
-
-
-def _berger_boos(
-    tail: Tail,
-    design: Design,
-    x: Array,
-    y: Array,
-    gamma: Array,
-    alternative: Alternative,
-    route: Route,
-) -> Estimate:
-    n, m = design.n, design.m
-    t = x / n - y / m
-    # A quarter of gamma goes to each side of the pooled count, and to each side of its noise.
-    bounds = pmf.plausible_rates(x + y, n + m, -2 * tail.quantile(gamma / 8), -xp.log(gamma / 4))
-
-    def pvalue(design: Design, t: Array, rate: Array) -> Estimate:
-        return _orient(nearer_tail(route, design, xp.full(2, rate), t), t < 0, alternative)
-
-    frozen_pvalue = functools.partial(pvalue, *frozen((design, t)))
-
-    def zoom(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        low, high = state[:2]
-        angles = xp.linspace(low, high, _SEARCH_POINTS)
-        best = xp.argmax(each(frozen_pvalue, xp.sin(angles) ** 2).value)
-        below, above = xp.maximum(best - 1, 0), xp.minimum(best + 1, _SEARCH_POINTS - 1)
-        return angles[below], angles[above], angles[best]
-
-    low, high = (xp.arcsin(xp.sqrt(frozen(bound))) for bound in bounds)
-    worst = repeat(_SEARCH_ROUNDS, zoom, (low, high, low))[2]
-    # At an end of the interval, the worst rate moves with that end.
-    rate = xp.select([worst == low, worst == high], bounds, xp.sin(worst) ** 2)
-    value, error = pvalue(design, t, rate)
-    return Estimate(special.at_most(value + gamma, 1.0), error)
+    difference = xp.where(mirrored, -difference, difference)
+    rates = null_rates(design, (x + y) / (n + m), difference)
+    less, greater = both_tails(route, design, rates, x / n - y / m - difference)
+    return pvalue_from(greater.where(mirrored, less), less.where(mirrored, greater), alternative)
 
 
 @numpy_first("alternative", "method", "balanced", most=1)
@@ -139,21 +117,26 @@ def _test(
     n: Array,
     y: Array,
     m: Array,
-    noise: Noise,
+    noises: PerGroup,
     gamma: Array,
+    difference: Array,
     alternative: Alternative,
     method: Method,
     balanced: bool | None,
 ) -> TestResult:
-    x, n, y, m, noise, gamma = promote(x, n, y, m, noise, gamma)
+    x, n, y, m, noises, gamma, difference = promote(x, n, y, m, noises, gamma, difference)
     fn = functools.partial(
-        _inversion if method == "inversion" else _berger_boos,
+        _inversion if method == "inversion" else berger_boos,
         alternative=alternative,
         route=Route(balanced, relative=method == "inversion"),
     )
-    (pvalue, error), ok = for_each_design(lambda *a: tuple(fn(*a)), noise, x, n, y, m, gamma)
-    converged = error <= special.by_precision(x, *_ABSOLUTE_TOLERANCE)
+    possible = DIFFERENCE.contains(difference)
+    arguments = noises, x, n, y, m, gamma, xp.where(possible, difference, 0.0)
+    (pvalue, error), ok = for_each_design(lambda *a: tuple(fn(*a)), *arguments)
+    ok = xp.broadcast_to(ok & possible, pvalue.shape)
+    judged = error / _WHOLE_SLACK if any(map(is_whole, noises.each)) else error
+    converged = judged <= special.by_precision(x, *_ABSOLUTE_TOLERANCE)
     if method == "inversion" and x.dtype == xp.float64:
-        converged &= (error <= _RELATIVE_TOLERANCE * pvalue) | (pvalue + error < _SMALLEST_PVALUE)
+        converged &= (judged <= _RELATIVE_TOLERANCE * pvalue) | (pvalue + error < _SMALLEST_PVALUE)
     statistic = xp.broadcast_to(x / n - y / m, ok.shape)
     return TestResult(statistic, poison(pvalue, ok), error, converged & ok)

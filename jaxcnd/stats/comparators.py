@@ -37,12 +37,12 @@ from jaxcnd.stats._shared import (
     Alternative,
     TestResult,
     analyse_groups,
+    check_counts,
     check_groups,
     check_test,
     from_tails,
     summed,
     valid_size,
-    warn_if_out_of_reach,
 )
 
 __all__ = [
@@ -75,7 +75,7 @@ def normal_test(
     """The z-test on noisy counts, with the noise's variance added. The paper uses Laplace noise."""
     check_test(noise, alternative)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
-    warn_if_out_of_reach(noise, noisy_x=(x, n), noisy_y=(y, m))
+    check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
     return analyse_groups(functools.partial(_normal, alternative=alternative), x, n, y, m, noise)
 
 
@@ -146,7 +146,7 @@ def bootstrap_test(
     check_test(noise, alternative)
     replicates = static_count("replicates", replicates, most=10**7)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
-    warn_if_out_of_reach(noise, noisy_x=(x, n), noisy_y=(y, m))
+    check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
     test = functools.partial(_bootstrap, alternative=alternative, replicates=replicates)
     return _with_draws(test, key, x, n, y, m, noise)
 

@@ -4,7 +4,20 @@
 derives the bounds that make up the reported error.
 """
 
-from jaxcnd.stats._inversion._groups import Estimate
-from jaxcnd.stats._inversion._routes import Design, Route, for_each_design, nearer_tail
+from jaxcnd.stats._inversion._groups import Design, Estimate
+from jaxcnd.stats._inversion._routes import Route, for_each_design
+from jaxcnd.stats._inversion._sides import both_tails, null_rates, pvalue_from, without_spread
+from jaxcnd.stats._inversion._tables import Table, tabulated
 
-__all__ = ["Design", "Estimate", "Route", "for_each_design", "nearer_tail"]
+__all__ = [
+    "Design",
+    "Estimate",
+    "Route",
+    "Table",
+    "both_tails",
+    "for_each_design",
+    "null_rates",
+    "pvalue_from",
+    "tabulated",
+    "without_spread",
+]

@@ -44,9 +44,9 @@ def equal_group_tails(groups: Groups, t: Array) -> Estimate:
     nodes = _lay_nodes(reach + xp.abs(x).max(), variance, tolerance)
 
     def left_out(bumps: Array) -> Array:
-        # The integrand is at most (corner / frequency)^2 / (pi frequency) times the counts' factor.
-        corner, frequency = groups.noise.peak / xp.pi, bumps - 0.5
-        return special.i0e(variance) * corner**2 / xp.pi * (0.5 + 1 / frequency) / frequency**2
+        # The integrand is at most corners / (pi frequency^3) times the counts' factor.
+        corners, frequency = groups.peaks().prod() / xp.pi**2, bumps - 0.5
+        return special.i0e(variance) * corners / xp.pi * (0.5 + 1 / frequency) / frequency**2
 
     def add_bumps(state: tuple[Array, Array]) -> tuple[Array, Array]:
         done, total = state
@@ -76,15 +76,21 @@ def _add_bumps(groups: Groups, x: Array, nodes: _Nodes, first: Array, total: Arr
     bumps, zero = first + xp.arange(_BUMPS, dtype=x.dtype), xp.zeros_like(first)
     turns = (x - xp.round(x))[:, None] * bumps
     even, odd = sin_turns(turns + 0.25, rough=True), sin_turns(turns, rough=True)
-    log_mgf = groups.noise.log_mgf(zero)
+    log_mgfs = [noise.log_mgf(zero) for noise in groups.noises.each]
 
     def add_nodes(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, total = state
         k = start + 0.5 + xp.arange(_NODES, dtype=x.dtype)
         base = k / (2 * nodes.half_period)
         frequency = xp.stack([bumps, -bumps])[..., None] + base
-        cf = groups.noise.tilted_cf(zero, log_mgf, 2 * xp.pi * frequency.ravel()).real
-        weights = cf.reshape(frequency.shape) ** 2 / (2 * xp.pi * nodes.half_period * frequency)
+        pairs, angles = (
+            zip(groups.noises.each, log_mgfs, strict=True),
+            2 * xp.pi * frequency.ravel(),
+        )
+        cfs = [noise.tilted_cf(zero, log_mgf, angles).real for noise, log_mgf in pairs]
+        weights = (cfs[0] * cfs[-1]).reshape(frequency.shape) / (
+            2 * xp.pi * nodes.half_period * frequency
+        )
         counted_twice = xp.where(bumps == 0, 2, 1)[:, None]
         right, left = xp.where(k < nodes.used, weights, 0.0) / counted_twice
         cosines = special.matmul(even, right + left)

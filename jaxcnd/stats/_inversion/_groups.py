@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special, xp
+from jaxcnd._numerics import special, vectorised, xp
 from jaxcnd.stats._inversion._transform import Transform
+from jaxcnd.stats._shared import PerGroup
 
 _VARIANCE_AT_UNIT_PEAK = 0.2
 """Between a normal's 0.16 and a Laplace's 0.5. It only centres a wide search for a tilt."""
@@ -22,6 +23,9 @@ class Estimate(NamedTuple):
     value: Array
     error: Array
 
+    def where(self, flag: Array, other: "Estimate") -> "Estimate":
+        return Estimate(*(xp.where(flag, a, b) for a, b in zip(self, other, strict=True)))
+
 
 class Groups(NamedTuple):
     """``T`` is the sum over two groups of ``weight * (count - size * rate + noise)``.
@@ -29,7 +33,7 @@ class Groups(NamedTuple):
     The groups lie on the first axis. ``rate`` has a second axis, over elements that share the rest.
     """
 
-    noise: Transform
+    noises: PerGroup
     size: Array
     weight: Array
     rate: Array
@@ -43,7 +47,16 @@ class Groups(NamedTuple):
         return xp.sum(size * (xp.where(small, near, far) - rate * x), axis=0)
 
     def noise_log_mgf(self, tilts: Array) -> Array:
-        return self.noise.log_mgf(xp.outer(self.weight, tilts)).sum(axis=0)
+        return self.noise_log_mgfs(xp.outer(self.weight, tilts)).sum(axis=0)
+
+    def noise_log_mgfs(self, tilts: Array) -> Array:
+        return self.noises.across(Transform.log_mgf, tilts)
+
+    def tilted_cfs(self, tilts: Array, log_mgfs: Array, angles: Array) -> Array:
+        return self.noises.across(Transform.tilted_cf, tilts, log_mgfs, angles)
+
+    def peaks(self) -> Array:
+        return self.noises.read(lambda noise: noise.peak)
 
     def largest_variances(self) -> Array:
         """Return each count's variance, for the element where it is largest."""
@@ -51,10 +64,10 @@ class Groups(NamedTuple):
 
     def scale(self) -> Array:
         """Return a rough standard deviation of ``T``."""
-        variances = self.largest_variances() + _VARIANCE_AT_UNIT_PEAK / self.noise.peak**2
+        variances = self.largest_variances() + _VARIANCE_AT_UNIT_PEAK / self.peaks() ** 2
         return xp.sqrt(xp.sum(self.weight**2 * variances) + _NO_VARIANCE)
 
-    def radius(self, chance: float) -> Array:
+    def radius(self, chance: Array | float) -> Array:
         """Return a distance that no element's ``T`` exceeds, either way, with this chance."""
         tilts = tilt_ladder(self.scale())
         x = xp.abs(xp.outer(self.weight, tilts))
@@ -62,8 +75,55 @@ class Groups(NamedTuple):
         bennett = self.largest_variances()[:, None] * growth
         hoeffding = self.size[:, None] * x * x / 8
         log_mgf = xp.minimum(bennett, hoeffding).sum(axis=0) + self.noise_log_mgf(tilts)
-        return xp.nanmin((log_mgf - np.log(chance)) / tilts)
+        return xp.nanmin((log_mgf - xp.log(chance)) / tilts)
 
 
 def tilt_ladder(scale: Array) -> Array:
     return xp.asarray(_LADDER, scale.dtype) / scale
+
+
+class Design(NamedTuple):
+    """Two groups and their noises' transforms. ``T`` sums ``weight`` times each centred count."""
+
+    noises: PerGroup
+    n: Array
+    m: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, tails: PerGroup, n: Array, m: Array) -> "Design":
+        """Return the design for the difference of two proportions."""
+        noises = tails.map(lambda tail: Transform(tail, xp.zeros((), n.dtype)))
+        return cls(noises, n, m, n).resized(n, m)
+
+    def resized(self, n: Array, m: Array) -> "Design":
+        return Design(self.noises, n, m, xp.stack([1 / n, -1 / m]))
+
+    def groups(self, rates: Array, weight: Array | None = None) -> Groups:
+        """``rates`` has a row for each element."""
+        weight = self.weight if weight is None else weight
+        return Groups(self.noises, xp.stack([self.n, self.m]), weight, rates.T)
+
+    @property
+    def has_whole_noise(self) -> bool:
+        return any(noise.is_whole for noise in self.noises.each)
+
+    def spread(self) -> Array:
+        """Return the most that spreading whole noise over its cells moves ``T``."""
+        return xp.sum(self.noises.read(lambda noise: noise.is_whole) * xp.abs(self.weight)) / 2
+
+    def is_on_one_lattice(self) -> Array:
+        both_whole = all(noise.is_whole for noise in self.noises.each)
+        return both_whole & (xp.abs(self.weight[0]) == xp.abs(self.weight[1]))
+
+
+def count_transform(
+    size: Array, rate: Array, centre: Array, angles: Array, falls: Array, sines: Array
+) -> tuple[Array, Array]:
+    """Return the log size and the phase of the cf of ``Binomial(size, rate) - size * centre``.
+
+    ``falls`` is one minus the cosine of ``angles``.
+    """
+    shrink = special.at_most(2 * rate * (1 - rate) * falls, 1 - special.eps(rate))
+    one_trial = vectorised.arctan2(rate * sines, 1 - rate * falls)
+    return size / 2 * vectorised.log1p(-shrink), size * (one_trial - centre * angles)

@@ -30,12 +30,11 @@ from jaxcnd._numerics import (
     with_block_size,
     xp,
 )
-from jaxcnd.noise import Noise, tail_of
+from jaxcnd.noise import tail_of
 from jaxcnd.stats._inversion._contours import saddle_tail, shared_tails
 from jaxcnd.stats._inversion._equal_groups import equal_group_tails
-from jaxcnd.stats._inversion._groups import Estimate, Groups
-from jaxcnd.stats._inversion._transform import Transform
-from jaxcnd.stats._shared import valid_size
+from jaxcnd.stats._inversion._groups import Design, Estimate, Groups
+from jaxcnd.stats._shared import PerGroup, valid_count, valid_size
 
 _CHUNK, _EQUAL_CHUNK = 2048, 1 << 14
 """Elements that share nodes: few enough to stay in cache, and for the matrix product many more."""
@@ -47,12 +46,6 @@ _RELATIVE_ERROR = 1e-2, 9e-4
 """By precision, the share of a tail past which its error calls for a contour of its own."""
 _EXTREME_COUNT = 1e18
 """Far beyond any noise, and its square is finite in float32."""
-
-
-class Design(NamedTuple):
-    noise: Transform
-    n: Array
-    m: Array
 
 
 class Route(NamedTuple):
@@ -67,18 +60,13 @@ class Route(NamedTuple):
     relative: bool
 
 
-def _groups(design: Design, rates: Array, signs: Array) -> Groups:
-    sizes = xp.stack([design.n, design.m])
-    return Groups(design.noise, sizes, signs * xp.array([1, -1], sizes.dtype) / sizes, rates)
-
-
 def _own_contour(design: Design, rates: Array, t: Array) -> Estimate:
     """Return the tail beyond one ``t``, on its side of zero."""
     side = xp.where(t < 0, -1, 1).astype(t.dtype)
     # Counting failures instead of successes keeps each rate at most 1/2.
     mirrored = rates > 0.5
     folded, signs = xp.where(mirrored, 1 - rates, rates), xp.where(mirrored, -side, side)
-    groups = _groups(design, folded[:, None], signs)
+    groups = design.groups(folded[None], signs * design.weight)
     return saddle_tail(groups, side * t)
 
 
@@ -94,7 +82,7 @@ def _in_chunks(
         # An element at rest is NaN, and copies one that is not.
         at_work = xp.argmin(xp.isnan(chunk[1]))
         rates, t = (xp.where(xp.isnan(x), x[at_work], x) for x in chunk)
-        return tails(_groups(design, rates.T, xp.ones((), t.dtype)), t)
+        return tails(design.groups(rates), t)
 
     estimate = each(one, (rates, padded))
     return jax.tree.map(lambda x: x.ravel()[: t.size], estimate)
@@ -207,21 +195,29 @@ def _nearer_tail_jvp(route: Route, primals: Any, tangents: Any) -> tuple[Estimat
 
 
 def for_each_design(
-    fn: Callable[..., Any], noise: Noise, x: Array, n: Array, y: Array, m: Array, level: Array
+    fn: Callable[..., Any],
+    noises: PerGroup,
+    x: Array,
+    n: Array,
+    y: Array,
+    m: Array,
+    level: Array,
+    *rest: Array,
 ) -> tuple[Any, Array]:
-    """Map ``fn(tail, design, x, y, level)`` over the arguments. Also return which are valid."""
-    in_range = valid_size(n) & valid_size(m) & LEVEL.contains(level)
-    ok = in_range & ~xp.isnan(x / n - y / m) & tail_of(noise, x).valid()
+    """Map ``fn(tails, design, x, y, level, *rest)`` over the arguments, and say which are valid."""
+    tails = noises.map(functools.partial(tail_of, like=x)).both
+    ok = valid_size(n) & valid_size(m) & LEVEL.contains(level) & ~xp.isnan(x / n - y / m)
+    ok = ok & valid_count(tails[0], x) & valid_count(tails[1], y)
 
-    def one(index: Array, x: Array, n: Array, y: Array, m: Array, level: Array) -> Any:
-        tail = tail_of(noise._member(noise._shape, index), x)
-        return fn(tail, Design(Transform(tail, xp.zeros((), x.dtype)), n, m), x, y, level)
+    def one(index: Array, x: Array, n: Array, y: Array, m: Array, *rest: Array) -> Any:
+        tails = noises._member(noises._shape, index).map(functools.partial(tail_of, like=x))
+        return fn(tails, Design.of(tails, n, m), x, y, *rest)
 
     # Infinite counts become merely extreme, and invalid elements harmless.
     x, y = (xp.clip(xp.nan_to_num(count), -_EXTREME_COUNT, _EXTREME_COUNT) for count in (x, y))
     n, m = (xp.where(valid_size(size), size, 1.0) for size in (n, m))
-    index = xp.arange(math.prod(noise._shape)).reshape(noise._shape)
-    elements = index, x, n, y, m, xp.where(LEVEL.contains(level), level, 0.5)
+    index = xp.arange(math.prod(noises._shape)).reshape(noises._shape)
+    elements = index, x, n, y, m, xp.where(LEVEL.contains(level), level, 0.5), *rest
     # Unlike a loop over members, vectorize keeps an argument that does not vary unbatched.
     outputs = map_members(one, *elements) if on_host() else jnp.vectorize(one)(*elements)
-    return outputs, xp.broadcast_to(ok, batch_shape(ok, noise))
+    return outputs, xp.broadcast_to(ok, batch_shape(ok, noises))

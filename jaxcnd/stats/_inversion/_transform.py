@@ -9,7 +9,10 @@ from jaxcnd.noise import HistogramMgf, Tail
 class Transform(Node):
     """One noise, prepared for inversion. ``peak`` is its density at zero."""
 
+    _static = ("is_whole",)
+
     def __init__(self, tail: Tail, like: Array) -> None:
+        self.is_whole = tail.is_whole
         self.peak = frozen(xp.exp(tail.log_density(xp.zeros_like(like))))
         self.mgf = tail.mgf() or HistogramMgf(tail, like)
 

@@ -14,15 +14,13 @@ from jax import Array
 
 from jaxcnd._numerics import (
     FEW,
-    across,
     branch,
     frozen,
     iterate,
     special,
-    vectorised,
     xp,
 )
-from jaxcnd.stats._inversion._groups import Estimate, Groups
+from jaxcnd.stats._inversion._groups import Estimate, Groups, count_transform
 
 _BLOCK, _LONG_BLOCK = 64, 256
 """Nodes taken at a time: for a batch, and for a few elements, whose cost is mostly overhead."""
@@ -92,7 +90,7 @@ class _Integrand(NamedTuple):
     @classmethod
     def of(cls, groups: Groups, t: Array, tilt: Array) -> "_Integrand":
         shifts = groups.weight * tilt
-        noise_logs = groups.noise.log_mgf(shifts)
+        noise_logs = groups.noise_log_mgfs(shifts)
         chernoff = xp.exp(groups.counts_log_mgf(tilt) + noise_logs.sum() - tilt * t)
         successes = groups.rate * xp.exp(xp.minimum(shifts, 0))[:, None]
         failures = (1 - groups.rate) * xp.exp(-xp.clip(shifts, 0, _STEEPEST_SHIFT))[:, None]
@@ -108,7 +106,7 @@ class _Integrand(NamedTuple):
         e_folds = special.by_precision(self.t, *_WINDOW_E_FOLDS)
         window = 2 * xp.arcsin(xp.sqrt(xp.minimum(e_folds / 2 / variance, 1)))
         # Integrating by parts bounds the transform of a density with one peak.
-        variation = 2 * self.groups.noise.peak * xp.exp(-self.noise_logs)
+        variation = 2 * self.groups.peaks() * xp.exp(-self.noise_logs)
         corners = (variation + xp.abs(weight * self.tilt)) / xp.abs(weight)
         return _Decay(
             2 * xp.pi / period, 2 * xp.pi * unit, window * unit, special.i0e(variance), corners
@@ -117,7 +115,7 @@ class _Integrand(NamedTuple):
     def block(self, first: Array, length: int, step: Array) -> _Block:
         frequency = (frozen(first) + 0.5 + xp.arange(length, dtype=step.dtype)) * step
         angles, tilts = xp.outer(self.groups.weight, frequency), self.groups.weight * self.tilt
-        cfs = across(self.groups.noise.tilted_cf, tilts, self.noise_logs, angles)
+        cfs = self.groups.tilted_cfs(tilts, self.noise_logs, angles)
         shared = cfs[0] * cfs[1] * step / (xp.pi * (self.tilt + 1j * frequency))
         falls, sines = 2 * xp.sin(angles / 2) ** 2, xp.sin(angles)
         return _Block(frequency, angles, falls, sines, shared.real, shared.imag)
@@ -132,11 +130,10 @@ class _Integrand(NamedTuple):
         phase = -block.frequency * self.t[:, None]
         log_size = xp.zeros_like(phase)
         for g in range(2):
-            size, p, fall = self.groups.size[g], self.rate[g, :, None], block.falls[g]
-            shrink = special.at_most(2 * p * (1 - p) * fall, 1 - special.eps(p))
-            log_size = log_size + size / 2 * vectorised.log1p(-shrink)
-            one_trial = vectorised.arctan2(p * block.sines[g], 1 - p * fall)
-            phase = phase + size * (one_trial - self.groups.rate[g, :, None] * block.angles[g])
+            rates, waves = (self.rate, self.groups.rate), (block.angles, block.falls, block.sines)
+            own = *(rate[g, :, None] for rate in rates), *(wave[g] for wave in waves)
+            fall, turn = count_transform(self.groups.size[g], *own)
+            log_size, phase = log_size + fall, phase + turn
         turns = phase / (2 * xp.pi)
         real, imag = special.sin_turns(turns + 0.25), special.sin_turns(turns)
         return xp.exp(log_size) * (block.real * real - block.imag * imag)

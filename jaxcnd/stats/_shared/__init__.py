@@ -2,16 +2,23 @@
 
 from jaxcnd.stats._shared._arguments import (
     ALTERNATIVES,
+    DIFFERENCE,
     Alternative,
+    CountNoise,
+    GroupNoise,
+    check_counts,
+    check_group_noise,
     check_groups,
+    check_noise,
     check_pmf,
     check_size,
     check_test,
     largest_size,
+    valid_count,
     valid_pmf,
     valid_size,
-    warn_if_out_of_reach,
 )
+from jaxcnd.stats._shared._per_group import PerGroup
 from jaxcnd.stats._shared._precision import (
     analyse,
     analyse_groups,
@@ -20,36 +27,50 @@ from jaxcnd.stats._shared._precision import (
     rounded_result,
 )
 from jaxcnd.stats._shared._result import TestResult, from_tails, summed
+from jaxcnd.stats._shared._sizes import find_size, least_size
 from jaxcnd.stats._shared._thresholds import (
     BATCH,
     batch_size_for,
     critical_distance,
     cuts,
+    noise_reach,
+    on_lattice,
     rejection,
 )
 
 __all__ = [
     "ALTERNATIVES",
     "BATCH",
+    "DIFFERENCE",
     "Alternative",
+    "CountNoise",
+    "GroupNoise",
+    "PerGroup",
     "TestResult",
     "analyse",
     "analyse_groups",
     "batch_size_for",
+    "check_counts",
+    "check_group_noise",
     "check_groups",
+    "check_noise",
     "check_pmf",
     "check_size",
     "check_test",
     "critical_distance",
     "cuts",
+    "find_size",
     "fold_rate",
     "from_tails",
     "largest_size",
+    "least_size",
+    "noise_reach",
+    "on_lattice",
     "rejection",
     "rounded_outward",
     "rounded_result",
     "summed",
+    "valid_count",
     "valid_pmf",
     "valid_size",
-    "warn_if_out_of_reach",
 ]

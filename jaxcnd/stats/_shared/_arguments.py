@@ -1,6 +1,7 @@
 """Check the arguments that the tests share."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 import jax
@@ -11,17 +12,23 @@ from jax import Array
 from jaxcnd._numerics import (
     COUNT,
     PROBABILITY,
+    Domain,
     Real,
     broadcastable,
     can_widen,
     is_traced,
     one_of,
     real,
+    xp,
 )
-from jaxcnd.noise import Noise, reach_of, require_noise
+from jaxcnd.noise import DiscreteCND, Noise, Tail, as_added, is_whole, reach_of, require_noise
+from jaxcnd.stats._shared._per_group import PerGroup
 
 Alternative = Literal["two-sided", "less", "greater"]
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
+CountNoise = Noise | DiscreteCND
+GroupNoise = CountNoise | tuple[CountNoise, CountNoise] | list[CountNoise]
+DIFFERENCE = Domain("lie strictly between -1 and 1", lambda x: (x > -1) & (x < 1))
 _LARGEST_SIZE = 2.0**24 - 64, 1e12
 """Float32 must still count a block of terms past the size. In float64 the time is the limit."""
 _PMF_SLACK = 1e-5
@@ -34,6 +41,25 @@ _REACH_ROUNDING = 1e-5
 def check_test(noise: Noise, alternative: Alternative) -> None:
     require_noise(noise)
     one_of("alternative", alternative, ALTERNATIVES)
+
+
+def check_noise(noise: CountNoise, sensitivity: Real, alternative: Alternative) -> Noise:
+    """Return the noise as it was added to a count."""
+    one_of("alternative", alternative, ALTERNATIVES)
+    return as_added(noise, sensitivity)
+
+
+def check_group_noise(noise: GroupNoise, sensitivity: Real, alternative: Alternative) -> PerGroup:
+    given = noise if isinstance(noise, tuple | list) else [noise]
+    if given is noise and len(given) != 2:
+        raise ValueError(f"noise must be one noise or a pair, got {len(given)} of them.")
+    noises = PerGroup(*(check_noise(one, sensitivity, alternative) for one in given))
+    broadcastable(first_noise=noises.both[0], second_noise=noises.both[1])
+    return noises
+
+
+def valid_count(tail: Tail, count: Array) -> Array:
+    return tail.valid() & (count == xp.round(count) if tail.is_whole else ~xp.isnan(count))
 
 
 def largest_size(dtype: Any) -> float:
@@ -76,11 +102,16 @@ def valid_pmf(pmf: Array) -> Array:
     return (pmf >= 0).all(axis=-1) & (abs(pmf.sum(axis=-1) - 1) <= 2 * _PMF_SLACK)
 
 
-def warn_if_out_of_reach(noise: Noise, **groups: tuple[Array, Any]) -> None:
-    """Warn of a concrete count that lies further outside [0, size] than the noise can carry it."""
-    if not can_widen(noise, groups):
-        return
-    for name, group in groups.items():
+def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
+    """Refuse a concrete count that its noise cannot give, and warn of one that it hardly can."""
+    for noise, (name, group) in zip(noises, groups.items(), strict=True):
+        if is_whole(noise) and not is_traced(group[0]) and np.any(np.modf(group[0])[0] ** 2 > 0):
+            raise ValueError(
+                f"{name} must be a whole number, as a DiscreteCND gives. For a release without "
+                "whole=True, the noise is CND(f)."
+            )
+        if not can_widen(noise, group):
+            continue
         count, size = map(np.asarray, group)
         if not np.any((count < 0) | (count > size)):
             continue

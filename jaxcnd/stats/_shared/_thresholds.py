@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcnd._numerics import (
     can_widen,
+    frozen,
     solve,
     special,
     xp,
@@ -20,6 +21,8 @@ BATCH = 1024
 """Elements that are worked on together: few enough to stay in cache, whatever the input's size."""
 _FIXED_WORK, _GAIN_FROM_BATCHING = 30, 1.8
 """On a CPU: an element's least cost, as the root of a size, and its factor for going alone."""
+_TIE_UNITS, _MOST_TIE = 4, 0.25
+"""The rounding in a count's distance from its mean, which must stay well under half a count."""
 
 
 def cuts(distance: Array, alternative: Alternative) -> tuple[Array | None, Array | None]:
@@ -28,6 +31,30 @@ def cuts(distance: Array, alternative: Alternative) -> tuple[Array | None, Array
         size = xp.where(distance < 0, -distance, distance)
         return -size, size
     return (distance, None) if alternative == "less" else (None, distance)
+
+
+def on_lattice(
+    tail: Tail, centre: Array, below: Any, above: Any, *, with_ties: bool = False
+) -> tuple[Any, Any]:
+    """For whole noise, move cuts on ``value - centre`` to halfway between the values beside them.
+
+    ``with_ties`` makes sure that a value on a cut is past it, whatever the rounding.
+    """
+    if not tail.is_whole:
+        return below, above
+
+    def halfway_past(centre: Array, cut: Array) -> Array:
+        rounding = _TIE_UNITS * special.eps(cut) * (1 + xp.abs(centre) + xp.abs(cut))
+        slack = xp.minimum(rounding, _MOST_TIE) if with_ties else 0.0
+        return xp.floor(frozen(centre + cut + slack)) - centre + 0.5
+
+    below = None if below is None else halfway_past(centre, below)
+    return below, None if above is None else -halfway_past(-centre, -above)
+
+
+def noise_reach(tail: Tail, chance: Array) -> Array:
+    """Return a distance that the noise reaches, on one side, with at most this chance."""
+    return tail.is_whole / 2 - tail.quantile(chance)
 
 
 def rejection(tail: Tail, deviation: Array, below: Array | None, above: Array | None) -> Array:
@@ -45,7 +72,7 @@ def critical_distance(
     alternative: Alternative,
 ) -> Array:
     """Solve ``size(params, distance) = alpha``, for counts within ``reach`` of their mean."""
-    far = reach - tail.quantile(xp.minimum(alpha, 1 - alpha) / 4)
+    far = reach + noise_reach(tail, xp.minimum(alpha, 1 - alpha) / 4)
     ends = {"two-sided": (far, 0 * far), "greater": (far, -far), "less": (-far, far)}[alternative]
 
     def excess(fixed: Any, distance: Array) -> Array:

@@ -1,0 +1,58 @@
+"""The chances of a statistic as low and as high as the one seen, for any noise, whole or not."""
+
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import special, xp
+from jaxcnd.stats._inversion._groups import Design, Estimate
+from jaxcnd.stats._inversion._routes import Route, nearer_tail
+from jaxcnd.stats._shared import Alternative, from_tails
+
+_AROUND = np.array([-1, -0.5, 0, 0.5, 1])
+
+
+def null_rates(design: Design, pooled: Array, difference: Array) -> Array:
+    """Return two rates, on a last axis, with this difference and as near as can be to this mean."""
+    second = pooled - difference * design.n / (design.n + design.m)
+    second = special.at_least(second, special.at_least(-difference, 0.0))
+    second = special.at_most(second, special.at_most(1 - difference, 1.0))
+    return special.at_most(xp.stack([second + difference, second], axis=-1), 1.0)
+
+
+def both_tails(route: Route, design: Design, rates: Array, t: Array) -> tuple[Estimate, Estimate]:
+    """Return ``P(T <= t)`` and ``P(T >= t)``, for a scalar or a vector ``t``."""
+    if not design.has_whole_noise:
+        return _as_two_tails(nearer_tail(route, design, rates, t), t)
+    points = t[..., None] + design.spread() * xp.asarray(_AROUND, t.dtype)
+    each_rates = xp.broadcast_to(rates[..., None, :], (*points.shape, 2)).reshape(-1, 2)
+    near = nearer_tail(route, design, each_rates, points.ravel())
+    less, greater = _as_two_tails(Estimate(*(x.reshape(points.shape) for x in near)), points)
+
+    def including_ties(tails: Estimate, *inward: int) -> Estimate:
+        values, errors = ([x[..., i] for i in inward] for x in tails)
+        error = without_spread(design, -errors[0], errors[1], -errors[2])
+        return Estimate(xp.clip(without_spread(design, *values), 0, 1), xp.abs(error))
+
+    return including_ties(less, 2, 3, 4), including_ties(greater, 2, 1, 0)
+
+
+def _as_two_tails(near: Estimate, t: Array) -> tuple[Estimate, Estimate]:
+    value, far = near.value, 1 - near.value
+    less, greater = xp.where(t < 0, value, far), xp.where(t < 0, far, value)
+    return Estimate(less, near.error), Estimate(greater, near.error)
+
+
+def without_spread(design: Design, here: Array, halfway: Array, inward: Array) -> Array:
+    """Return a tail with whole noise, ties included, from the tails with that noise spread out.
+
+    Those are at the point, and a half and a whole ``design.spread()`` nearer the other side. The
+    last is an upper bound. On one lattice the spread is triangular, and is undone exactly.
+    """
+    return xp.where(design.is_on_one_lattice(), 2 * halfway - (here + inward) / 2, inward)
+
+
+def pvalue_from(less: Estimate, greater: Estimate, alternative: Alternative) -> Estimate:
+    value = from_tails(less.value, greater.value, alternative)
+    if alternative != "two-sided":
+        return Estimate(value, (less if alternative == "less" else greater).error)
+    return Estimate(value, 2 * xp.where(less.value < greater.value, less.error, greater.error))

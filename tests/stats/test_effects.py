@@ -1,0 +1,82 @@
+"""Margins, ratios and the Berger-Boos test, against direct sums and statsmodels."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy import stats as scipy_stats
+from statsmodels.stats.proportion import confint_proportions_2indep
+
+from jaxcnd import GaussianNoise, Tulap, stats
+from tests.stats import direct
+
+NOISE, BINS = Tulap(1.0), direct.tulap_bins(1.0)
+
+
+@pytest.mark.parametrize("x, y, margin", [(20.3, 31.6, -0.2), (3.1, 2.2, 0.1), (29.5, 39.0, -0.1)])
+def test_a_margin(x, y, margin):
+    second = np.clip((x + y - 30 * margin) / 70, max(-margin, 0), min(1 - margin, 1))
+    expected = direct.difference_cdf(x / 30 - y / 40, 30, 40, (second + margin, second), BINS)
+    found = stats.two_proportion_test(x, 30, y, 40, NOISE, "greater", difference=margin).pvalue
+    assert found == pytest.approx(1 - expected, abs=1e-6)
+
+
+def test_the_test_of_a_margin_agrees_with_the_interval():
+    for end in stats.two_proportion_interval(20.3, 30, 21.6, 40, NOISE, 0.9):
+        found = stats.two_proportion_test(20.3, 30, 21.6, 40, NOISE, difference=end).pvalue
+        assert found == pytest.approx(0.1, abs=1e-5)
+    with pytest.raises(ValueError, match="difference must lie strictly between -1 and 1"):
+        stats.two_proportion_test(20.3, 30, 21.6, 40, NOISE, difference=-1)
+
+
+def ratio_tail(ratio, x, n, y, m, sd):
+    """Return the chance of a smaller ``X/n - ratio Y/m``, with normal noise."""
+    second = min((x + y) / (n * ratio + m), 1, 1 / ratio)
+    a, b = np.indices((n + 1, m + 1))
+    chances = scipy_stats.binom.pmf(a, n, min(ratio * second, 1)) * scipy_stats.binom.pmf(
+        b, m, second
+    )
+    gaps = (x - a) / n - ratio * (y - b) / m
+    return np.sum(chances * scipy_stats.norm.cdf(gaps / np.hypot(sd / n, sd * ratio / m)))
+
+
+@pytest.mark.parametrize("data", [(8.4, 60, 31.2, 50), (57.0, 60, 4.6, 50), (61.0, 60, 48.0, 50)])
+def test_a_ratios_ends_have_their_tails(data):
+    ends = stats.two_proportion_interval(*data, GaussianNoise(0.8), measure="ratio")
+    tails = [ratio_tail(float(end), *data, 1.25) for end in ends]
+    np.testing.assert_allclose(tails, [0.975, 0.025], atol=1e-5)
+
+
+def test_a_count_that_noise_could_explain_leaves_an_end_open():
+    def interval(x, y, alternative="two-sided"):
+        ends = stats.two_proportion_interval(
+            x, 60, y, 50, NOISE, 0.95, alternative, measure="ratio"
+        )
+        return tuple(map(float, ends))
+
+    low, high = interval(20, 1.5)
+    assert 1 < low < high == np.inf
+    assert interval(1.5, 20)[0] == 0 and interval(-4, -4) == (0, np.inf) == interval(0.5, -6)
+    assert interval(20, 20, "less")[0] == 0 and interval(20, 20, "greater")[1] == np.inf
+
+
+@pytest.mark.parametrize("measure, compare", [("difference", "diff"), ("ratio", "ratio")])
+def test_with_little_noise_they_are_the_score_intervals(measure, compare, float32):
+    for data, tolerance in ((410, 1000, 690, 1500), 0.003), ((8, 18_198, 162, 18_325), 0.08):
+        score = confint_proportions_2indep(*data, "score", compare, correction=False)
+        found = stats.two_proportion_interval(*data, Tulap(10.0), measure=measure)
+        np.testing.assert_allclose(found, score, atol=tolerance * (score[1] - score[0]))
+
+
+def test_berger_boos_uses_the_exact_interval():
+    bins = direct.tulap_bins(10.0)
+    both = np.convolve(bins.ravel(), bins.ravel())
+
+    def total_cdf(rate):
+        pmf = np.convolve(scipy_stats.binom.pmf(range(221), 220, rate), both)
+        centres = np.arange(pmf.size) - both.size // 2
+        return pmf @ scipy_stats.triang.cdf(2.1 - centres, 0.5, -1, 2)
+
+    high = optimize.brentq(lambda rate: total_cdf(rate) - 5e-5, 0.01, 0.2)
+    worst = direct.difference_cdf(-1.2 / 20 - 3.3 / 200, 20, 200, (high, high), bins)
+    found = stats.two_proportion_test(-1.2, 20, 3.3, 200, Tulap(10.0), method="berger-boos").pvalue
+    assert 2 * worst + 1e-4 <= found < 2 * worst + 1e-3 < 0.16
