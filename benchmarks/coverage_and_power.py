@@ -1,5 +1,7 @@
 """Coverage and size for two proportions, and the power of the two-sided binomial tests."""
 
+import itertools
+
 import jax
 import numpy as np
 from harness import heading, row
@@ -7,32 +9,50 @@ from scipy.stats import binom
 
 from jaxcnd import Tulap, stats
 
-REPLICATES = 10_000
+REPLICATES = 2000
+SIZES = (3, 3), (10, 10), (30, 40), (5, 500), (20, 200), (1000, 1000)
+RATES = np.array([0.001, 0.01, 0.05, 0.2, 0.5, 0.8, 0.99])
 
 
-def coverage():
+def noisy_counts(n, first, m, second, noise, replicates):
+    counts = np.random.default_rng(0).binomial([[n], [m]], [[first], [second]], (2, replicates))
+    return counts + np.asarray(noise.sample(jax.random.key(0), counts.shape))
+
+
+def size_and_coverage():
+    """The interval holds a difference when the test accepts it, so one figure serves both."""
     heading(
-        f"Coverage of 95% intervals, {REPLICATES:,} replicates",
+        f"Worst of {RATES.size**2} pairs of rates, two-sided at 0.05",
         "n, m",
-        "rates",
         "epsilon",
-        "coverage",
+        "size at equal rates",
+        "coverage of the difference",
+        "at rates",
     )
-    rng = np.random.default_rng(0)
-    designs = [
-        (30, 30, 0.5, 0.5, 0.1),
-        (30, 40, 0.3, 0.6, 1.0),
-        (10, 10, 0.05, 0.9, 3.0),
-        (20, 200, 0.02, 0.02, 1.0),
-        (11_037, 11_034, 0.0094, 0.0171, 1.0),
-    ]
-    for seed, (n, m, first, second, epsilon) in enumerate(designs):
-        noise = Tulap(epsilon)
-        counts = rng.binomial([[n], [m]], [[first], [second]], (2, REPLICATES))
-        x, y = counts + noise.sample(jax.random.key(seed), counts.shape)
-        low, high = stats.two_proportion_interval(x, n, y, m, noise)
-        covered = np.mean((low <= first - second) & (first - second <= high))
-        row(f"{n:,}, {m:,}", f"{first}, {second}", epsilon, float(covered))
+    first, second = np.meshgrid(RATES, RATES)
+    for (n, m), epsilon in itertools.product(SIZES, (0.1, 1.0, 5.0)):
+        design = n, first, m, second, Tulap(epsilon)
+        size = np.asarray(stats.two_proportion_power(*design, difference=first - second))
+        worst = f"{first.flat[size.argmax()]}, {second.flat[size.argmax()]}"
+        row(f"{n}, {m}", epsilon, size.diagonal().max(), 1 - size.max(), worst)
+
+
+def ratio_coverage():
+    heading(
+        f"95% intervals for the ratio, {REPLICATES:,} replicates", "design", "epsilon", "coverage"
+    )
+    for n, first, m, second, epsilon in [
+        (3, 0.5, 3, 0.5, 2.0),
+        (10, 0.2, 10, 0.8, 1.0),
+        (30, 0.3, 40, 0.6, 0.3),
+        (5, 0.5, 500, 0.05, 1.0),
+        (200, 0.01, 20, 0.1, 3.0),
+        (18_198, 0.0004, 18_325, 0.009, 1.0),
+    ]:
+        x, y = noisy_counts(n, first, m, second, Tulap(epsilon), REPLICATES)
+        low, high = stats.two_proportion_interval(x, n, y, m, Tulap(epsilon), measure="ratio")
+        covered = np.mean((low <= first / second) & (first / second <= high))
+        row(f"{n:,} at {first}, {m:,} at {second}", epsilon, float(covered))
 
 
 def worst_size(per_count=40):
@@ -65,6 +85,7 @@ def two_sided_power(n=30, p=0.2):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    coverage()
+    size_and_coverage()
+    ratio_coverage()
     worst_size()
     two_sided_power()

@@ -14,17 +14,22 @@ from jaxcnd.stats._gil_pelaez import Inversion, gil_pelaez
 from jaxcnd.stats._is_private import is_private
 from jaxcnd.stats._most_powerful_rule import most_powerful_rule
 from jaxcnd.stats._shared import Alternative, TestResult
+from jaxcnd.stats._test_of_tests import PartsPlan, plan_test_of_tests
 from jaxcnd.stats._two_proportion_interval import two_proportion_interval
+from jaxcnd.stats._two_proportion_power import two_proportion_power, two_proportion_sample_size
 from jaxcnd.stats._two_proportion_test import two_proportion_test
 
 # isort: split
 # For the packages above this one. They are not public.
 from jaxcnd.stats._shared import ALTERNATIVES as ALTERNATIVES
+from jaxcnd.stats._shared import DIFFERENCE as DIFFERENCE
 from jaxcnd.stats._shared import check_size as check_size
+from jaxcnd.stats._two_proportion_power import second_size as second_size
 
 __all__ = [
     "Alternative",
     "Inversion",
+    "PartsPlan",
     "TestResult",
     "UnbiasedRule",
     "binomial_interval",
@@ -41,6 +46,9 @@ __all__ = [
     "gil_pelaez",
     "is_private",
     "most_powerful_rule",
+    "plan_test_of_tests",
     "two_proportion_interval",
+    "two_proportion_power",
+    "two_proportion_sample_size",
     "two_proportion_test",
 ]
