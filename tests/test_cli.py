@@ -56,6 +56,47 @@ def test_the_salk_trial_noisy_and_raw(run):
     assert seeded == run(raw, "--seed", 3)[1] and "NOT PRIVATE" in seeded and "spent" not in seeded
 
 
+def test_a_ratio_a_margin_and_a_sensitivity(run):
+    line = "test 20.3 30 21.6 40 --noisy --mu 1 --sensitivity 2 --margin -10% --alternative greater"
+    report, data = json.loads(run(line, "--json")[1]), (20.3, 30, 21.6, 40)
+    bins = direct.noise_bins(
+        lambda x: np.asarray(jaxcnd.CND(jaxcnd.GaussianDP(1)).cdf(x / 2)), 20, 64
+    )
+    rate = (20.3 + 21.6 + 3) / 70
+    below = direct.difference_cdf(20.3 / 30 - 21.6 / 40, *data[1::2], (rate - 0.1, rate), bins)
+    assert report["pvalue"] == pytest.approx(1 - below, abs=1e-5)
+    assert (
+        report["ratio"]["interval"][0] < report["ratio"]["estimate"] == pytest.approx(1.2531, 1e-4)
+    )
+    assert re.search(
+        r"/ group 2: no estimate.*, inf\)", run("test 9 30 -0.4 30 --noisy --epsilon 1")[1]
+    )
+    assert "--margin is for two" in run("test 9 30 --epsilon 1 --margin 0.1")[2]
+    unit, scaled = (
+        json.loads(run("test 9 30 --epsilon 1 --seed 0 --json --sensitivity", s)[1]) for s in (1, 3)
+    )
+    added = [report["groups"][0]["noisy_count"] - 9 for report in (unit, scaled)]
+    assert added[1] == pytest.approx(3 * added[0])
+
+
+def test_plan(run, tmp_path):
+    assert ": 181\n" in run("plan 0.4 --p 0.3 --epsilon 1")[1]
+    line = f"plan 50% 60% --epsilon 0.1 --alternative less --power 0.503 --plot {tmp_path}/n.png"
+    report = json.loads(run(line, "--json")[1])
+    assert report["sizes"] == pytest.approx([400, 400], abs=1)
+    plain = (1.6449 * 0.495**0.5 + 0.0075 * 0.49**0.5) ** 2 / 0.01
+    assert report["nonprivate_sizes"][0] == pytest.approx(plain, abs=2)
+    assert (tmp_path / "n.png").read_bytes().startswith(b"\x89PNG") and "--overwrite" in run(line)[
+        2
+    ]
+    out = run("plan 0.5 0.5 --epsilon 1 --margin -0.1 --alternative greater --allocation 2")[1]
+    first, second = map(int, re.search(r": (\d+) and (\d+), ", out).groups())
+    assert second == 2 * first
+    for line, message in ("0.5 0.5", "must differ"), ("0.4 --power 1%", "above --alpha"):
+        status, _, errors = run(f"plan {line} --epsilon 1")
+        assert status == 1 and message in errors
+
+
 def test_one_group(run):
     out = run("test 18.4 30 --noisy --epsilon 1")[1]
     assert "p-value: 0.2635" in out and "95% interval (0.4158, 0.7855)" in out

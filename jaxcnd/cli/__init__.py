@@ -14,7 +14,7 @@ from typing import NoReturn
 import jax
 
 from jaxcnd import __version__
-from jaxcnd.cli import _account, _cache, _sample, _study, _test
+from jaxcnd.cli import _account, _cache, _plan, _sample, _study, _test
 
 __all__ = ["main"]
 
@@ -50,6 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, module in (
         ("sample", _sample),
         ("test", _test),
+        ("plan", _plan),
         ("account", _account),
         ("study", _study),
     ):

@@ -87,7 +87,7 @@ def size(text: str) -> int:
 def show_interval(low: float, high: float) -> str:
     """Write both ends with enough digits to show the distance between them."""
     digits = _SHOWN_DIGITS
-    if high > low:
+    if low < high < math.inf:
         scale, width = (math.floor(math.log10(x)) for x in (max(-low, high), high - low))
         digits = max(digits, scale - width + _DIGITS_OF_WIDTH)
     return f"({low:.{digits}g}, {high:.{digits}g})"

@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxcnd import CND, ApproxDP, GaussianDP, LaplaceDP, Tradeoff, privatize, release
-from jaxcnd.cli._numbers import privacy_parameter
+from jaxcnd._numerics import POSITIVE, PROBABILITY
+from jaxcnd.cli._numbers import number, privacy_parameter
+from jaxcnd.stats import ALTERNATIVES, DIFFERENCE
 
 SEEDED = "NOT PRIVATE: anyone with the seed can remove this noise. Leave out --seed to publish."
 
@@ -39,17 +41,45 @@ def guarantee(args: argparse.Namespace, default_epsilon: float = math.nan) -> Tr
     return LaplaceDP(args.laplace) if args.mu is None else GaussianDP(args.mu)
 
 
+def add_hypothesis(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--p", type=number, help="the null rate for one group (default 0.5)")
+    parser.add_argument(
+        "--margin", type=number, help="the null for two groups: first rate - second (default 0)"
+    )
+    parser.add_argument("--alternative", choices=ALTERNATIVES, default="two-sided")
+    parser.add_argument(
+        "--sensitivity",
+        type=privacy_parameter,
+        default=1.0,
+        help="the most that one person can move a count (default 1)",
+    )
+
+
+def null_value(args: argparse.Namespace, groups: int) -> float:
+    """Check the hypothesis. Return the null rate of one group, or the null difference of two."""
+    POSITIVE.check("--sensitivity", args.sensitivity)
+    if groups == 2:
+        if args.p is not None:
+            raise ValueError("--p is for one group. Two groups are tested against each other.")
+        return float(DIFFERENCE.check("--margin", args.margin or 0.0))
+    if args.margin is not None:
+        raise ValueError("--margin is for two groups. One group is tested against --p.")
+    return float(PROBABILITY.check("--p", 0.5 if args.p is None else args.p))
+
+
 def key_from(seed: int | None) -> Array:
     if seed is not None and not 0 <= seed < 2**63:
         raise ValueError(f"--seed must be from 0 to 2^63 - 1, got {seed}.")
     return jax.random.key(secrets.randbits(63) if seed is None else seed)
 
 
-def noisy_counts(counts: list[int], f: Tradeoff, seed: int | None) -> np.ndarray:
+def noisy_counts(
+    counts: list[int], f: Tradeoff, seed: int | None, sensitivity: float = 1.0
+) -> np.ndarray:
     """Release counts exactly, or reproducibly and without privacy if there is a seed."""
     if seed is None:
-        return release(counts, f)
-    return np.asarray(privatize(jax.random.fold_in(key_from(seed), 1), counts, CND(f)))
+        return release(counts, f, sensitivity)
+    return np.asarray(privatize(jax.random.fold_in(key_from(seed), 1), counts, CND(f), sensitivity))
 
 
 def print_json(report: dict[str, Any]) -> None:

@@ -1,13 +1,13 @@
-"""Test one proportion, or the difference of two, from counts that it privatizes."""
+"""Test one proportion, or compare two, from counts that it privatizes."""
 
 import argparse
 from collections.abc import Callable
 from typing import Any
 
 from jaxcnd import CND, Noise, stats
-from jaxcnd._numerics import LEVEL, PROBABILITY
+from jaxcnd._numerics import LEVEL
 from jaxcnd.cli import _numbers, _options
-from jaxcnd.stats import ALTERNATIVES, check_size
+from jaxcnd.stats import check_size
 
 _USAGE = "Give COUNT N or COUNT/N for one group, and the same again for a second."
 _NOISY_HINT = "For counts with noise, pass --noisy."
@@ -22,10 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a count and its group's size, or COUNT/N, for one or two groups",
     )
     _options.add_guarantee(parser, None)
-    parser.add_argument(
-        "--p", type=_numbers.number, help="the null rate for one group (default 0.5)"
-    )
-    parser.add_argument("--alternative", choices=ALTERNATIVES, default="two-sided")
+    _options.add_hypothesis(parser)
     parser.add_argument("--confidence", type=_numbers.number, default=0.95, help="default 0.95")
     parser.add_argument(
         "--always-valid", action="store_true", help="use the Berger-Boos test for two groups"
@@ -45,25 +42,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     # Everything is checked before the release, so that a mistake spends no budget.
     counts, sizes = _parse(args.numbers, args.noisy)
-    if args.p is not None and len(sizes) == 2:
-        raise ValueError("--p is for one group. Two groups are tested against each other.")
+    null = _options.null_value(args, len(sizes))
     if args.always_valid and len(sizes) == 1:
         raise ValueError("--always-valid is for two groups. The test for one is already exact.")
-    null_rate = float(PROBABILITY.check("--p", 0.5 if args.p is None else args.p))
     LEVEL.check("--confidence", args.confidence)
     f = _options.guarantee(args)
     noise = CND(f)
-    noisy = counts if args.noisy else _options.noisy_counts(counts, f, args.seed).tolist()
+    noisy = counts
+    if not args.noisy:
+        noisy = _options.noisy_counts(counts, f, args.seed, args.sensitivity).tolist()
+    change = "one person's outcome changes"
+    if args.sensitivity != 1:
+        change = f"one person moves one count by at most {args.sensitivity:g}"
 
     report: dict[str, Any] = {
         "guarantee": {"family": type(f).__name__, **vars(f)},
-        "neighbours": "one person's outcome changes; group sizes are public",
+        "neighbours": f"{change}; group sizes are public",
+        "sensitivity": args.sensitivity,
     }
     report |= {
         "noise": "given" if args.noisy else "exact" if args.seed is None else "seeded",
         "private": args.seed is None,
     }
-    report |= _analyse(noisy, sizes, null_rate, noise, args)
+    report |= _analyse(noisy, sizes, null, noise, args)
     if args.json:
         _options.print_json(report | ({} if args.seed is None else {"warning": _options.SEEDED}))
         return
@@ -106,26 +107,30 @@ def _parse(words: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
 
 
 def _analyse(
-    noisy: list[float], sizes: list[int], null_rate: float, noise: Noise, args: argparse.Namespace
+    noisy: list[float], sizes: list[int], null: float, noise: Noise, args: argparse.Namespace
 ) -> dict[str, Any]:
     report: dict[str, Any] = {"alternative": args.alternative, "confidence": args.confidence}
+    scale = {"sensitivity": args.sensitivity}
     if len(sizes) == 1:
-        result = stats.binomial_test(noisy[0], sizes[0], null_rate, noise, args.alternative)
-        report |= {"method": "binomial", "null_rate": null_rate}
+        result = stats.binomial_test(noisy[0], sizes[0], null, noise, args.alternative, **scale)
+        report |= {"method": "binomial", "null_rate": null}
     else:
-        data = noisy[0], sizes[0], noisy[1], sizes[1]
+        data = noisy[0], sizes[0], noisy[1], sizes[1], noise
         method: Any = "berger-boos" if args.always_valid else "inversion"
-        result = stats.two_proportion_test(*data, noise, args.alternative, method=method)
-        ends = stats.two_proportion_interval(*data, noise, args.confidence, args.alternative)
-        report |= {
-            "method": method,
-            "difference": {
-                "estimate": float(result.statistic),
-                "interval": [float(e) for e in ends],
-            },
-        }
+        result = stats.two_proportion_test(
+            *data, args.alternative, method=method, difference=null, **scale
+        )
+        report |= {"method": method, "null_difference": null}
+        # Noise can make a count negative, and then the ratio has an interval only.
+        ratio = max(noisy[0], 0) * sizes[1] / (noisy[1] * sizes[0]) if noisy[1] > 0 else None
+        estimates: dict[Any, Any] = {"difference": float(result.statistic), "ratio": ratio}
+        for measure, estimate in estimates.items():
+            ends = stats.two_proportion_interval(
+                *data, args.confidence, args.alternative, measure=measure, **scale
+            )
+            report[measure] = {"estimate": estimate, "interval": [float(e) for e in ends]}
     sides: stats.Alternative = args.alternative if len(sizes) == 1 else "two-sided"
-    lows, highs = stats.binomial_interval(noisy, sizes, noise, args.confidence, sides)
+    lows, highs = stats.binomial_interval(noisy, sizes, noise, args.confidence, sides, **scale)
     groups = zip(noisy, sizes, lows.tolist(), highs.tolist(), strict=True)
     report["groups"] = [
         {"noisy_count": count, "n": n, "interval": ends} for count, n, *ends in groups
@@ -148,12 +153,13 @@ def _print_text(report: dict[str, Any]) -> None:
             f"Group {i}: noisy count {group['noisy_count']:.3f} of "
             f"{group['n']:,}, {interval(group)}"
         )
-    if "difference" in report:
-        print(
-            f"Group 1 - group 2: {report['difference']['estimate']:.4g}, "
-            f"{interval(report['difference'])}"
-        )
+    for measure, sign in ("difference", "-"), ("ratio", "/"):
+        if part := report.get(measure):
+            estimate = "no estimate" if part["estimate"] is None else f"{part['estimate']:.4g}"
+            print(f"Group 1 {sign} group 2: {estimate}, {interval(part)}")
     null = f"rate {report['null_rate']:.12g}" if "null_rate" in report else "equal rates"
+    if report.get("null_difference"):
+        null = f"a difference of {report['null_difference']:.12g}"
     caveat = "" if report["converged"] else f", only accurate to {report['pvalue_error']:.1g}"
     print(
         f"p-value: {report['pvalue']:.4g}{caveat} ({null}; {report['alternative']}; "
