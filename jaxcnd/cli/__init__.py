@@ -85,7 +85,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"jaxcnd {args.command}: warning: {message}", file=sys.stderr)
         sys.stdout.flush()
     except KeyboardInterrupt:
-        print("jaxcnd: interrupted", file=sys.stderr)
+        print("jaxcnd: interrupted", file=sys.stderr, flush=True)
+        if argv is None:
+            # XLA may still be compiling in a thread, which Python's own exit would crash.
+            os._exit(130)
         return 130
     except BrokenPipeError:
         # The reader has gone, and Python would complain again when it flushes at exit.
