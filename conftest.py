@@ -13,8 +13,8 @@ _CACHE = "JAXCND_TEST_CACHE"
 
 
 def pytest_configure(config):
-    """Let the workers share what they compile, for one run."""
-    if not hasattr(config, "workerinput"):
+    """Promote strictly, and let the workers share what they compile, for one run."""
+    if _CACHE not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="jaxcnd-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ[_CACHE] = folder.name

@@ -5,7 +5,15 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import POSITIVE, Real, batch_shape, poison, real, require_extra
+from jaxcnd._numerics import (
+    POSITIVE,
+    Real,
+    batch_shape,
+    poison,
+    real,
+    require_extra,
+    usual_promotion,
+)
 from jaxcnd.noise import Noise, require_noise
 
 _distributions: Any = require_extra("numpyro.distributions", "numpyro")
@@ -43,19 +51,23 @@ class Privatized(_distributions.Distribution):
             batch_shape(self.value, noise, self.sensitivity), validate_args=validate_args
         )
 
+    @usual_promotion()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         draws = self.noise.sample(key, sample_shape + self.batch_shape)
         return poison(self.value + self.sensitivity * draws, POSITIVE.contains(self.sensitivity))
 
+    @usual_promotion()
     def log_prob(self, value: Real) -> Array:
         return self.noise.logpdf(self._noise_in(value)) - jnp.log(self.sensitivity)
 
     def cdf(self, value: Real) -> Array:
         return self.noise.cdf(self._noise_in(value))
 
+    @usual_promotion()
     def _noise_in(self, value: Real) -> Array:
         return (real("value", value) - self.value) / self.sensitivity
 
+    @usual_promotion()
     def icdf(self, q: Real) -> Array:
         return self.value + self.sensitivity * self.noise.quantile(q)
 
@@ -64,5 +76,6 @@ class Privatized(_distributions.Distribution):
         return jnp.broadcast_to(self.value, self.batch_shape)
 
     @property
+    @usual_promotion()
     def variance(self) -> Array:
         return jnp.broadcast_to(self.sensitivity**2 * self.noise.variance(), self.batch_shape)

@@ -4,6 +4,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# These need four devices, and run in processes of their own.
+collect_ignore = ["on_meshes.py", "training/on_four_devices.py", "training/whole_loop.py"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -31,6 +34,13 @@ def float32(float64):
 def precision(request, float64):
     with jax.enable_x64(request.param == 64):
         yield request.param
+
+
+@pytest.fixture
+def usual_promotion():
+    """For tests of code that is not ours, such as Optax's or a user's, and mixes ranks or types."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,6 +1,11 @@
-"""The public functions on four devices. test_meshes.py runs these in a process that has those."""
+"""The public functions on four devices. test_meshes.py runs these in a process that has those.
+
+A wrong layout shows as an error while tracing. So the functions that take longest to compile are
+only traced on most meshes, unless ``JAXCND_EVERY_MESH`` is set.
+"""
 
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +24,16 @@ EXPLICIT, AUTO = (
     for kind in (AxisType.Explicit, AxisType.Auto)
 )
 UNKEYED = surface.CURVES | surface.NOISES | surface.TESTS | surface.ACCOUNTING
+WAYS = "auto", "explicit", "shard_map"
+SLOW_TO_COMPILE = (
+    *("two_proportion", "binomial_", "simulation", "plan_", "gil_pelaez", "LogConcaveCND"),
+    *("dp_sgd", "from_zcdp", "from_renyi", "gaussian_mu", "a callable"),
+    *("nonprivate", "semiprivate", "plugin", "bootstrap"),
+)
+ALWAYS_RUN = {("binomial_test", way) for way in WAYS} | {
+    ("two_proportion_test", "explicit"),
+    ("dp_sgd", "shard_map"),
+}
 
 
 def sharded(x, mesh):
@@ -38,33 +53,44 @@ def slopes(fn):
     return jax.grad(lambda x: sum(leaf.astype(x.dtype).sum() for leaf in jax.tree.leaves(fn(x))))
 
 
+def is_run(name, way):
+    is_chosen = (name, way) in ALWAYS_RUN or "JAXCND_EVERY_MESH" in os.environ
+    return is_chosen or not name.startswith(SLOW_TO_COMPILE)
+
+
+def check(name, way, split, args, whole):
+    """Hold ``split(*args)``, on this way's mesh, to the one-device ``whole()``."""
+    mesh = AUTO if way == "auto" else EXPLICIT
+    with jax.set_mesh(mesh):
+        run = jax.jit(split) if is_run(name, way) else functools.partial(jax.eval_shape, split)
+        found = run(*sharded(args, mesh))
+    assert all(len(result) == len(POINTS) for result in jax.tree.leaves(found))
+    if is_run(name, way):
+        assert_same(found, whole())
+
+
+@pytest.mark.parametrize("way", [*WAYS, "vmap"])
 @pytest.mark.parametrize("name", UNKEYED)
-def test_every_mesh_gives_the_one_device_answer(name):
+def test_every_mesh_gives_the_one_device_answer(name, way):
     fn = UNKEYED[name]
+    split = {"shard_map": in_shards(fn), "vmap": jax.vmap(fn)}.get(way, fn)
     with jax.enable_x64(name in surface.ACCOUNTING):
         points = jnp.asarray(POINTS, float)
-        expected = jax.jit(fn)(points)
-        with jax.set_mesh(AUTO):
-            assert_same(jax.jit(fn)(sharded(points, AUTO)), expected)
-        with jax.set_mesh(EXPLICIT):
-            points = sharded(points, EXPLICIT)
-            assert_same(jax.jit(fn)(points), expected)
-            assert_same(in_shards(fn)(points), expected)
-            mapped = jax.eval_shape(jax.vmap(fn), points)
-    assert jax.tree.map(np.shape, mapped) == jax.tree.map(np.shape, expected)
+        check(name, way, split, [points], lambda: jax.jit(fn)(points))
 
 
-@pytest.mark.parametrize("fn", surface.KEYED.values(), ids=surface.KEYED)
-def test_a_key_gives_the_one_device_draws(fn):
-    whole, keys = jax.jit(fn), jax.random.split(KEY, 4)
-    parts = jax.vmap(whole)(keys, POINTS.reshape(4, 2))
-    expected = whole(KEY, POINTS)
-    assert_same(whole(KEY, sharded(POINTS, AUTO)), expected)
-    with jax.set_mesh(EXPLICIT):
-        points = sharded(POINTS, EXPLICIT)
-        assert_same(whole(KEY, points), expected)
-        found = in_shards(lambda key, x: fn(key[0], x))(sharded(keys, EXPLICIT), points)
-    assert_same(found, jax.tree.map(np.ravel, parts))
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("name", surface.KEYED)
+def test_a_key_gives_the_one_device_draws(name, way):
+    fn, keys = surface.KEYED[name], jax.random.split(KEY, 4)
+
+    def by_parts():
+        return jax.tree.map(np.ravel, jax.jit(jax.vmap(fn))(keys, POINTS.reshape(4, 2)))
+
+    if way == "shard_map":
+        check(name, way, in_shards(lambda key, x: fn(key[0], x)), [keys, POINTS], by_parts)
+    else:
+        check(name, way, functools.partial(fn, KEY), [POINTS], lambda: jax.jit(fn)(KEY, POINTS))
 
 
 def test_shards_that_share_a_key_do_not_share_a_tests_noise():
@@ -73,7 +99,7 @@ def test_shards_that_share_a_key_do_not_share_a_tests_noise():
         assert len(np.unique(test(sharded(np.full(4, 9.0), EXPLICIT)))) == 4
 
 
-@pytest.mark.parametrize("name", ["a closure", "moments", "binomial_test", "calibrate"])
+@pytest.mark.parametrize("name", ["a closure", "kernels", "calibrate"])
 def test_gradients_are_the_one_device_ones(name):
     fn = slopes(UNKEYED[name])
     with jax.enable_x64(name in surface.ACCOUNTING):

@@ -88,6 +88,16 @@ TESTS = {
     "binomial_umpu": lambda x: stats.binomial_umpu(5, x, NOISE).phi,
     "two_proportion_test": lambda x: stats.two_proportion_test(*groups(x), NOISE).pvalue,
     "two_proportion_interval": lambda x: stats.two_proportion_interval(*groups(x), NOISE),
+    "two_proportion_interval, a ratio": lambda x: stats.two_proportion_interval(
+        *groups(x), jaxcnd.DiscreteCND(NOISE.tradeoff), measure="ratio"
+    )[0],
+    "two_proportion_power": lambda x: stats.two_proportion_power(30, x, 40, 0.5, NOISE),
+    "two_proportion_sample_size": lambda x: stats.two_proportion_sample_size(
+        0.2, 0.5 + x / 3, NOISE
+    ),
+    "plan_test_of_tests": lambda x: stats.plan_test_of_tests(
+        lambda _, level: level**0.5, 3, Tulap(x)
+    ),
     "exchangeable_test": lambda x: stats.exchangeable_test(2 * x, NULL, NOISE).pvalue,
     "exchangeable_rule, exchangeable_power": lambda x: (
         stats.exchangeable_rule(coin(x), NOISE),

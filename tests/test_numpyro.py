@@ -10,6 +10,7 @@ from jaxcnd import LaplaceNoise, Tulap
 from jaxcnd.numpyro import Privatized
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_a_posterior_against_quadrature():
     def model():
         mean = numpyro.sample("mean", distributions.Normal(0, 3))

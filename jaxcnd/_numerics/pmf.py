@@ -14,6 +14,7 @@ from jaxcnd._numerics import special
 from jaxcnd._numerics.checks import poison
 from jaxcnd._numerics.host import frozen, loop, xp
 from jaxcnd._numerics.loops import iterate
+from jaxcnd._numerics.promotion import usual_promotion
 
 _BLOCK, _WALK = 32, 8
 """Counts summed at a time on each side, and counts that a quantile's walk passes at a time."""
@@ -51,6 +52,7 @@ def deviation(count: Array, n: Array, p: Array) -> Array:
     return xp.where(p > 0.5, n * (1 - p) - (n - count), count - n * p)
 
 
+@usual_promotion()
 def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
     """Return ``P(X = count)``, which is zero outside 0..n."""
     inner = (count > 0) & (count < n) & (p > 0) & (p < 1)
@@ -125,6 +127,7 @@ def sum_around(
     return poison(total.sum(), covered > reach)
 
 
+@usual_promotion()
 def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     """Return the least count whose cdf reaches ``u``, in about ``12 sqrt(n p (1 - p))`` steps."""
     mirrored = p > 0.5

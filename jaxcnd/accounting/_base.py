@@ -18,6 +18,7 @@ from jaxcnd._numerics import (
     laid_out_alike,
     poison,
     uncommitted,
+    usual_promotion,
     widen,
 )
 from jaxcnd.tradeoffs import (
@@ -46,6 +47,7 @@ def require_float64() -> None:
         )
 
 
+@usual_promotion()
 def in_float64(fn: Callable[..., Any], *args: Any) -> Any:
     """Call ``fn`` in float64. A float32 program gets NumPy arrays, which JAX will not truncate."""
     if is_traced(args):

@@ -16,6 +16,7 @@ from jaxcnd._numerics import (
     is_traced,
     one_of,
     static_count,
+    usual_promotion,
 )
 from jaxcnd.accounting._base import CurveOf
 from jaxcnd.accounting._compose import compose
@@ -108,6 +109,7 @@ class Scheme(NamedTuple):
             )
         return cls(neighbours, group, sampling, cut)
 
+    @usual_promotion()
     def run(self, f: Tradeoff, rate: Real, steps: Real, *, is_gaussian: bool) -> Tradeoff:
         """Repeat a mechanism that has ``f`` for a shift of one clipping norm.
 

@@ -51,7 +51,7 @@ def _chunk(
         if mesh is not None:
             offset += np.uint32(size) * lax.axis_index(REPLICATES_AXIS).astype(np.uint32)
         low = span[1] + offset
-        high = span[0] + (low < offset)
+        high = span[0] + (low < offset).astype(np.uint32)
         keys = indexed_keys(jax.random.wrap_key_data(key_data, impl=impl), high, low)
 
         @usual_promotion()

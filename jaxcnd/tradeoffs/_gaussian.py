@@ -53,7 +53,7 @@ class GaussianDP(ShiftFamily):
         first_order = jnp.where((self.mu == 0) & (epsilon == 0), self.mu, 0.0) / math.sqrt(
             2 * math.pi
         )
-        delta = jnp.where(regular, delta, jnp.isinf(self.mu) + first_order)
+        delta = jnp.where(regular, delta, jnp.where(jnp.isinf(self.mu), 1.0, first_order))
         return delta, delta
 
     def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:

@@ -110,6 +110,7 @@ def test_bad_pmfs():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")
 def test_designed_noise_beats_gaussian_and_laplace():
     import integer_noise
     from dp_accounting.pld import privacy_loss_distribution as pld

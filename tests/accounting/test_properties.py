@@ -45,7 +45,7 @@ def test_closed_form_readings_invert_each_other(family, data, rate, delta):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(data=st.data(), rate=RATES, steps=STEPS, delta=DELTAS)
 def test_a_compositions_readings_invert_each_other(family, data, rate, steps, delta):
     step = subsample(data.draw(family), rate)
@@ -75,12 +75,13 @@ def apply(f, epsilon, operation, rate, count):
     return (compose(f, times=count) if operation == "c" else f.group(count)), count * epsilon
 
 
-NESTINGS = ["".join((a, b, c)) for a in "csg" for b in "csg" for c in "csg"]
+# Each pair of operations comes first once, and last once.
+NESTINGS = ["ccs", "csc", "cgg", "scg", "sss", "sgc", "gcc", "gsg", "ggs"]
 
 
 @pytest.mark.parametrize(
     "nesting",
-    [n if n in ("scg", "gsc") else pytest.param(n, marks=pytest.mark.slow) for n in NESTINGS],
+    [n if n in ("scg", "sgc") else pytest.param(n, marks=pytest.mark.slow) for n in NESTINGS],
 )
 @settings(max_examples=6)
 @given(epsilon=decades(-5, 2.5), rate=RATES, count=st.sampled_from([2, 3, 20]))

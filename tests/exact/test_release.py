@@ -140,6 +140,7 @@ def test_goodness_of_fit(build, seeded):
     assert stats.kstest(noise, lambda x: np.asarray(CND(f).cdf(x))).pvalue > 1e-3
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_whole_numbers_follow_the_discrete_laplace(seeded):
     discrete, peer, k = DiscreteCND(ApproxDP(0.8)), stats.dlaplace(0.8), np.arange(-6, 7)
     np.testing.assert_allclose(

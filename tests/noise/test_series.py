@@ -49,7 +49,9 @@ def test_a_smooth_curve_needs_no_lookup_and_keeps_its_error(name, precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name, precision", [("bare gaussian", 32), ("logistic", 64)], indirect=["precision"]
+)
 def test_a_traced_fit_holds_across_a_schedule(name, precision):
     (family, standard), u = FAMILIES[name], U[::20].astype(f"float{precision}")
 

@@ -108,6 +108,7 @@ def test_two_sided_intervals_hold_every_accepted_rate():
 
 
 @pytest.mark.parametrize("alternative", ["less", "greater"])
+@pytest.mark.usefixtures("usual_promotion")
 def test_one_sided_bounds(alternative, precision):
     ends = stats.binomial_interval(57.4, 200_745, GaussianNoise(0.5), 0.9, alternative)
     bound, other = ends[::-1] if alternative == "less" else ends

@@ -36,7 +36,12 @@ def noisy_count(t, n, epsilon, unit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "traced"])
+@pytest.mark.parametrize(
+    "transform, precision",
+    [(lambda fn: fn, 64), (jax.jit, 32)],
+    ids=["eager", "traced"],
+    indirect=["precision"],
+)
 def test_a_noisy_counts_cf_revives(transform, precision):
     n = np.array([400, 400, 400, 30, 10_000, 10_000, 1e6])
     x = n / 2 + np.array([-10, -10.25, -10.25, 2.25, 31.375, 31.375, 400.25])

@@ -31,6 +31,7 @@ def test_the_three_forms_agree_and_solve_the_program(f):
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "less"])
+@pytest.mark.usefixtures("usual_promotion")
 def test_rejection_rates_by_simulation(alternative):
     noise, counts = Tulap(1.0), np.arange(9)
     noisy = counts + noise.sample(jax.random.key(0), (20_000, 9))

@@ -53,6 +53,7 @@ def test_report_says_what_failed_and_where(beta, broken, where):
     assert np.isnan(jax.jit(lambda f: CND(f).cdf(0.2))(f))
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_gradients_reveal_a_ripple_that_the_grid_values_miss():
     def rippled(alpha):
         inside = (alpha > 0.2) & (alpha < 0.6)

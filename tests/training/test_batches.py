@@ -26,6 +26,7 @@ def trained(optimizer, batches):
     return jax.lax.scan(step, (PARAMS, optimizer.init(PARAMS)), batches)
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_microbatches_train_as_whole_batches_do():
     def schedule(step):
         return GaussianNoise(1.0 + step)
@@ -48,6 +49,7 @@ def test_nothing_leaves_before_the_noise_is_added():
     assert not np.any(updates) and (state.step, state.calls) == (0, 2)
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_multi_steps_serves_a_privatizer_if_it_sums():
     privatizer, sums = training.privatizer(KEY, NOISE, 1.0), gradients(4)
     _, updates = trained(optax.MultiSteps(privatizer, 2, use_grad_mean=False), sums)
@@ -56,6 +58,7 @@ def test_multi_steps_serves_a_privatizer_if_it_sums():
 
 
 @pytest.mark.parametrize("params", [PARAMS, None])
+@pytest.mark.usefixtures("usual_promotion")
 def test_multi_steps_around_an_aggregator_is_refused(params):
     optimizer = optax.MultiSteps(training.aggregator(KEY, NOISE, 1.0, 8), 2)
     with pytest.raises(ValueError, match="accumulate="):

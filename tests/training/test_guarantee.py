@@ -37,6 +37,7 @@ def test_linf_composes_over_the_coordinates():
     assert scalar.tradeoff.neighbours is None
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_the_best_attack_on_a_vector_confirms_the_pairing_rules():
     def attack(noise, shift):
         first, second = noise.sample(jax.random.key(0), (2, 100_000, shift.size))
@@ -71,6 +72,7 @@ def test_least_noise_for_pure_dp(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")
 def test_the_digits_example_matches_optax_and_dp_accounting(float32):
     noise, score = digits.main()
     sigma = 1 / noise.tradeoff.mu
@@ -104,7 +106,7 @@ def test_the_digits_example_matches_optax_and_dp_accounting(float32):
     assert score > 0.85 and ours == pytest.approx(theirs, abs=0.015)
 
 
-def test_the_adaptive_clipping_example(float32):
+def test_the_adaptive_clipping_example(float32, usual_promotion):
     norms, score, epsilon = adaptive_clipping.main()
     assert norms[-1] > 20 * norms[0] and score > 0.85
     gradients_alone = sgd_pld(1 / 0.45, digits.RATE, digits.STEPS).get_epsilon_for_delta(
@@ -181,6 +183,7 @@ def test_noise_composes_as_its_curve_and_not_as_what_the_curve_came_from(build):
     assert noise.tradeoff.neighbours == build().neighbours
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_least_noise_for_a_curve_from_renyi_bounds():
     target = accounting.from_zcdp(0.5)
     mu, alpha = training.least_noise(target, 1.0, 1).mu, np.geomspace(1e-12, 0.5, 2000)

@@ -77,6 +77,7 @@ def test_noise_is_fresh_and_survives_a_checkpoint():
     np.testing.assert_array_equal(run(rebuilt, restored, 3)[1]["b"], whole["b"][3:])
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_a_schedule_does_not_recompile():
     transform, traces = (
         training.privatizer(KEY, lambda step: GaussianNoise(1 / (1.0 + step)), 1.0),
@@ -203,9 +204,9 @@ GRADS, FLAGS = {"w": jnp.ones((4, 4, 4)), "b": jnp.ones((4, 4))}, jnp.arange(4) 
         (GRADS, PARAMS, {"mask": jnp.array([0, 2, 3, 0])}, "not indices"),
         (GRADS, PARAMS, {"mask": [0.5, 1, 1, 1]}, "or weights"),
         (GRADS, PARAMS, {"masks": [1, 1, 1, 0]}, "would ignore masks="),
-        (GRADS, PARAMS, {"maks": 1.0 * FLAGS}, "would ignore maks="),
+        (GRADS, PARAMS, {"maks": FLAGS.astype(float)}, "would ignore maks="),
         (GRADS, PARAMS, {"valid": [True, False, False, False]}, "would ignore valid="),
-        (GRADS, PARAMS, {"valid": 1 * FLAGS}, "would ignore valid="),
+        (GRADS, PARAMS, {"valid": FLAGS.astype(int)}, "would ignore valid="),
         (GRADS, PARAMS, {"in_batch": FLAGS}, "would ignore in_batch="),
     ],
 )
@@ -223,7 +224,7 @@ def test_masks_of_ones_and_other_transformations_keywords_pass():
         model = PARAMS | {"activation": jnp.tanh}
         return transform.update(GRADS, transform.init(PARAMS), model, mask=mask, value=1.0)[0]["b"]
 
-    assert total(FLAGS)[0] == total(1 * FLAGS)[0] == total(1.0 * FLAGS)[0] == 3
+    assert total(FLAGS)[0] == total(FLAGS.astype(int))[0] == total(FLAGS.astype(float))[0] == 3
     assert np.isnan(total(jnp.arange(4))).all()
 
 

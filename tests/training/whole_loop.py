@@ -12,17 +12,10 @@ from jax.flatten_util import ravel_pytree
 from jaxcnd import GaussianNoise, audit
 
 pytestmark = [
-    pytest.mark.usefixtures("float32"),
+    pytest.mark.usefixtures("float32", "usual_promotion"),
     pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated"),
 ]
 CANARIES, GUESSES = 1000, 200
-
-
-@pytest.fixture(autouse=True)
-def usual_promotion():
-    """JAX Privacy mixes ranks and types."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 def test_a_resumed_run_on_four_devices_is_the_unbroken_run_on_one(tmp_path, capsys):
