@@ -50,6 +50,10 @@ def closure(shift):
     return jaxcnd.CustomTradeoff(lambda alpha: curves.logistic(alpha, shift)).fixed_point()
 
 
+def shifted(key, theta):
+    return theta + NOISE.sample(key)
+
+
 def laplace_cf(t):
     return 1 / (1 + t * t)
 
@@ -129,6 +133,12 @@ ACCOUNTING = {
 KEYED = {
     "sample": lambda key, x: (Tulap(x).sample(key), jaxcnd.DiscreteCND(GaussianDP(x)).sample(key)),
     "LinfNoise.sample": lambda key, x: jaxcnd.LinfNoise(x).sample(key, (len(x), 9))[:, 0],
+    "simulation_test": lambda key, x: jnp.vectorize(
+        lambda z: stats.simulation_test(key, z, shifted, (2, 3), replicates=19).pvalue
+    )(x),
+    "simulation_interval": lambda key, x: jnp.vectorize(
+        lambda z: stats.simulation_interval(key, z, shifted, (-9, 9), replicates=19).low
+    )(x),
     "privatize": lambda key, x: jaxcnd.privatize(key, x, NOISE),
     "free_statistic": lambda key, x: stats.free_statistic(key, x, NOISE),
     "nonprivate_umpu_test": lambda key, x: comparators.nonprivate_umpu_test(key, *groups(x)).pvalue,

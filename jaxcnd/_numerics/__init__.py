@@ -2,6 +2,7 @@
 
 from jaxcnd._numerics import pmf, shards, special, vectorised
 from jaxcnd._numerics.bits import (
+    batchable_key,
     in_even_rows,
     indexed_keys,
     is_slow_on_cpu,
@@ -11,6 +12,7 @@ from jaxcnd._numerics.bits import (
 )
 from jaxcnd._numerics.checks import (
     COUNT,
+    FINITE,
     LEVEL,
     NON_NEGATIVE,
     POSITIVE,
@@ -50,7 +52,7 @@ from jaxcnd._numerics.host import (
 from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.loops import MAX_STEPS, anywhere, iterate, iterate_lanes
 from jaxcnd._numerics.meshes import laid_out, laid_out_alike, layout_of
-from jaxcnd._numerics.platforms import by_platform, has_float64, with_block_size
+from jaxcnd._numerics.platforms import by_platform, has_float64, largest_array, with_block_size
 from jaxcnd._numerics.pmf import binomial_quantile
 from jaxcnd._numerics.precision import (
     call_widened,
@@ -96,6 +98,7 @@ __all__ = [
     "COUNT",
     "ENDLESS_SHIFT",
     "FEW",
+    "FINITE",
     "LEVEL",
     "MAX_STEPS",
     "NON_NEGATIVE",
@@ -114,6 +117,7 @@ __all__ = [
     "at_least",
     "at_most",
     "batch_shape",
+    "batchable_key",
     "binomial_quantile",
     "branch",
     "broadcastable",
@@ -150,6 +154,7 @@ __all__ = [
     "key_for_shards_of",
     "laid_out",
     "laid_out_alike",
+    "largest_array",
     "layout_of",
     "loop",
     "lower_hull",

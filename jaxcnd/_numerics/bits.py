@@ -103,6 +103,13 @@ def in_even_rows(draw: Callable[[Shape], Array], key: Array, shape: Shape) -> Ar
     return by_platform(padded, lambda: draw(shape))
 
 
+def batchable_key(key: Array) -> Array:
+    """Replace an rbg key. Under ``vmap`` those all draw from the first, which varies by chunk."""
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
+
+
 def indexed_keys(key: Array, high: Array, low: Array) -> Array:
     """Return one key for each 64-bit index, given as two arrays of 32-bit words."""
     if _is_threefry(key):

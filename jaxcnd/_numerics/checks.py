@@ -87,6 +87,7 @@ class Domain:
         return value
 
 
+FINITE = Domain("be finite", lambda x: abs(x) < np.inf)
 NON_NEGATIVE = Domain("be at least 0", lambda x: x >= 0)
 POSITIVE = Domain("be positive and finite", lambda x: (x > 0) & (x < np.inf))
 PROBABILITY = Domain("lie in [0, 1]", lambda x: (x >= 0) & (x <= 1))

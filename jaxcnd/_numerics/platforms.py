@@ -6,7 +6,7 @@ from typing import Any, NoReturn, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, subjaxprs
 from jax.interpreters import mlir
 
 from jaxcnd._numerics.host import on_host
@@ -52,3 +52,10 @@ mlir.register_lowering(_has_float64, _refuse, platform="tpu")
 def has_float64() -> Array:
     """Return true, in a program that raises an error if it is lowered for a TPU."""
     return _has_float64.bind()
+
+
+def largest_array(jaxpr: Any) -> int:
+    """Return the bytes of the largest array that a program makes."""
+    types = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
+    sizes = (t.size * t.dtype.itemsize for t in types if isinstance(t, jax.core.ShapedArray))
+    return max([1, *sizes, *map(largest_array, subjaxprs(jaxpr))])

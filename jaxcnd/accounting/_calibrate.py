@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import (
-    Domain,
+    FINITE,
     Real,
     chandrupatla,
     describe,
@@ -23,7 +23,6 @@ from jaxcnd._numerics import (
 )
 from jaxcnd.accounting._base import in_float64, require_float64
 
-_FINITE = Domain("be finite", lambda x: abs(x) < np.inf)
 _TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
 """The root's relative error. Between bounds of mixed sign it is of this share of their gap."""
 
@@ -43,8 +42,8 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
         raise TypeError(f"fn must be a function of one number, got {describe(fn)}.")
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
-    target = _FINITE.check("target", target)
-    low, high = (_FINITE.check("bounds", bound) for bound in bounds)
+    target = FINITE.check("target", target)
+    low, high = (FINITE.check("bounds", bound) for bound in bounds)
     if not is_traced(target, low, high):
         with jax.enable_x64(True):
             at_low = fn(jnp.asarray(low, np.float64))

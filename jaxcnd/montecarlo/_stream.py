@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcnd._numerics import (
     REPLICATES_AXIS,
+    batchable_key,
     describe,
     indexed_keys,
+    largest_array,
     prng_key,
     static_count,
     under_trace,
@@ -88,20 +89,6 @@ def _is_summary(node: Any) -> bool:
     return isinstance(node, _Summary)
 
 
-def _largest_array(jaxpr: Any) -> int:
-    """Return the bytes of the largest array that a program makes."""
-    types = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
-    sizes = (t.size * t.dtype.itemsize for t in types if isinstance(t, jax.core.ShapedArray))
-    return max([0, *sizes, *map(_largest_array, subjaxprs(jaxpr))])
-
-
-def _batchable(key: Array) -> Array:
-    """Replace an rbg key. Under ``vmap`` those all draw from the first, which varies by chunk."""
-    if "rbg" not in str(jax.random.key_impl(key)):
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
-
-
 class Run:
     """One compiled chunk, and the loop on the host that feeds it."""
 
@@ -125,7 +112,7 @@ class Run:
         key, self.replicates = prng_key(key), static_count("replicates", replicates, most=2**63)
         self.devices = jax.device_count()
         mesh = Mesh(np.array(jax.devices()), (REPLICATES_AXIS,)) if self.devices > 1 else None
-        self.mesh, key = mesh, _batchable(key)
+        self.mesh, key = mesh, batchable_key(key)
         self.key_data = np.asarray(jax.random.key_data(key))
         self.operands = jax.tree.map(self._on_every_device, (tuple(args), extra))
 
@@ -146,7 +133,7 @@ class Run:
     def _compile_to_fit(self, trace: Callable[[int], Any]) -> Any:
         """A device's compiler refuses what does not fit, so the trace is measured before that."""
         traced = trace(_DEFAULT_CHUNK)
-        if (largest := _largest_array(traced.jaxpr.jaxpr)) > _CHUNK_BYTES:
+        if (largest := largest_array(traced.jaxpr.jaxpr)) > _CHUNK_BYTES:
             traced = trace(self.size * _CHUNK_BYTES // (2 * largest))
         step = traced.lower().compile()
         needed = getattr(step.memory_analysis(), "temp_size_in_bytes", 0)

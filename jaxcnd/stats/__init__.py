@@ -14,6 +14,12 @@ from jaxcnd.stats._gil_pelaez import Inversion, gil_pelaez
 from jaxcnd.stats._is_private import is_private
 from jaxcnd.stats._most_powerful_rule import most_powerful_rule
 from jaxcnd.stats._shared import Alternative, TestResult
+from jaxcnd.stats._simulation import (
+    SimulationInterval,
+    SimulationResult,
+    simulation_interval,
+    simulation_test,
+)
 from jaxcnd.stats._test_of_tests import PartsPlan, plan_test_of_tests
 from jaxcnd.stats._two_proportion_interval import two_proportion_interval
 from jaxcnd.stats._two_proportion_power import two_proportion_power, two_proportion_sample_size
@@ -30,6 +36,8 @@ __all__ = [
     "Alternative",
     "Inversion",
     "PartsPlan",
+    "SimulationInterval",
+    "SimulationResult",
     "TestResult",
     "UnbiasedRule",
     "binomial_interval",
@@ -47,6 +55,8 @@ __all__ = [
     "is_private",
     "most_powerful_rule",
     "plan_test_of_tests",
+    "simulation_interval",
+    "simulation_test",
     "two_proportion_interval",
     "two_proportion_power",
     "two_proportion_sample_size",

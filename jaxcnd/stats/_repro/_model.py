@@ -1,0 +1,147 @@
+"""Simulate at many parameters with the same keys, and rank the observed release among them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcnd._numerics import Real, largest_array, repeat, special, with_block_size
+from jaxcnd.stats._repro._draws import drawn_once
+
+Simulate = Callable[[Array, Array], Real]
+Depth = Callable[[Array, Array, Array], Real]
+
+# A pair of values is for float32 and for float64.
+
+_TOGETHER, _MOST_BYTES = 64, 1 << 26
+"""Parameters that share one making of the random numbers, unless they would need more than this."""
+_CACHE_BYTES = 1 << 22
+"""The simulations that a CPU runs at once stay in its cache."""
+_DEPENDENT = 1e-10, 1e-24
+"""A coordinate that others leave this little of, in variance, is their rounding."""
+_TIE_UNITS = 256
+"""Depths this close are taken as equal, which can only raise a p-value."""
+_MOST_UNROLLED = 6
+
+
+class Fit(NamedTuple):
+    """How the observed release stands among the simulations at one parameter."""
+
+    standing: Array
+    """How many are no deeper, and a fraction towards the next. Negative if there are none."""
+    residual: Array
+    """Their mean less the observed."""
+    whitener: Array
+    """Multiplying by this gives them unit covariance."""
+
+
+class Model(NamedTuple):
+    """``release(draws, theta)`` is one simulation, from one row of the ``draws``."""
+
+    release: Callable[[Any, Array], Array]
+    draws: Any
+    depth: Depth | None
+    observed: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(
+        cls, simulate: Simulate, keys: Array, depth: Depth | None, observed: Array, *bounds: Array
+    ) -> "Model":
+        def release(key: Array, theta: Array) -> Array:
+            return jnp.asarray(simulate(key, theta), observed.dtype)
+
+        draws, finish = drawn_once(release, keys, bounds[0])
+        return cls(finish, draws, depth, observed, *bounds)
+
+    def theta(self, point: Array) -> Array:
+        point = point.reshape(self.low.shape)
+        return jnp.where(point < 1, self.low + point * (self.high - self.low), self.high)
+
+    def fits(self, points: Array) -> Fit:
+        """Return a fit for each point of the unit cube, given on a last axis."""
+        flat = points.reshape(-1, points.shape[-1])
+        first, count = jax.tree.map(lambda x: x[0], self.draws), len(jax.tree.leaves(self.draws)[0])
+        each = largest_array(jax.make_jaxpr(self.release)(first, self.low).jaxpr)
+        together = _divisor(len(flat), min(_TOGETHER, _MOST_BYTES // each))
+
+        def fit_all(batch: Array) -> Fit:
+            thetas = jax.vmap(self.theta)(batch)
+
+            def at_every_theta(draws: Any) -> Array:
+                return jax.vmap(self.release, (None, 0))(draws, thetas)
+
+            def in_blocks(most: int) -> Array:
+                return lax.map(at_every_theta, self.draws, batch_size=_divisor(count, most))
+
+            releases = with_block_size(in_blocks, max(1, _CACHE_BYTES // (each * together)), count)
+            return jax.vmap(self._fit, (1, 0))(releases, thetas)
+
+        found = lax.map(fit_all, flat.reshape(-1, together, flat.shape[-1]))
+        return jax.tree.map(lambda x: x.reshape(points.shape[:-1] + x.shape[2:]), found)
+
+    def _fit(self, releases: Array, theta: Array) -> Fit:
+        pool = jnp.concatenate([self.observed[None], releases])
+        gaps = (pool - self.observed).reshape(len(pool), -1).T
+        finite = jnp.isfinite(gaps).all(axis=0)
+        if self.depth is None:
+            depths = -jnp.sum(whiten(_centred(gaps, finite)[0])[0] ** 2, axis=0)
+        else:
+            own = jax.vmap(self.depth, (0, None, None))(pool, pool, theta)
+            depths = jnp.asarray(own, pool.dtype)
+        centred, mean = _centred(gaps[:, 1:], finite[1:])
+        whitener = whiten(centred * len(releases) ** -0.5)[1]
+        return Fit(_standing(jnp.where(finite, depths, jnp.nan)), mean, whitener)
+
+
+def _divisor(count: int, most: int) -> int:
+    """Return the largest batch that leaves no remainder, which would be compiled apart."""
+    return next(size for size in range(max(1, min(count, most)), 0, -1) if not count % size)
+
+
+def _centred(rows: Array, kept: Array) -> tuple[Array, Array]:
+    mean = jnp.sum(rows, axis=1, where=kept) / kept.sum()
+    return jnp.where(kept, rows - mean[:, None], 0.0), mean
+
+
+def whiten(rows: Array) -> tuple[Array, Array]:
+    """Make rows orthonormal, or zero if they depend on others. Also return the matrix that does.
+
+    This is Gram-Schmidt's process: LAPACK refuses a singular matrix, and can deadlock in ``vmap``.
+    """
+    count, largest = len(rows), jnp.abs(rows).max(axis=1, keepdims=True)
+    scale = 1 / jnp.where(largest > 0, largest, 1.0)
+    floor = special.by_precision(rows, *_DEPENDENT) * jnp.sum((rows * scale) ** 2, axis=1)
+
+    def remove(i: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        overlaps = jnp.sum(state[0] * state[0][i], axis=1)
+        shrink = jnp.where(overlaps[i] > floor[i], lax.rsqrt(overlaps[i]), 0.0)
+        index = jnp.arange(count)
+        taken = jnp.where(index > i, overlaps * shrink**2, 0.0)[:, None]
+        kept = jnp.where(index == i, shrink, 1.0)[:, None]
+        return kept * state[0] - taken * state[0][i], kept * state[1] - taken * state[1][i]
+
+    state = rows * scale, jnp.eye(count, dtype=rows.dtype) * scale
+    if count > _MOST_UNROLLED:
+        return repeat(count, remove, state)
+    return functools.reduce(lambda state, i: remove(i, state), range(count), state)
+
+
+def _standing(depths: Array) -> Array:
+    """Rank the first depth among the rest, continuously. A NaN counts towards the p-value."""
+    own, others = depths[0], depths[1:]
+    known = jnp.isfinite(others)
+    slack = _TIE_UNITS * special.eps(own) * jnp.where(jnp.isfinite(own), jnp.abs(own), 0.0)
+    deeper = others > own + slack
+    below = jnp.max(others, where=known & ~deeper, initial=-jnp.inf)
+    above = jnp.min(others, where=deeper, initial=jnp.inf)
+    deepest = jnp.max(others, where=known, initial=-jnp.inf)
+    # The fraction stays clear of the next whole number, which it must not round up to.
+    towards_next = jnp.clip(jnp.nan_to_num((own - below) / (above - below)), 0, 1) * 0.9
+    shortfall = jnp.log1p((above - own) / (deepest - above + slack + special.tiny(own)))
+    count = jnp.sum(~deeper, dtype=own.dtype)
+    return jnp.where(count > 0, count + towards_next, -jnp.nan_to_num(shortfall, nan=jnp.inf))

@@ -1,0 +1,197 @@
+"""Tests and intervals for any release that can be simulated: Awan and Wang's repro samples."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._numerics import (
+    FINITE,
+    LEVEL,
+    Node,
+    Real,
+    batchable_key,
+    broadcastable,
+    cast,
+    default_float,
+    describe,
+    frozen,
+    is_traced,
+    jit_static,
+    laid_out_alike,
+    poison,
+    prng_key,
+    special,
+    static_count,
+    traceable,
+)
+from jaxcnd.stats._repro import Depth, Model, Simulate, furthest_accepted, most_typical
+
+_MOST_PARAMETERS, _MOST_REPLICATES = 20, 10**6
+"""An interval's cost grows as the square of the first. Float32 must count past the second."""
+
+
+class SimulationResult(NamedTuple):
+    """The largest p-value that was found in the null, and the parameter that has it."""
+
+    pvalue: Array
+    theta: Array
+
+
+class SimulationInterval(Node):
+    """An interval for each parameter, which all hold together. It unpacks as ``(low, high)``.
+
+    Attributes:
+        at_edge: For each parameter, whether an end is the box's own, so that the box set it.
+        empty: Whether every parameter was rejected. The ends are then NaN.
+    """
+
+    def __init__(self, low: Array, high: Array, at_edge: Array, empty: Array) -> None:
+        self.low, self.high, self.at_edge, self.empty = low, high, at_edge, empty
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.low, self.high))
+
+    def __getitem__(self, index: int) -> Array:
+        return (self.low, self.high)[index]
+
+
+class _Method(NamedTuple):
+    simulate: Simulate
+    depth: Depth | None
+    replicates: int
+
+
+def simulation_test(
+    key: Array,
+    observed: Real,
+    simulate: Simulate,
+    bounds: tuple[Real, Real],
+    *,
+    replicates: int = 200,
+    depth: Depth | None = None,
+) -> SimulationResult:
+    """Test whether the parameter behind ``observed`` lies in the box ``bounds = (low, high)``.
+
+    ``simulate(key, theta)`` makes data, clamps, adds noise and returns the release. At each theta
+    it runs on ``jax.random.split(key, replicates)``, and ``p(theta)`` is the share of that pool,
+    with ``observed``, that is no deeper than ``observed``. The p-value is the largest in the box.
+    ``depth(release, pool, theta)`` replaces Mahalanobis depth, and must ignore the pool's order.
+
+    Guarantee:
+        This is post-processing. It is valid at any sample size if ``key`` is independent of the
+        release and the search finds the largest ``p(theta)``.
+
+    >>> simulate = lambda key, theta: theta + jaxcnd.Tulap(1.0).sample(key)
+    >>> result = jaxcnd.stats.simulation_test(jax.random.key(0), 20.0, simulate, (0, 1))
+    >>> print(f"{result.pvalue:.3f}")
+    0.005
+    """
+    args, method = _checked(key, observed, simulate, bounds, replicates, depth)
+    return laid_out_alike(functools.partial(_test, method=method), *args)
+
+
+def simulation_interval(
+    key: Array,
+    observed: Real,
+    simulate: Simulate,
+    bounds: tuple[Real, Real],
+    confidence: Real = 0.95,
+    *,
+    replicates: int = 200,
+    depth: Depth | None = None,
+) -> SimulationInterval:
+    """Return each parameter's range over the thetas in ``bounds`` that are not rejected.
+
+    The arguments, ``p(theta)`` and the guarantee are those of ``simulation_test``.
+    """
+    args, method = _checked(key, observed, simulate, bounds, replicates, depth)
+    alpha = 1 - LEVEL.check("confidence", confidence)
+    if np.ndim(alpha):
+        raise ValueError(f"confidence must be one number, got shape {np.shape(alpha)}.")
+    if not is_traced(alpha) and _needed(np.asarray(alpha), method.replicates) < 1:
+        raise ValueError(
+            f"With {replicates} replicates no p-value is as low as {alpha:.3g}, so nothing could "
+            f"be rejected. Use at least {np.ceil(np.round(1 / alpha, 3)) - 1:.0f}."
+        )
+    return laid_out_alike(functools.partial(_interval, method=method), *args, alpha)
+
+
+def _needed(alpha: Any, replicates: int) -> Any:
+    """Return how many simulations put a p-value above ``alpha``, which may have been rounded."""
+    return (alpha + special.eps(alpha)) * (replicates + 1) // 1
+
+
+def _checked(
+    key: Array, observed: Real, simulate: Simulate, bounds: Any, replicates: int, depth: Any
+) -> tuple[tuple[Array, ...], _Method]:
+    for name, fn in [("simulate", simulate)] + [("depth", depth)] * (depth is not None):
+        if not callable(fn):
+            raise TypeError(f"{name} must be a function, got {describe(fn)}.")
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
+    low, high = (FINITE.check("bounds", bound) for bound in bounds)
+    broadcastable(low=low, high=high)
+    shape = np.broadcast_shapes(np.shape(low), np.shape(high))
+    if len(shape) > 1 or not 0 < np.prod(shape) <= _MOST_PARAMETERS:
+        raise ValueError(
+            f"bounds must be vectors of 1 to {_MOST_PARAMETERS} parameters, got shape {shape}."
+        )
+    if not is_traced(low, high) and np.any(np.greater(low, high)):
+        raise ValueError(f"bounds must be (low, high) with low <= high, got {low} and {high}.")
+    replicates = static_count("replicates", replicates, most=_MOST_REPLICATES)
+    args = prng_key(key), FINITE.check("observed", observed), low, high
+    return args, _Method(simulate, depth, replicates)
+
+
+def _model(key: Array, *arrays: Array, method: _Method) -> tuple[Model, Array]:
+    """Return the model, and whether its traced arguments are valid."""
+    simulate, depth, replicates = method
+    observed, *bounds = frozen(cast(arrays, default_float()))
+    low, high = jnp.broadcast_arrays(*bounds)
+    with traceable("simulate"):
+        shape = jax.eval_shape(lambda theta: jnp.asarray(simulate(key, theta)), low).shape
+    if shape != observed.shape or not observed.size:
+        raise ValueError(
+            f"observed must have the shape of simulate's release, {shape}, got {observed.shape}. "
+            "For several releases, use jax.vmap."
+        )
+    if depth is not None:
+        pool = jnp.broadcast_to(observed, (replicates + 1, *shape))
+        with traceable("depth"):
+            if found := jax.eval_shape(
+                lambda *a: jnp.asarray(depth(*a)), observed, pool, low
+            ).shape:
+                raise ValueError(f"depth must give one number for a release, got shape {found}.")
+    ok = jnp.isfinite(observed).all() & jnp.all(jnp.isfinite(high - low) & (low <= high))
+    keys = jax.random.split(batchable_key(key), replicates)
+    return Model.of(simulate, keys, depth, observed, low, high), ok
+
+
+@jit_static("method")
+def _test(
+    key: Array, observed: Array, low: Array, high: Array, method: _Method
+) -> SimulationResult:
+    model, ok = _model(key, observed, low, high, method=method)
+    count, theta = most_typical(model)
+    return frozen(
+        SimulationResult(poison((1 + count) / (method.replicates + 1), ok), poison(theta, ok))
+    )
+
+
+@jit_static("method")
+def _interval(
+    key: Array, observed: Array, low: Array, high: Array, alpha: Array, method: _Method
+) -> SimulationInterval:
+    model, ok = _model(key, observed, low, high, method=method)
+    needed = _needed(jnp.asarray(alpha), method.replicates).astype(model.low.dtype)
+    ok &= (needed >= 1) & (alpha < 1)
+    low, high = frozen(furthest_accepted(model, needed))
+    at_edge = ((low <= model.low) | (high >= model.high)) & (model.low < model.high)
+    return SimulationInterval(
+        poison(low, ok), poison(high, ok), at_edge & ok, jnp.isnan(low).any() & ok
+    )
