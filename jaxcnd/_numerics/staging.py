@@ -44,7 +44,7 @@ def jit_small(
 
 
 def numpy_first(
-    *static: str, most: int = FEW
+    *static: str, most: int = FEW, turns: float = _TURNS
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like ``jit_static``, but concrete float64 batches of up to ``most`` start out in NumPy.
 
@@ -53,7 +53,7 @@ def numpy_first(
     """
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
-        compiled, allowance = jit_small(fn, FEW, static_argnames=static), Allowance(_TURNS)
+        compiled, allowance = jit_small(fn, FEW, static_argnames=static), Allowance(turns)
 
         @functools.wraps(fn)
         def staged(*args: Any, **options: Any) -> Any:

@@ -5,6 +5,7 @@ depends on their total. The power is an integral along that curve. docs/methods.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,14 @@ from jaxcnd._numerics import (
     xp,
 )
 from jaxcnd.noise import tail_of
-from jaxcnd.stats._inversion import Design, Table, null_rates, tabulated, without_spread
+from jaxcnd.stats._inversion import (
+    Design,
+    Table,
+    null_rates,
+    tabulated,
+    tabulated_apart,
+    without_spread,
+)
 from jaxcnd.stats._shared import (
     DIFFERENCE,
     Alternative,
@@ -45,8 +53,8 @@ from jaxcnd.stats._shared import (
     valid_size,
 )
 
-_RATES = np.sin(np.linspace(0, np.pi / 2, 33)) ** 2
-"""Where the critical value is found, as shares of the pooled rate's range. It bends most at 0."""
+_SOLVED_AT = np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
+"""Where the critical value is found, as shares of the totals' range. It bends most at 0."""
 _ALONG_CURVE = np.linspace(-1, 1, 4096)
 """Totals, as shares of their reach. With whole noise, each count should get several."""
 _NEGLECTED, _SHARE_OF_LEVEL = 1e-5, 1e-3
@@ -178,44 +186,46 @@ class _Planner(NamedTuple):
         fixed = frozen(design)
         reach = fixed.groups(frozen(truth)[None], xp.ones_like(truth)).radius(_NEGLECTED)
         totals = reach * xp.asarray(_ALONG_CURVE, n.dtype)
-        low, high = frozen(_pooled_range(design, means.sum() + totals[np.array([0, -1])], trial))
-        nulls = null_rates(design, low + (high - low) * _RATES.astype(n.dtype), trial.difference)
+        nodes = frozen(_totals_to_solve_at(design, means.sum(), reach, trial.difference))
+        nulls = null_rates(design, nodes / (n + m), trial.difference)
 
         rates = frozen(xp.concatenate([nulls, truth[None]]))
         unseen = xp.minimum(_SHARE_OF_LEVEL * xp.minimum(chance, 1 - chance), _NEGLECTED)
         reaches = each(lambda weight: fixed.groups(rates, weight).radius(frozen(unseen)), alone)
         null = tabulated(design.groups(nulls), reaches)
-        counts = each(lambda weight: tabulated(design.groups(truth[None], weight), reaches), alone)
+        counts = tabulated_apart(design.groups(truth[None]), reaches)
 
         def one_side(sign: int) -> Array:
             """Mirroring every count turns the lower tail into the upper."""
             critical = _critical_values(design, null.mirrored() if sign > 0 else null, chance)
-            pooled = (means.sum() + sign * totals) / (n + m)
-            shares = (pooled - low) / xp.where(high > low, high - low, 1.0)
-            cut = xp.interp(shares, _RATES.astype(n.dtype), critical)
+            cut = xp.interp(means.sum() + sign * totals, nodes, critical)
             cut -= sign * (trial.rate_x - trial.rate_y - trial.difference)
             first = (totals + m * cut) * (n / (n + m))
             second = (totals - n * cut) * (m / (n + m))
-            signed = counts if sign > 0 else counts.mirrored()
+            signed = [table if sign > 0 else table.mirrored() for table in counts]
             return self._beyond_curve(signed, sign * means, first, second)
 
         return xp.clip(sum(map(one_side, signs)), 0, 1)
 
-    def _beyond_curve(self, counts: Table, means: Array, first: Array, second: Array) -> Array:
+    def _beyond_curve(
+        self, counts: list[Table], means: Array, first: Array, second: Array
+    ) -> Array:
         """Integrate the chance that the first count is above the curve, over the second."""
-        x_tail, y_tail = self.tails.both
-        x, y = (Table(counts.step[g], counts.cdf[g, 0]) for g in range(2))
+        (x_tail, y_tail), (x, y) = self.tails.both, counts
         above = 1 - x.at(on_lattice(x_tail, means[0], None, first)[1])
         below = y.at(on_lattice(y_tail, means[1], second, None)[0])
         along = xp.sum((above[1:] + above[:-1]) / 2 * xp.diff(below))
         return above[0] * below[0] + along + above[-1] * (1 - below[-1])
 
 
-def _pooled_range(design: Design, totals: Array, trial: _Trial) -> Array:
-    """Return the pooled rates that the null would be estimated to have at these totals."""
-    n, m = design.n, design.m
-    rates = null_rates(design, totals / (n + m), trial.difference)
-    return (n * rates[:, 0] + m * rates[:, 1]) / (n + m)
+def _totals_to_solve_at(design: Design, mean: Array, reach: Array, difference: Array) -> Array:
+    """Past these, a total is too rare, or the null's estimated rates have stopped at 0 or 1."""
+    sizes = xp.stack([design.n, design.m])
+    ends = null_rates(design, xp.stack([mean - reach, mean + reach]) / sizes.sum(), difference)
+    low, high = xp.sum(ends * sizes, axis=1)
+    totals = low + (high - low) * _SOLVED_AT.astype(mean.dtype)
+    # Whole noise gives whole totals, between which the critical value may jump.
+    return xp.round(totals) if design.is_all_whole else totals
 
 
 def _critical_values(design: Design, mirrored: Table, chance: Array) -> Array:
@@ -226,7 +236,8 @@ def _critical_values(design: Design, mirrored: Table, chance: Array) -> Array:
     return -mirrored.quantile(chance)
 
 
-@numpy_first("alternative")
+# NumPy leaves out most nodes, and so stays the quicker for a few questions however often asked.
+@numpy_first("alternative", turns=math.inf)
 def _power(trial: _Trial, n: Array, m: Array, alternative: Alternative) -> Array:
     def one(trial: _Trial, n: Array, m: Array) -> Array:
         planner, ok = _Planner.of(trial), valid_size(n) & valid_size(m)
@@ -236,7 +247,7 @@ def _power(trial: _Trial, n: Array, m: Array, alternative: Alternative) -> Array
     return map_members(one, *promote(trial, n, m))
 
 
-@numpy_first("alternative", most=1)
+@numpy_first("alternative", turns=math.inf)
 def _sample_size(trial: _Trial, power: Array, allocation: Array, alternative: Alternative) -> Array:
     def one(trial: _Trial, power: Array, allocation: Array) -> Array:
         planner = _Planner.of(trial)

@@ -7,7 +7,7 @@ derives the bounds that make up the reported error.
 from jaxcnd.stats._inversion._groups import Design, Estimate
 from jaxcnd.stats._inversion._routes import Route, for_each_design
 from jaxcnd.stats._inversion._sides import both_tails, null_rates, pvalue_from, without_spread
-from jaxcnd.stats._inversion._tables import Table, tabulated
+from jaxcnd.stats._inversion._tables import Table, tabulated, tabulated_apart
 
 __all__ = [
     "Design",
@@ -19,5 +19,6 @@ __all__ = [
     "null_rates",
     "pvalue_from",
     "tabulated",
+    "tabulated_apart",
     "without_spread",
 ]

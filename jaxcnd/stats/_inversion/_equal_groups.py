@@ -4,6 +4,7 @@ The counts' factor is then real and has period 2 pi. It is evaluated once, and t
 the multiples of 2 pi enter through a matrix product. Frequencies here are in turns per count.
 """
 
+import functools
 from typing import NamedTuple
 
 from jax import Array
@@ -15,6 +16,7 @@ from jaxcnd._numerics import (
     xp,
 )
 from jaxcnd.stats._inversion._groups import Estimate, Groups
+from jaxcnd.stats._inversion._transform import Transform
 
 _TOLERANCE = 1e-5, 5e-8
 """By precision. Tighter than the general route's, so that fewer small tails need a saddle."""
@@ -76,21 +78,14 @@ def _add_bumps(groups: Groups, x: Array, nodes: _Nodes, first: Array, total: Arr
     bumps, zero = first + xp.arange(_BUMPS, dtype=x.dtype), xp.zeros_like(first)
     turns = (x - xp.round(x))[:, None] * bumps
     even, odd = sin_turns(turns + 0.25, rough=True), sin_turns(turns, rough=True)
-    log_mgfs = [noise.log_mgf(zero) for noise in groups.noises.each]
 
     def add_nodes(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, total = state
         k = start + 0.5 + xp.arange(_NODES, dtype=x.dtype)
         base = k / (2 * nodes.half_period)
         frequency = xp.stack([bumps, -bumps])[..., None] + base
-        pairs, angles = (
-            zip(groups.noises.each, log_mgfs, strict=True),
-            2 * xp.pi * frequency.ravel(),
-        )
-        cfs = [noise.tilted_cf(zero, log_mgf, angles).real for noise, log_mgf in pairs]
-        weights = (cfs[0] * cfs[-1]).reshape(frequency.shape) / (
-            2 * xp.pi * nodes.half_period * frequency
-        )
+        cf = groups.noises.read(functools.partial(Transform.cf, t=2 * xp.pi * frequency)).prod(0)
+        weights = cf / (2 * xp.pi * nodes.half_period * frequency)
         counted_twice = xp.where(bumps == 0, 2, 1)[:, None]
         right, left = xp.where(k < nodes.used, weights, 0.0) / counted_twice
         cosines = special.matmul(even, right + left)

@@ -50,7 +50,7 @@ class Groups(NamedTuple):
         return self.noise_log_mgfs(xp.outer(self.weight, tilts)).sum(axis=0)
 
     def noise_log_mgfs(self, tilts: Array) -> Array:
-        return self.noises.across(Transform.log_mgf, tilts)
+        return self.noises.elementwise(Transform.log_mgf, tilts)
 
     def tilted_cfs(self, tilts: Array, log_mgfs: Array, angles: Array) -> Array:
         return self.noises.across(Transform.tilted_cf, tilts, log_mgfs, angles)
@@ -108,13 +108,16 @@ class Design(NamedTuple):
     def has_whole_noise(self) -> bool:
         return any(noise.is_whole for noise in self.noises.each)
 
+    @property
+    def is_all_whole(self) -> bool:
+        return all(noise.is_whole for noise in self.noises.each)
+
     def spread(self) -> Array:
         """Return the most that spreading whole noise over its cells moves ``T``."""
         return xp.sum(self.noises.read(lambda noise: noise.is_whole) * xp.abs(self.weight)) / 2
 
     def is_on_one_lattice(self) -> Array:
-        both_whole = all(noise.is_whole for noise in self.noises.each)
-        return both_whole & (xp.abs(self.weight[0]) == xp.abs(self.weight[1]))
+        return self.is_all_whole & (xp.abs(self.weight[0]) == xp.abs(self.weight[1]))
 
 
 def count_transform(

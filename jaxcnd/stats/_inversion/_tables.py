@@ -1,18 +1,23 @@
-"""Whole cdfs at once, by an FFT of the Gil-Pelaez sum, at a cost that no group's size affects."""
+"""Whole cdfs at once, by an FFT of their transforms, at a cost that no group's size affects."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, special, xp
+from jaxcnd._numerics import frozen, on_host, special, xp
 from jaxcnd.stats._inversion._groups import Groups, count_transform
+from jaxcnd.stats._inversion._transform import Transform
 
 POINTS = 4096
 _BLUR = 2
 """In steps of a table. A normal blur this wide leaves 3e-9 of a transform at its last node."""
-_NODES = np.arange(POINTS // 2) + 0.5
+_NODES = np.arange(1.0, POINTS // 2 + 1)
 _STEPS = np.arange(POINTS) - (POINTS - 1) / 2
+_TURN = 2 * np.pi / POINTS
+_LOG_BLUR = -((_BLUR * _TURN * _NODES) ** 2) / 2
+_WEIGHTS = -1j * POINTS / (2 * np.pi * _NODES) * np.exp(_LOG_BLUR + 1j * _TURN * _NODES * _STEPS[0])
+_LOG_NEGLIGIBLE = -25
 
 
 class Table(NamedTuple):
@@ -49,24 +54,50 @@ def tabulated(groups: Groups, reaches: Array) -> Table:
     their reaches are exact for the same, very slightly larger, noises.
     """
     step = frozen(2 * xp.sqrt(xp.sum((groups.weight * reaches) ** 2)) / POINTS)
-    nodes, zeros = xp.asarray(_NODES, step.dtype), xp.zeros(2, step.dtype)
-    angles = xp.outer(groups.weight, nodes * (2 * np.pi / POINTS / step))
-    noise = groups.tilted_cfs(zeros, zeros, angles).real.prod(axis=0)
+    angles = xp.outer(groups.weight, _NODES.astype(step.dtype) * (_TURN / step))
+    live = _worth_evaluating(_log_bounds(groups, angles).sum(axis=0))
+    noises, log_sizes, phases = _factors(groups, angles[:, live])
+    return Table(step, _inverted(noises.prod(axis=0), log_sizes.sum(0), phases.sum(0), live))
 
+
+def tabulated_apart(groups: Groups, reaches: Array) -> tuple[Table, Table]:
+    """Return the cdf of each group's own centred noisy count, for one element."""
+    steps = frozen(2 * reaches / POINTS)
+    angles = xp.outer(_TURN / steps, xp.asarray(_NODES, steps.dtype))
+    live = _worth_evaluating(_log_bounds(groups, angles).max(axis=0))
+    noises, log_sizes, phases = _factors(groups, angles[:, live])
+    cdfs = _inverted(noises, log_sizes[:, 0], phases[:, 0], live)
+    return Table(steps[0], cdfs[0]), Table(steps[1], cdfs[1])
+
+
+def _log_bounds(groups: Groups, angles: Array) -> Array:
+    variances = groups.size * xp.min(groups.rate * (1 - groups.rate), axis=1)
+    return -2 * variances[:, None] * xp.sin(angles / 2) ** 2
+
+
+def _worth_evaluating(log_bound: Array) -> Any:
+    """Most nodes lie between a count's peaks. Only NumPy's shapes are free to leave them out."""
+    return np.flatnonzero(~(log_bound + _LOG_BLUR < _LOG_NEGLIGIBLE)) if on_host() else slice(None)
+
+
+def _factors(groups: Groups, angles: Array) -> tuple[Array, Array, Array]:
+    """Return each noise's cf, and by element the log size and the phase of each count's."""
+    noises, angles = groups.noises.elementwise(Transform.cf, angles), angles[:, None]
     # Counting failures keeps a rate near 1 accurate, and only turns the phase around.
-    sign = xp.where(groups.rate > 0.5, -1, 1)[..., None]
-    rate, angles = (
-        xp.where(sign < 0, 1 - groups.rate[..., None], groups.rate[..., None]),
-        angles[:, None],
-    )
-    falls, sines = 2 * xp.sin(angles / 2) ** 2, xp.sin(angles)
-    log_sizes, phases = count_transform(
-        groups.size[:, None, None], rate, rate, angles, falls, sines
-    )
-    counts = special.exp(special.complex_from(log_sizes.sum(axis=0), (sign * phases).sum(axis=0)))
+    is_high = groups.rate[..., None] > 0.5
+    rate = xp.where(is_high, 1 - groups.rate[..., None], groups.rate[..., None])
+    waves = angles, 2 * xp.sin(angles / 2) ** 2, xp.sin(angles)
+    log_sizes, phases = count_transform(groups.size[:, None, None], rate, rate, *waves)
+    return noises, log_sizes, xp.where(is_high, -phases, phases)
 
-    turn = 2 * np.pi / POINTS
-    weights = np.exp(-((_BLUR * turn * _NODES) ** 2) / 2 - 1j * turn * _NODES * _STEPS[0])
-    terms = counts * noise * xp.asarray(weights / (np.pi * _NODES), counts.dtype)
-    half_steps = xp.asarray(np.exp(-0.5j * turn * np.arange(POINTS)), counts.dtype)
-    return Table(step, 0.5 - (xp.fft.fft(terms, POINTS) * half_steps).imag)
+
+def _inverted(noise: Array, log_size: Array, phase: Array, live: Any) -> Array:
+    """Less a straight line, the cdf is periodic, with these Fourier coefficients."""
+    conjugate = noise * special.exp(special.complex_from(log_size, -phase))
+    terms = conjugate * _WEIGHTS[live].astype(conjugate.dtype)
+    line = xp.asarray(0.5 + _STEPS / POINTS, phase.dtype)
+    if not on_host():
+        return xp.fft.irfft(xp.pad(terms, [(0, 0), (1, 0)])) + line
+    padded: Any = np.zeros((len(terms), 1 + _NODES.size), terms.dtype)
+    padded[:, 1 + live] = terms
+    return xp.fft.irfft(padded) + line

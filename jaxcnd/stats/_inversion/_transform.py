@@ -20,6 +20,9 @@ class Transform(Node):
         scale, value = self.mgf(xp.where(tilts < 0, -tilts, tilts))
         return scale + xp.log(value)
 
+    def cf(self, t: Array) -> Array:
+        return self.mgf(xp.zeros((), t.dtype), t.ravel())[1].real.reshape(t.shape)
+
     def tilted_cf(self, tilt: Array, log_mgf: Array, t: Array) -> Array:
         """Return the cf, at a vector ``t``, of the noise weighted by ``exp(tilt x - log_mgf)``."""
         # Symmetry turns a negative tilt into a positive one.

@@ -36,3 +36,7 @@ class PerGroup(Node):
         if len(self.each) == 1:
             return across(functools.partial(fn, self.each[0]), *rows)
         return xp.stack([fn(one, *(row[g] for row in rows)) for g, one in enumerate(self.each)])
+
+    def elementwise(self, fn: Callable[[Any, Array], Array], rows: Array) -> Array:
+        """Like ``across``, for a function that can take both rows in one call."""
+        return fn(self.each[0], rows) if len(self.each) == 1 else self.across(fn, rows)
