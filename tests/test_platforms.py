@@ -15,6 +15,7 @@ KEY = jax.random.key(0)
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
     jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
     yield
     jax.clear_caches()

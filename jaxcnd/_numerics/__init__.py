@@ -45,6 +45,7 @@ from jaxcnd._numerics.host import (
     repeat,
     to_host,
     total,
+    under_trace,
     updated,
     with_numpy_form,
     xp,
@@ -52,7 +53,13 @@ from jaxcnd._numerics.host import (
 from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.loops import MAX_STEPS, anywhere, iterate, iterate_lanes
 from jaxcnd._numerics.meshes import laid_out, laid_out_alike, layout_of
-from jaxcnd._numerics.platforms import by_platform, has_float64, largest_array, with_block_size
+from jaxcnd._numerics.platforms import (
+    by_platform,
+    has_float64,
+    largest_array,
+    local_platform,
+    with_block_size,
+)
 from jaxcnd._numerics.pmf import binomial_quantile
 from jaxcnd._numerics.precision import (
     call_widened,
@@ -91,7 +98,6 @@ from jaxcnd._numerics.tree import (
     is_traced,
     map_members,
     replace,
-    under_trace,
 )
 
 __all__ = [
@@ -156,6 +162,7 @@ __all__ = [
     "laid_out_alike",
     "largest_array",
     "layout_of",
+    "local_platform",
     "loop",
     "lower_hull",
     "map_members",

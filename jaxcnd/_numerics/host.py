@@ -59,6 +59,13 @@ def on_host() -> bool:
     return entered is not None and entered[0] == get_opaque_trace_state()
 
 
+def under_trace() -> bool:
+    """Whether jit, vmap or grad is active, even if no argument is traced."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
+
+
 class _Arrays:
     def __getattr__(self, name: str) -> Any:
         return getattr(np if on_host() else jnp, name)

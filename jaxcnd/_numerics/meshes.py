@@ -8,7 +8,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxcnd._numerics.tree import Shape, under_trace
+from jaxcnd._numerics.host import under_trace
+from jaxcnd._numerics.tree import Shape
 
 
 def laid_out(fn: Callable[..., Any], layouts: Any, *args: Any) -> Any:

@@ -1,7 +1,8 @@
 """What differs between a CPU and an accelerator, chosen when a program is lowered for one."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NoReturn, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive, subjaxprs
 from jax.interpreters import mlir
 
-from jaxcnd._numerics.host import on_host
+from jaxcnd._numerics.host import on_host, under_trace
 from jaxcnd._numerics.promotion import jit
 from jaxcnd._numerics.shards import matched
 
@@ -20,8 +21,21 @@ _WIDER = 64
 the 5 microseconds that it takes to start a kernel, so a smaller block would leave it idle."""
 
 
+_is_for_cpu = jax.make_user_context(False)
+
+
+@contextlib.contextmanager
+def local_platform() -> Iterator[None]:
+    """Outside any trace, a program runs at once. On a CPU it then need trace no other route."""
+    is_local = not under_trace() and jax.default_backend() == "cpu"
+    with _is_for_cpu(_is_for_cpu.value or is_local):
+        yield
+
+
 def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
     """Return the same result by whichever route suits the platform. Only one is compiled."""
+    if _is_for_cpu.value:
+        return cpu()
     cpu, accelerator = matched(cpu, accelerator)
     return lax.platform_dependent(cpu=cpu, default=accelerator)
 

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxcnd._numerics.host import xp
 from jaxcnd._numerics.meshes import laid_out_alike, without_mesh
+from jaxcnd._numerics.platforms import local_platform
 from jaxcnd._numerics.promotion import usual_promotion
 from jaxcnd._numerics.tree import is_traced
 
@@ -128,6 +129,7 @@ def _count_nans(tree: Any) -> int:
     return sum(int(np.isnan(leaf).sum()) for leaf in jax.tree.leaves(tree))
 
 
+@local_platform()
 def call_widened(
     fn: Callable[..., Any],
     *args: Any,

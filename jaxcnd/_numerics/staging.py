@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._numerics.host import Allowance, AllowanceSpent, in_numpy, to_host
+from jaxcnd._numerics.host import Allowance, AllowanceSpent, in_numpy, to_host, under_trace
 from jaxcnd._numerics.precision import can_widen, common_float
 from jaxcnd._numerics.promotion import jit
-from jaxcnd._numerics.tree import Node, batch_shape, under_trace
+from jaxcnd._numerics.tree import Node, batch_shape
 
 FEW = 8
 """A batch this small costs NumPy far less than compiling does."""

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 
 from jaxcnd._numerics.host import each, on_host, xp
 from jaxcnd._numerics.platforms import with_block_size
@@ -198,10 +197,3 @@ def _first(arg: Any) -> Any:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def under_trace() -> bool:
-    """Whether jit, vmap or grad is active, even if no argument is traced."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != get_opaque_trace_state()

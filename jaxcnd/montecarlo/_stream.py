@@ -20,6 +20,7 @@ from jaxcnd._numerics import (
     describe,
     indexed_keys,
     largest_array,
+    local_platform,
     prng_key,
     static_count,
     under_trace,
@@ -143,7 +144,7 @@ class Run:
 
     @contextlib.contextmanager
     def _own_settings(self) -> Iterator[None]:
-        with jax.set_mesh(self.mesh), jax.disable_jit(False):
+        with jax.set_mesh(self.mesh), jax.disable_jit(False), local_platform():
             yield
 
     def _on_every_device(self, leaf: Any) -> Any:

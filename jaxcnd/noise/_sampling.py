@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import Node, Shape, jit, laid_out, laid_out_alike, prng_key
+from jaxcnd._numerics import Node, Shape, jit, laid_out, laid_out_alike, local_platform, prng_key
 
 Draw = Callable[..., Array]
 """Takes a noise, a key, ``shape`` and ``dtype``, under a trace."""
 
 
+@local_platform()
 def sampled(
     draw: Draw,
     noise: Node,

@@ -23,6 +23,7 @@ from jaxcnd._numerics import (
     is_traced,
     jit_static,
     laid_out_alike,
+    local_platform,
     poison,
     prng_key,
     special,
@@ -66,6 +67,7 @@ class _Method(NamedTuple):
     replicates: int
 
 
+@local_platform()
 def simulation_test(
     key: Array,
     observed: Real,
@@ -95,6 +97,7 @@ def simulation_test(
     return laid_out_alike(functools.partial(_test, method=method), *args)
 
 
+@local_platform()
 def simulation_interval(
     key: Array,
     observed: Real,
