@@ -80,3 +80,10 @@ def test_berger_boos_uses_the_exact_interval():
     worst = direct.difference_cdf(-1.2 / 20 - 3.3 / 200, 20, 200, (high, high), bins)
     found = stats.two_proportion_test(-1.2, 20, 3.3, 200, Tulap(10.0), method="berger-boos").pvalue
     assert 2 * worst + 1e-4 <= found < 2 * worst + 1e-3 < 0.16
+
+
+@pytest.mark.parametrize("m", [30, 40])
+@pytest.mark.parametrize("x, y", [(-2.6, -4.4), (-0.0, -0.0)])
+def test_an_estimated_rate_of_zero_of_either_sign(x, y, m):
+    result = stats.two_proportion_test(x, 30, y, m, NOISE, "less")
+    assert abs(result.pvalue - direct.less_pvalue(x, 30, y, m, BINS)) <= result.error < 1e-6

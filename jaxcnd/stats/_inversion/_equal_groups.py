@@ -68,7 +68,7 @@ def equal_group_tails(groups: Groups, t: Array) -> Estimate:
 def _lay_nodes(period: Array, variance: Array, tolerance: float) -> _Nodes:
     """Cover the frequencies at which ``exp(-2 variance sin^2(pi frequency))`` is not negligible."""
     half_period, e_folds = xp.ceil(period / 2), -xp.log(tolerance) + _WINDOW_MARGIN
-    window = xp.arcsin(xp.sqrt(xp.minimum(e_folds / (2 * variance), 1))) / xp.pi
+    window = xp.arcsin(xp.sqrt(e_folds / xp.maximum(2 * variance, e_folds))) / xp.pi
     return _Nodes(half_period, xp.minimum(xp.ceil(2 * half_period * window), half_period))
 
 

@@ -104,7 +104,7 @@ class _Integrand(NamedTuple):
         unit, variance = 1 / xp.abs(weight[xp.argmax(variances)]), variances.max()
         # A count's factor is at most exp(-2 variance sin^2(angle / 2)).
         e_folds = special.by_precision(self.t, *_WINDOW_E_FOLDS)
-        window = 2 * xp.arcsin(xp.sqrt(xp.minimum(e_folds / 2 / variance, 1)))
+        window = 2 * xp.arcsin(xp.sqrt(e_folds / xp.maximum(2 * variance, e_folds)))
         # Integrating by parts bounds the transform of a density with one peak.
         variation = 2 * self.groups.peaks() * xp.exp(-self.noise_logs)
         corners = (variation + xp.abs(weight * self.tilt)) / xp.abs(weight)
