@@ -14,7 +14,13 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("page", [name for name, code in EXAMPLES.items() if code])
+SLOW = {"recipes.md": pytest.mark.slow, "repro.md": pytest.mark.slow}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(name, marks=SLOW.get(name, ())) for name, code in EXAMPLES.items() if code],
+)
 def test_examples_print_what_they_say(page, capsys, float32, usual_promotion):
     exec(compile(EXAMPLES[page], page, "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"# -> (.*)", EXAMPLES[page])
