@@ -49,7 +49,9 @@ def interval(simulate, observed, low, high, needed):
         j = slopes @ here[1].T
         return point, here[2], linalg.inv(linalg.cholesky(j @ j.T + np.eye(size), lower=True))
 
-    scanned = qmc.Halton(size, seed=0).random(128 * size)
+    origin, zooms = np.clip(-low / (high - low), 0, 1), np.geomspace(1, 1e-7, 64 * size)
+    scanned = qmc.Halton(size, seed=0).random(192 * size)
+    scanned[-len(zooms) :] = origin + zooms[:, None] * (scanned[-len(zooms) :] - origin)
     fits = [fit(point) for point in scanned]
     starts = np.argsort([linalg.norm(whitener @ gap) for gap, whitener, _ in fits])[:16]
     ends, standings, steps = map(np.array, zip(*map(descend, scanned[starts]), strict=True))

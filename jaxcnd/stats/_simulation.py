@@ -1,7 +1,7 @@
 """Tests and intervals for any release that can be simulated: Awan and Wang's repro samples."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -133,8 +133,10 @@ def _checked(
     key: Array, observed: Real, simulate: Simulate, bounds: Any, replicates: int, depth: Any
 ) -> tuple[tuple[Array, ...], _Method]:
     for name, fn in [("simulate", simulate)] + [("depth", depth)] * (depth is not None):
-        if not callable(fn):
-            raise TypeError(f"{name} must be a function, got {describe(fn)}.")
+        if not (callable(fn) and isinstance(fn, Hashable)):
+            raise TypeError(
+                f"{name} must be a function, or a callable that can be hashed, got {describe(fn)}."
+            )
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
     low, high = (FINITE.check("bounds", bound) for bound in bounds)

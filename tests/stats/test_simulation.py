@@ -43,6 +43,16 @@ def test_one_parameter_that_jumps_against_a_dense_grid():
         )
 
 
+def test_a_box_that_stands_in_for_no_bounds_loses_nothing():
+    def clamped(key, theta):
+        return jnp.clip(theta + 0.1 * jax.random.normal(key, (10,)), 0, 3).mean()
+
+    narrow, *wider = (
+        tuple(stats.simulation_interval(KEY, 1.03, clamped, (-b, b))) for b in (2.0, 1e3, 1e6)
+    )
+    np.testing.assert_allclose(wider, [narrow] * 2, atol=2e-4)
+
+
 def test_two_parameters_and_two_islands_against_a_dense_grid():
     observed, bounds = np.array([1.0, 3.0]), ([-10, -10], [10, 10])
     thetas = dense.grid([-1.2, 1], [1.2, 6], 201)

@@ -16,10 +16,12 @@ from jaxcnd.stats._repro._model import Fit, Model, whiten
 
 _SCANNED_PER_AXIS, _STARTS, _STEPS = 128, 16, 10
 """A step of Gauss and Newton's about doubles the digits, so most of these are for rough starts."""
+_ZOOMED_PER_AXIS, _CLOSEST_ZOOM = 64, 1e-7
+"""More points crowd towards zero, at every scale, for a box that stands in for no bounds."""
 _FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.25, 2.0, 0.25
 """How far a step may go, and how that changes when it helps and when it does not."""
-_PROBE_SHARE, _SHORTEST_PROBE = 0.1, 2.0**-14
-"""A difference spans a part of the last step, but enough to see past rounding and single jumps."""
+_PROBE_SHARE = 0.1
+"""A difference spans this part of the step, or of a standard deviation, to see past a jump."""
 
 
 class Survey(NamedTuple):
@@ -44,12 +46,19 @@ class _Start(NamedTuple):
         identity = jnp.eye(self.point.size, dtype=self.point.dtype)
         return whiten(jnp.hstack([self.whitened(self.slopes), identity * damping]))[1]
 
-    def proposal(self) -> Array:
+    def move(self) -> Array:
         """Levenberg and Marquardt's step, damped so that it is no longer than the radius."""
         residual = self.whitened(self.fit.residual)
         steps = self.steps(jnp.linalg.norm(residual) / (2 * self.radius))
         gradient = special.matmul(self.whitened(self.slopes), residual)
-        return jnp.clip(self.point - special.matmul(special.matmul(steps, gradient), steps), 0, 1)
+        return -jnp.nan_to_num(special.matmul(special.matmul(steps, gradient), steps))
+
+    def probes(self, trial: Array) -> Array:
+        """Return how far to look along each axis, from ``trial``."""
+        deviations = 1 / jnp.linalg.norm(self.whitened(self.slopes), axis=1)
+        known = jnp.maximum(jnp.linalg.norm(trial - self.point), deviations)
+        spans = jnp.where(jnp.any(self.slopes != 0), known, self.radius)
+        return _PROBE_SHARE * jnp.minimum(spans, _FIRST_RADIUS)
 
     def after(self, trial: Array, probes: Array, fits: Fit) -> "_Start":
         """Move to ``trial`` if it is nearer, in this start's own metric."""
@@ -74,22 +83,29 @@ def _spread_evenly(count: int, size: int) -> np.ndarray:
     return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, size + 1))) % 1
 
 
+def _scan(model: Model) -> Array:
+    size, (lowest, highest) = model.low.size, model.corners
+    even, zoomed = _SCANNED_PER_AXIS * size, _ZOOMED_PER_AXIS * size
+    zooms = np.r_[np.ones(even), np.geomspace(1, _CLOSEST_ZOOM, zoomed)].astype(lowest.dtype)
+    shares = _spread_evenly(even + zoomed, size).astype(lowest.dtype)
+    return zooms[:, None] * (lowest + shares * (highest - lowest))
+
+
 def survey(model: Model) -> Survey:
     size, dtype = model.low.size, model.low.dtype
-    scanned = jnp.asarray(_spread_evenly(_SCANNED_PER_AXIS * size, size), dtype)
+    scanned = _scan(model)
     fits = model.fits(scanned)
     best = jnp.argsort(jax.vmap(_misfit)(fits))[:_STARTS]
     no_slopes = jnp.zeros((_STARTS, size, model.observed.size), dtype)
-    radius = jnp.full(_STARTS, _FIRST_RADIUS / _GROWTH, dtype)
+    radius = jnp.clip(
+        jnp.linalg.norm(scanned[best], axis=1), _CLOSEST_ZOOM, _FIRST_RADIUS / _GROWTH
+    )
     starts = _Start(scanned[best], jax.tree.map(lambda x: x[best], fits), no_slopes, radius)
 
-    def step(turn: Array, starts: _Start) -> _Start:
-        trials = jnp.nan_to_num(jax.vmap(_Start.proposal)(starts))
-        length = jnp.linalg.norm(trials - starts.point, axis=1, keepdims=True)
-        length = jnp.where(turn == 0, _FIRST_RADIUS, length)
-        probes = jnp.clip(_PROBE_SHARE * length, _SHORTEST_PROBE, 0.5) * jnp.where(
-            trials < 0.5, 1, -1
-        )
+    def step(_: Array, starts: _Start) -> _Start:
+        trials = jnp.clip(starts.point + jax.vmap(_Start.move)(starts), *model.corners)
+        inward = jnp.where(2 * trials < sum(model.corners), 1, -1)
+        probes = jax.vmap(_Start.probes)(starts, trials) * inward
         offsets = jnp.eye(size + 1, size, -1, dtype) * probes[:, None]
         return jax.vmap(_Start.after)(starts, trials, probes, model.fits(trials[:, None] + offsets))
 

@@ -62,7 +62,7 @@ def _evolve(model: Model, score: Score, outward: Array, members: int) -> tuple[A
         gaps = points[dice.pair[:, 0]] - points[dice.pair[:, 1]]
         moves = dice.stretch * gaps + special.matmul(dice.jitter, start.steps)
         moves *= jnp.where(jnp.sum(moves * outward, axis=1, keepdims=True) < 0, -1, 1)
-        return jnp.clip(points + dice.pull * (leaders - points) + moves, 0, 1)
+        return jnp.clip(points + dice.pull * (leaders - points) + moves, *model.corners)
 
     def turn(state: tuple[Array, Array], dice: _Dice) -> tuple[Array, Array]:
         scores = score(*state)
@@ -91,12 +91,12 @@ def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
 
     def score(points: Array, standings: Array) -> Array:
         reach = jnp.sum(points * outward[:, None], axis=-1)
-        return jnp.where(standings >= needed, reach, standings - needed - 1)
+        return jnp.where(standings >= needed, reach, standings - needed - 2)
 
     points, standings = _evolve(model, score, outward, _END_MEMBERS)
     accepted = (standings >= needed)[..., None]
     low = jnp.min(points, axis=(0, 1), where=accepted, initial=jnp.inf)
     high = jnp.max(points, axis=(0, 1), where=accepted, initial=-jnp.inf)
     ends = low - _ALLOWANCE * (high - low), high + _ALLOWANCE * (high - low)
-    low, high = (jnp.where(accepted.any(), model.theta(jnp.clip(x, 0, 1)), jnp.nan) for x in ends)
+    low, high = (jnp.where(accepted.any(), model.theta(x), jnp.nan) for x in ends)
     return low, high

@@ -24,7 +24,9 @@ _DEPENDENT = 1e-10, 1e-24
 """A coordinate that others leave this little of, in variance, is their rounding."""
 _TIE_UNITS = 256
 """Depths this close are taken as equal, which can only raise a p-value."""
+_ROUNDING_UNITS = 16
 _MOST_UNROLLED = 6
+"""A short loop is quicker written out, and a long one compiles too slowly that way."""
 
 
 class Fit(NamedTuple):
@@ -58,12 +60,26 @@ class Model(NamedTuple):
         draws, finish = drawn_once(release, keys, bounds[0])
         return cls(finish, draws, depth, observed, *bounds)
 
+    @property
+    def _origin(self) -> Array:
+        """The parameter nearest zero. Measured from here, a wide box costs no precision."""
+        return jnp.clip(0.0, self.low, self.high)
+
+    @property
+    def corners(self) -> tuple[Array, Array]:
+        """The lowest and the highest point. A fixed parameter has room that changes nothing."""
+        width = self.high - self.low
+        lowest = jnp.ravel((self.low - self._origin) / jnp.where(width > 0, width, 1.0))
+        return lowest, jnp.where(width > 0, (self.high - self._origin) / width, 1.0).ravel()
+
     def theta(self, point: Array) -> Array:
-        point = point.reshape(self.low.shape)
-        return jnp.where(point < 1, self.low + point * (self.high - self.low), self.high)
+        inside = self._origin + point.reshape(self.low.shape) * (self.high - self.low)
+        is_low, is_high = (point <= self.corners[0], point >= self.corners[1])
+        ends = jnp.where(is_low.reshape(inside.shape), self.low, self.high)
+        return jnp.where((is_low | is_high).reshape(inside.shape), ends, inside)
 
     def fits(self, points: Array) -> Fit:
-        """Return a fit for each point of the unit cube, given on a last axis."""
+        """Return a fit for each point, given on a last axis."""
         flat = points.reshape(-1, points.shape[-1])
         first, count = jax.tree.map(lambda x: x[0], self.draws), len(jax.tree.leaves(self.draws)[0])
         each = largest_array(jax.make_jaxpr(self.release)(first, self.low).jaxpr)
@@ -94,7 +110,9 @@ class Model(NamedTuple):
             own = jax.vmap(self.depth, (0, None, None))(pool, pool, theta)
             depths = jnp.asarray(own, pool.dtype)
         centred, mean = _centred(gaps[:, 1:], finite[1:])
-        whitener = whiten(centred * len(releases) ** -0.5)[1]
+        # Without its rounding, a coordinate that does not vary would seem to fit at any distance.
+        rounding = _ROUNDING_UNITS * special.eps(mean) * (abs(mean) + abs(self.observed).ravel())
+        whitener = whiten(jnp.hstack([centred * len(releases) ** -0.5, jnp.diag(rounding)]))[1]
         return Fit(_standing(jnp.where(finite, depths, jnp.nan)), mean, whitener)
 
 
