@@ -71,6 +71,7 @@ def test_a_ratio_a_margin_and_a_sensitivity(run):
     assert re.search(
         r"/ group 2: no estimate.*, inf\)", run("test 9 30 -0.4 30 --noisy --epsilon 1")[1]
     )
+    assert "at least 1" in run("test 9 30 --epsilon 1 --sensitivity 1/30")[2]
     assert "--margin is for two" in run("test 9 30 --epsilon 1 --margin 0.1")[2]
     unit, scaled = (
         json.loads(run("test 9 30 --epsilon 1 --seed 0 --json --sensitivity", s)[1]) for s in (1, 3)

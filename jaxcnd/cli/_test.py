@@ -43,6 +43,8 @@ def run(args: argparse.Namespace) -> None:
     # Everything is checked before the release, so that a mistake spends no budget.
     counts, sizes = _parse(args.numbers, args.noisy)
     null = _options.null_value(args, len(sizes))
+    if args.sensitivity < 1 and not args.noisy:
+        raise ValueError("--sensitivity must be at least 1, the least by which a count can move.")
     if args.always_valid and len(sizes) == 1:
         raise ValueError("--always-valid is for two groups. The test for one is already exact.")
     LEVEL.check("--confidence", args.confidence)

@@ -1,5 +1,8 @@
 """The noise as a release adds it: scaled by a sensitivity, and perhaps rounded."""
 
+import warnings
+
+import jax
 import numpy as np
 from jax import Array
 
@@ -7,6 +10,7 @@ from jaxcnd._numerics import POSITIVE, Real, broadcastable, frozen, is_traced, s
 from jaxcnd.noise._base import Noise, require_noise
 from jaxcnd.noise._discrete import DiscreteCND
 from jaxcnd.noise._histogram import HistogramMgf
+from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
 from jaxcnd.noise._tail import Mgf, Tail
 from jaxcnd.tradeoffs import ApproxDP
 
@@ -23,8 +27,18 @@ def as_added(noise: Noise | DiscreteCND, sensitivity: Real) -> Noise:
             )
         return _Rounded(noise._noise, noise.sensitivity, _is_geometric(noise))
     require_noise(noise)
+    if isinstance(noise, GaussianNoise | LaplaceNoise) and _is_endless(noise):
+        warnings.warn(
+            f"{noise!r} is no noise at all, so ties count as a half and a test can exceed its "
+            "level. For counts without noise, pass DiscreteCND(ApproxDP(inf)).",
+            stacklevel=4,
+        )
     broadcastable(noise=noise, sensitivity=sensitivity)
     return noise if is_one else _Stretched(noise, sensitivity)
+
+
+def _is_endless(noise: Noise) -> bool:
+    return not is_traced(noise) and bool(np.isinf(jax.tree.leaves(noise)).any())
 
 
 def _is_geometric(noise: DiscreteCND) -> bool:

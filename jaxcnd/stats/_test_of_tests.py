@@ -61,6 +61,9 @@ def plan_test_of_tests(
     batch = (1,) * len(batch_shape(noise, alpha))
     counts, levels = (x.reshape(-1, *batch) for x in np.meshgrid(parts, _LEVELS, indexing="ij"))
     chances = arrays.stack(rows).reshape(-1, *batch)
+    if arrays is np and np.isnan(chances).all():
+        raise ValueError("power is NaN for every size and level, so there is nothing to choose by.")
+    chances = arrays.where(arrays.isnan(chances).all(), np.nan, arrays.nan_to_num(chances))
     powers = binomial_power(counts, levels, chances, noise, alpha, "greater")
     return _best(*(x.ravel().astype(powers.dtype) for x in (counts, levels)), powers)
 
@@ -69,8 +72,7 @@ def _powers(power: Callable[[int, np.ndarray], Real], size: int) -> Any:
     found = PROBABILITY.check("power's result", power(size, _LEVELS.copy()), nan_ok=True)
     if np.shape(found) != _LEVELS.shape:
         raise ValueError(f"power must give a number for each level, got shape {np.shape(found)}.")
-    arrays: Any = jnp if is_traced(found) else np
-    return arrays.where(arrays.isnan(found), 0.0, found)
+    return found
 
 
 @jit

@@ -9,6 +9,7 @@ from jaxcnd._numerics import (
     LEVEL,
     Real,
     across,
+    broadcastable,
     frozen,
     numpy_first,
     one_of,
@@ -67,6 +68,7 @@ def two_proportion_interval(
     one_of("measure", measure, get_args(Measure))
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     alpha = 1 - LEVEL.check("confidence", confidence)
+    broadcastable(x=x, n=n, y=y, m=m, noise=noises, confidence=alpha)
     check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
     invert = functools.partial(_interval, alternative=alternative, measure=measure)
     return analyse_groups(invert, x, n, y, m, noises, alpha, narrow=rounded_outward)

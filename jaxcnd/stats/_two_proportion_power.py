@@ -15,6 +15,7 @@ from jaxcnd._numerics import (
     LEVEL,
     POSITIVE,
     PROBABILITY,
+    Domain,
     Node,
     Real,
     broadcastable,
@@ -29,7 +30,7 @@ from jaxcnd._numerics import (
     special,
     xp,
 )
-from jaxcnd.noise import tail_of
+from jaxcnd.noise import Tail, tail_of
 from jaxcnd.stats._inversion import (
     Design,
     Table,
@@ -59,6 +60,9 @@ _ALONG_CURVE = np.linspace(-1, 1, 4096)
 """Totals, as shares of their reach. With whole noise, each count should get several."""
 _NEGLECTED, _SHARE_OF_LEVEL = 1e-5, 1e-3
 """The chance that is left out of the power, and out of a null tail as a part of that tail."""
+_LEAST_ALPHA = 1e-5, 1e-10
+"""By precision. Below these, a table's rounding would move the power by 0.001."""
+_ALPHA = Domain("lie in [1e-10, 1)", lambda alpha: (alpha >= _LEAST_ALPHA[1]) & (alpha < 1))
 _SLOPE_SPAN = 0.02
 """The power's slope in ``n`` is taken over this share of ``n`` each way, to smooth its ripple."""
 _SIGNS = {"two-sided": (-1, 1), "less": (-1,), "greater": (1,)}
@@ -90,7 +94,7 @@ def two_proportion_power(
     )
     broadcastable(n=n, m=m, others=trial)
     power = functools.partial(_power, alternative=alternative)
-    return analyse(power, trial, n, m, data=[trial.rate_x, trial.rate_y], sizes=[n, m])
+    return analyse(power, trial, n, m, data=[], sizes=[n, m])
 
 
 def two_proportion_sample_size(
@@ -122,7 +126,7 @@ def two_proportion_sample_size(
     if not is_traced(trial.rate_x, trial.rate_y, trial.difference):
         _require_an_effect(np.subtract(trial.rate_x, trial.rate_y) - trial.difference, alternative)
     search = functools.partial(_sample_size, alternative=alternative)
-    hopeless = "No groups of up to 1e12 have that power. The rates must be further apart."
+    hopeless = "No groups of up to 1e12 have that power, at these rates and this allocation."
     return find_size(search, trial, power, allocation, otherwise=hopeless)
 
 
@@ -150,7 +154,7 @@ class _Trial(Node):
     ) -> None:
         self.rate_x = PROBABILITY.check("rate_x", rate_x)
         self.rate_y = PROBABILITY.check("rate_y", rate_y)
-        self.noises, self.alpha = noises, LEVEL.check("alpha", alpha)
+        self.noises, self.alpha = noises, _ALPHA.check("alpha", alpha)
         self.difference = DIFFERENCE.check("difference", difference)
         broadcastable(**vars(self))
 
@@ -175,7 +179,10 @@ class _Planner(NamedTuple):
     def is_valid(self) -> Array:
         trial = self.trial
         rates = PROBABILITY.contains(trial.rate_x) & PROBABILITY.contains(trial.rate_y)
-        levels = LEVEL.contains(trial.alpha) & DIFFERENCE.contains(trial.difference)
+        resolved = (trial.alpha >= special.by_precision(trial.alpha, *_LEAST_ALPHA)) & (
+            trial.alpha < 1
+        )
+        levels = resolved & DIFFERENCE.contains(trial.difference)
         return rates & levels & self.tails.read(lambda tail: tail.valid()).all()
 
     def power(self, n: Array, m: Array, alternative: Alternative) -> Array:
@@ -212,10 +219,15 @@ class _Planner(NamedTuple):
     ) -> Array:
         """Integrate the chance that the first count is above the curve, over the second."""
         (x_tail, y_tail), (x, y) = self.tails.both, counts
-        above = 1 - x.at(on_lattice(x_tail, means[0], None, first)[1])
-        below = y.at(on_lattice(y_tail, means[1], second, None)[0])
+        above = 1 - _read(x, x_tail, on_lattice(x_tail, means[0], None, first)[1])
+        below = _read(y, y_tail, on_lattice(y_tail, means[1], second, None)[0])
         along = xp.sum((above[1:] + above[:-1]) / 2 * xp.diff(below))
         return above[0] * below[0] + along + above[-1] * (1 - below[-1])
+
+
+def _read(table: Table, tail: Tail, x: Array) -> Array:
+    """With whole noise ``x`` is a corner of the cdf, which is blurred. Its sides are not."""
+    return 2 * table.at(x - 0.25) - table.at(x - 0.5) if tail.is_whole else table.at(x)
 
 
 def _totals_to_solve_at(design: Design, mean: Array, reach: Array, difference: Array) -> Array:

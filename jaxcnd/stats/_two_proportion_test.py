@@ -77,7 +77,7 @@ def two_proportion_test(
     one_of("method", method, get_args(Method))
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     gamma, difference = LEVEL.check("gamma", gamma), DIFFERENCE.check("difference", difference)
-    broadcastable(x=x, n=n, y=y, m=m, noise=noises, difference=difference)
+    broadcastable(x=x, n=n, y=y, m=m, noise=noises, gamma=gamma, difference=difference)
     check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
     balanced = _is_balanced(n, m, difference)
     test = functools.partial(_test, alternative=alternative, method=method, balanced=balanced)

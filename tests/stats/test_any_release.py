@@ -154,3 +154,10 @@ def test_a_batched_noise_is_a_batch_and_not_a_pair():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(WHOLE["geometric"][0])
+
+
+def test_no_noise_at_all_draws_a_warning_that_names_the_exact_test():
+    with pytest.warns(UserWarning, match="ties count as a half"):
+        stats.binomial_test(8, 10, 0.5, GaussianNoise(np.inf), "greater")
+    found = stats.binomial_test(8, 10, 0.5, DiscreteCND(ApproxDP(np.inf)), "greater").pvalue
+    assert found == pytest.approx(scipy_stats.binom.sf(7, 10, 0.5))

@@ -76,6 +76,7 @@ def test_power_with_whole_noise_by_enumeration():
     rejects = np.array(tails)[np.clip(x + y, 0, 40), x - y + 50] <= 0.05
     found = stats.two_proportion_power(20, 0.3, 20, 0.7, DiscreteCND(ApproxDP(1.5)), 0.05, "less")
     assert found == pytest.approx(law(0.3) @ rejects @ law(0.7), abs=0.003)
+    assert stats.two_proportion_power(10, 0, 10, 0, DiscreteCND(ApproxDP(np.inf))) < 1e-4
 
 
 @pytest.mark.parametrize("rates, allocation", [((0.5, 0.6), 1.0), ((0.2, 0.2001), 2.5)])
@@ -90,15 +91,17 @@ def test_a_size_has_the_power_and_with_little_noise_is_statsmodels(rates, alloca
     assert peer == pytest.approx(0.8, abs=0.003)
 
 
+@pytest.mark.slow
 def test_power_is_traced_batched_and_differentiated_in_float32(float32):
-    def power(epsilon):
-        return stats.two_proportion_power(400, 0.5, 300, 0.6, Tulap(epsilon))
+    def power(epsilon, alpha=0.05):
+        return stats.two_proportion_power(400, 0.5, 300, 0.6, Tulap(epsilon), alpha)
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(power)))(np.float32([0.1, 0.3, -1]))
+    cases = np.float32([[0.1, 0.3, -1, 0.1], [0.05, 0.05, 0.05, 5e-8]])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(power)))(*cases)
     np.testing.assert_allclose(values[:2], power([0.1, 0.3]), atol=1e-4)
     differences = (power([0.101, 0.301]) - power([0.099, 0.299])) / 0.002
     np.testing.assert_allclose(slopes[:2], differences, rtol=0.01)
-    assert np.isnan(values[2])
+    assert np.isnan(values[2:]).all()
 
 
 @pytest.mark.slow
@@ -117,6 +120,7 @@ def test_a_size_has_a_slope_in_epsilon():
         ((0.5, 0.5), {}, "must differ from the null"),
         ((0.5, 0.6), {"alternative": "greater"}, "must be above the null"),
         ((0.5, 0.6), {"power": 0.04}, "power must be above alpha"),
+        ((0.5, 0.6), {"alpha": 1e-14}, r"alpha must lie in \[1e-10"),
         ((0.5, 0.6), {"difference": 1.5}, "between -1 and 1"),
         ((0.5, 0.6), {"allocation": 0}, "allocation must be positive"),
         ((0.5, 0.5 + 1e-9), {}, "No groups of up to"),
@@ -140,3 +144,5 @@ def test_the_test_of_tests_has_its_authors_figures(float32):
     assert plan.parts[1] > 5 and plan.power[1] < 0.5
     with pytest.raises(ValueError, match="a number for each level"):
         stats.plan_test_of_tests(lambda size, levels: 0.5, 30, Tulap(1.0))
+    with pytest.raises(ValueError, match="NaN for every"):
+        stats.plan_test_of_tests(lambda size, levels: levels * np.nan, 30, Tulap(1.0))
