@@ -1,6 +1,7 @@
 """Coverage and size for two proportions, and the power of the two-sided binomial tests."""
 
 import itertools
+import sys
 
 import jax
 import numpy as np
@@ -85,7 +86,6 @@ def two_sided_power(n=30, p=0.2):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    size_and_coverage()
-    ratio_coverage()
-    worst_size()
-    two_sided_power()
+    for part in size_and_coverage, ratio_coverage, worst_size, two_sided_power:
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

@@ -37,6 +37,8 @@ _FAINTEST_TAIL = 1e-9
 """Tails are known to a fixed absolute error, so a smaller one has no meaningful normal score."""
 _RELATIVE_TOLERANCE, _TOLERANCE_IN_COUNTS = 1e-6, 1e-3
 """Both must hold: rates near 0 or 1 give an interval a few counts wide in any size of group."""
+_SHARE_OF_CHANCE = 1e-3
+"""Ratios share no nodes, so their tails are summed only to this part of the level."""
 _SIDES = {"two-sided": [-1, 1], "less": [1], "greater": [-1]}
 _ROUTE = Route(balanced=False, relative=False)
 
@@ -164,5 +166,7 @@ def _against_ratio(params: tuple[_Question, Array, Array], u: Array) -> Array:
     pooled = special.at_least(x + y, 0.0) / (design.n * shares[0] + design.m * shares[1])
     rates = shares / shares.max() * special.at_most(pooled * shares.max(), 1.0)
     weight = design.weight * shares[::-1]
-    tail = question.tail(design._replace(weight=weight), rates, weight[0] * x + weight[1] * y)
+    allowed = _SHARE_OF_CHANCE * xp.minimum(question.chance, 1 - question.chance)
+    weighted = design._replace(weight=weight, allowed_error=allowed)
+    tail = question.tail(weighted, rates, weight[0] * x + weight[1] * y)
     return question.evidence(xp.where(u == 0, limits[0], xp.where(u == 1, limits[1], tail)))

@@ -89,6 +89,8 @@ class Design(NamedTuple):
     n: Array
     m: Array
     weight: Array
+    allowed_error: Array | float = 0.0
+    """An error in a tail that will do, where it is more than the usual."""
 
     @classmethod
     def of(cls, tails: PerGroup, n: Array, m: Array) -> "Design":

@@ -95,7 +95,8 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
         # Like variances need like nodes. Elements at rest go last.
         variances = xp.stack([design.n, design.m]) * rates * (1 - rates)
         order = xp.argsort(xp.where(xp.isnan(t), xp.inf, variances.max(axis=1)))
-        chunked = functools.partial(_in_chunks, shared_tails, design, rates[order], t[order])
+        tails = functools.partial(shared_tails, allowed_error=design.allowed_error)
+        chunked = functools.partial(_in_chunks, tails, design, rates[order], t[order])
         estimate = with_block_size(chunked, _CHUNK if route.relative else _SEARCH_CHUNK, t.size)
         return jax.tree.map(lambda x: updated(x, order, x), estimate)
 

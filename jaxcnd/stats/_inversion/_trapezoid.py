@@ -149,7 +149,7 @@ class _Sum(NamedTuple):
 
 
 def integrate(
-    groups: Groups, t: Array, tilt: Array, period: Array, tolerance: Callable[[Array], Any] | float
+    groups: Groups, t: Array, tilt: Array, period: Array, tolerance: Callable[[Array], Any] | Array
 ) -> Estimate:
     """Return ``P(T > t)``, with a bound on all of its error but aliasing.
 
