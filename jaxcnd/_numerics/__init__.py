@@ -52,7 +52,7 @@ from jaxcnd._numerics.host import (
 )
 from jaxcnd._numerics.hull import lower_hull
 from jaxcnd._numerics.loops import MAX_STEPS, anywhere, iterate, iterate_lanes
-from jaxcnd._numerics.meshes import laid_out, laid_out_alike, layout_of
+from jaxcnd._numerics.meshes import laid_out, laid_out_alike, layout_of, without_mesh
 from jaxcnd._numerics.platforms import (
     by_platform,
     has_float64,
@@ -205,5 +205,6 @@ __all__ = [
     "widen",
     "with_block_size",
     "with_numpy_form",
+    "without_mesh",
     "xp",
 ]

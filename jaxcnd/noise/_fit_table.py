@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import cast, host_float64, jit_small
+from jaxcnd._numerics import cast, host_float64, jit_small, without_mesh
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._table import Table
 from jaxcnd.noise._tail import Tail
@@ -174,7 +174,7 @@ def _assemble(pieces: _Pieces, bounded: bool, dtype: np.dtype) -> tuple[Table, f
     def column(values: np.ndarray, fill: float) -> Array:
         return jnp.asarray(np.pad(values, (0, padding), constant_values=fill), dtype)
 
-    with jax.core.eval_context():
+    with jax.core.eval_context(), without_mesh():
         table = Table(
             edges=column(edges, 1.0),
             widths=column(np.maximum(widths, np.finfo(dtype).tiny), 1.0),

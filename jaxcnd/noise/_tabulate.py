@@ -21,6 +21,7 @@ from jaxcnd._numerics import (
     replace,
     special,
     to_host,
+    without_mesh,
 )
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._fit_series import Errors, fit, sample_curve
@@ -69,7 +70,7 @@ def _shortest_series(f: Tradeoff, wanted: Errors, dtype: np.dtype) -> tuple[Seri
         with in_numpy():
             series, error, misfit = fit(samples, wanted, terms, float(np.finfo(dtype).eps))
         if misfit <= 1 and error <= wanted.absolute:
-            with jax.core.eval_context():
+            with jax.core.eval_context(), without_mesh():
                 return jax.device_put(cast(series, dtype)), float(error)
     return None
 

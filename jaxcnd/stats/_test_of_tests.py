@@ -15,6 +15,7 @@ from jaxcnd._numerics import (
     describe,
     is_traced,
     jit,
+    laid_out_alike,
     poison,
     static_count,
 )
@@ -65,7 +66,9 @@ def plan_test_of_tests(
         raise ValueError("power is NaN for every size and level, so there is nothing to choose by.")
     chances = arrays.where(arrays.isnan(chances).all(), np.nan, arrays.nan_to_num(chances))
     powers = binomial_power(counts, levels, chances, noise, alpha, "greater")
-    return _best(*(x.ravel().astype(powers.dtype) for x in (counts, levels)), powers)
+    return laid_out_alike(
+        _best, *(x.ravel().astype(powers.dtype) for x in (counts, levels)), powers
+    )
 
 
 def _powers(power: Callable[[int, np.ndarray], Real], size: int) -> Any:

@@ -21,6 +21,7 @@ from jaxcnd._numerics import (
 )
 from jaxcnd.stats._inversion import Design, Route, both_tails, for_each_design, null_rates
 from jaxcnd.stats._shared import (
+    SIDES,
     Alternative,
     GroupNoise,
     PerGroup,
@@ -39,7 +40,6 @@ _RELATIVE_TOLERANCE, _TOLERANCE_IN_COUNTS = 1e-6, 1e-3
 """Both must hold: rates near 0 or 1 give an interval a few counts wide in any size of group."""
 _SHARE_OF_CHANCE = 1e-3
 """Ratios share no nodes, so their tails are summed only to this part of the level."""
-_SIDES = {"two-sided": [-1, 1], "less": [1], "greater": [-1]}
 _ROUTE = Route(balanced=False, relative=False)
 
 
@@ -109,7 +109,8 @@ def _interval(
     find, limits = (_ratios, (0, xp.inf)) if measure == "ratio" else (_differences, (-1, 1))
 
     def one(tails: PerGroup, design: Design, x: Array, y: Array, alpha: Array) -> tuple[Array, ...]:
-        sides = xp.array(_SIDES[alternative], x.dtype)
+        # Data on the high side rule out low values.
+        sides = -xp.array(SIDES[alternative][::-1], x.dtype)
         ends = find(tails, _Question(design, x, y, alpha / sides.size, sides))
         low = xp.full_like(x, limits[0]) if alternative == "less" else ends[0]
         return low, xp.full_like(x, limits[1]) if alternative == "greater" else ends[-1]

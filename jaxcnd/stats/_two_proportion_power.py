@@ -1,8 +1,4 @@
-"""Plan a test of two proportions: its power, and the size that reaches a power.
-
-The test rejects beyond a curve in the plane of the two noisy counts, since its critical value
-depends on their total. The power is an integral along that curve. docs/methods.md has the details.
-"""
+"""Plan a test of two proportions: its power, and the size that reaches a power."""
 
 import functools
 import math
@@ -30,17 +26,11 @@ from jaxcnd._numerics import (
     special,
     xp,
 )
-from jaxcnd.noise import Tail, tail_of
-from jaxcnd.stats._inversion import (
-    Design,
-    Table,
-    null_rates,
-    tabulated,
-    tabulated_apart,
-    without_spread,
-)
+from jaxcnd.noise import tail_of
+from jaxcnd.stats._inversion import Design, power_of
 from jaxcnd.stats._shared import (
     DIFFERENCE,
+    SIDES,
     Alternative,
     GroupNoise,
     PerGroup,
@@ -50,22 +40,14 @@ from jaxcnd.stats._shared import (
     find_size,
     largest_size,
     least_size,
-    on_lattice,
     valid_size,
 )
 
-_SOLVED_AT = np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
-"""Where the critical value is found, as shares of the totals' range. It bends most at 0."""
-_ALONG_CURVE = np.linspace(-1, 1, 4096)
-"""Totals, as shares of their reach. With whole noise, each count should get several."""
-_NEGLECTED, _SHARE_OF_LEVEL = 1e-5, 1e-3
-"""The chance that is left out of the power, and out of a null tail as a part of that tail."""
 _LEAST_ALPHA = 1e-5, 1e-10
 """By precision. Below these, a table's rounding would move the power by 0.001."""
 _ALPHA = Domain("lie in [1e-10, 1)", lambda alpha: (alpha >= _LEAST_ALPHA[1]) & (alpha < 1))
 _SLOPE_SPAN = 0.02
 """The power's slope in ``n`` is taken over this share of ``n`` each way, to smooth its ripple."""
-_SIGNS = {"two-sided": (-1, 1), "less": (-1,), "greater": (1,)}
 
 
 def two_proportion_power(
@@ -87,11 +69,8 @@ def two_proportion_power(
     0.50
     """
     noises = check_group_noise(noise, sensitivity, alternative)
-    trial, n, m = (
-        _Trial(rate_x, rate_y, noises, alpha, difference),
-        check_size("n", n),
-        check_size("m", m),
-    )
+    trial = _Trial(rate_x, rate_y, noises, alpha, difference)
+    n, m = check_size("n", n), check_size("m", m)
     broadcastable(n=n, m=m, others=trial)
     power = functools.partial(_power, alternative=alternative)
     return analyse(power, trial, n, m, data=[], sizes=[n, m])
@@ -138,7 +117,7 @@ def second_size(n: Any, allocation: Any) -> Any:
 
 
 def _require_an_effect(effect: np.ndarray, alternative: Alternative) -> None:
-    if not np.all(np.max([sign * effect for sign in _SIGNS[alternative]], axis=0) > 0):
+    if not np.all(np.max([sign * effect for sign in SIDES[alternative]], axis=0) > 0):
         side = {"two-sided": "differ from", "less": "be below", "greater": "be above"}[alternative]
         raise ValueError(
             f"rate_x - rate_y must {side} the null difference, or no sample size has power. "
@@ -177,75 +156,15 @@ class _Planner(NamedTuple):
         return cls(trial, tails, Design.of(tails, one, one))
 
     def is_valid(self) -> Array:
-        trial = self.trial
+        trial, least = self.trial, special.by_precision(self.trial.alpha, *_LEAST_ALPHA)
         rates = PROBABILITY.contains(trial.rate_x) & PROBABILITY.contains(trial.rate_y)
-        resolved = (trial.alpha >= special.by_precision(trial.alpha, *_LEAST_ALPHA)) & (
-            trial.alpha < 1
-        )
-        levels = resolved & DIFFERENCE.contains(trial.difference)
-        return rates & levels & self.tails.read(lambda tail: tail.valid()).all()
+        null = (trial.alpha >= least) & (trial.alpha < 1) & DIFFERENCE.contains(trial.difference)
+        return rates & null & self.tails.read(lambda tail: tail.valid()).all()
 
     def power(self, n: Array, m: Array, alternative: Alternative) -> Array:
-        trial, design, signs = self.trial, self.design.resized(n, m), _SIGNS[alternative]
-        truth, chance = xp.stack([trial.rate_x, trial.rate_y]), trial.alpha / len(signs)
-        means, alone = xp.stack([n, m]) * truth, xp.eye(2, dtype=n.dtype)
-
-        fixed = frozen(design)
-        reach = fixed.groups(frozen(truth)[None], xp.ones_like(truth)).radius(_NEGLECTED)
-        totals = reach * xp.asarray(_ALONG_CURVE, n.dtype)
-        nodes = frozen(_totals_to_solve_at(design, means.sum(), reach, trial.difference))
-        nulls = null_rates(design, nodes / (n + m), trial.difference)
-
-        rates = frozen(xp.concatenate([nulls, truth[None]]))
-        unseen = xp.minimum(_SHARE_OF_LEVEL * xp.minimum(chance, 1 - chance), _NEGLECTED)
-        reaches = each(lambda weight: fixed.groups(rates, weight).radius(frozen(unseen)), alone)
-        null = tabulated(design.groups(nulls), reaches)
-        counts = tabulated_apart(design.groups(truth[None]), reaches)
-
-        def one_side(sign: int) -> Array:
-            """Mirroring every count turns the lower tail into the upper."""
-            critical = _critical_values(design, null.mirrored() if sign > 0 else null, chance)
-            cut = xp.interp(means.sum() + sign * totals, nodes, critical)
-            cut -= sign * (trial.rate_x - trial.rate_y - trial.difference)
-            first = (totals + m * cut) * (n / (n + m))
-            second = (totals - n * cut) * (m / (n + m))
-            signed = [table if sign > 0 else table.mirrored() for table in counts]
-            return self._beyond_curve(signed, sign * means, first, second)
-
-        return xp.clip(sum(map(one_side, signs)), 0, 1)
-
-    def _beyond_curve(
-        self, counts: list[Table], means: Array, first: Array, second: Array
-    ) -> Array:
-        """Integrate the chance that the first count is above the curve, over the second."""
-        (x_tail, y_tail), (x, y) = self.tails.both, counts
-        above = 1 - _read(x, x_tail, on_lattice(x_tail, means[0], None, first)[1])
-        below = _read(y, y_tail, on_lattice(y_tail, means[1], second, None)[0])
-        along = xp.sum((above[1:] + above[:-1]) / 2 * xp.diff(below))
-        return above[0] * below[0] + along + above[-1] * (1 - below[-1])
-
-
-def _read(table: Table, tail: Tail, x: Array) -> Array:
-    """With whole noise ``x`` is a corner of the cdf, which is blurred. Its sides are not."""
-    return 2 * table.at(x - 0.25) - table.at(x - 0.5) if tail.is_whole else table.at(x)
-
-
-def _totals_to_solve_at(design: Design, mean: Array, reach: Array, difference: Array) -> Array:
-    """Past these, a total is too rare, or the null's estimated rates have stopped at 0 or 1."""
-    sizes = xp.stack([design.n, design.m])
-    ends = null_rates(design, xp.stack([mean - reach, mean + reach]) / sizes.sum(), difference)
-    low, high = xp.sum(ends * sizes, axis=1)
-    totals = low + (high - low) * _SOLVED_AT.astype(mean.dtype)
-    # Whole noise gives whole totals, between which the critical value may jump.
-    return xp.round(totals) if design.is_all_whole else totals
-
-
-def _critical_values(design: Design, mirrored: Table, chance: Array) -> Array:
-    """Return where each upper tail falls to ``chance``, from the cdfs of minus the statistic."""
-    if design.has_whole_noise:
-        tails = (mirrored.at(mirrored.points + share * design.spread()) for share in (0, 0.5, 1))
-        mirrored = mirrored._replace(cdf=without_spread(design, *tails))
-    return -mirrored.quantile(chance)
+        trial, design = self.trial, self.design.resized(n, m)
+        truth = xp.stack([trial.rate_x, trial.rate_y])
+        return power_of(self.tails, design, truth, trial.difference, trial.alpha, alternative)
 
 
 # NumPy leaves out most nodes, and so stays the quicker for a few questions however often asked.

@@ -47,7 +47,7 @@ def hockey_stick(first, second, epsilon):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mu, rate", [(1.0, 0.01), (1e-3, 0.5), (12.0, 0.3), (0.7, 1.0), (2, 1e-9)])
-def test_each_step_against_mpmath(mu, rate):
+def test_each_step_against_mpmath(mu, rate, usual_promotion):
     epsilon = np.array([0, 1e-3, 0.3, 2, 9]) * mu * (1 + mu)
     with mp.workdps(80):
         q = mp.mpf(rate)

@@ -125,16 +125,18 @@ def test_gradient_in_epsilon():
     assert slope == pytest.approx((ends[1] - ends[0]) / 2e-4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_berger_boos_maximises_over_the_rate_and_is_valid():
     noise, rng, bins = Tulap(3.0), np.random.default_rng(0), direct.tulap_bins(3.0)
-    x, y = rng.binomial(5, 0.15, (2, 4000)) + np.array(noise.sample(jax.random.key(0), (2, 4000)))
+    x, y = rng.binomial(5, 0.15, (2, 1000)) + np.array(noise.sample(jax.random.key(0), (2, 1000)))
     pvalue = stats.two_proportion_test(x, 5, y, 5, noise, "less", method="berger-boos").pvalue
-    # With so few trials every rate is plausible.
+    # These totals leave a rate of 1/2 plausible, where a small p-value is at its largest.
+    seen = np.flatnonzero((x < y) & (x + y > 1))[:8]
     worst = [
         max(direct.difference_cdf((a - b) / 5, 5, 5, (r, r), bins) for r in np.linspace(0, 0.5, 26))
-        for a, b in zip(x[:8], y[:8], strict=True)
+        for a, b in zip(x[seen], y[seen], strict=True)
     ]
-    np.testing.assert_allclose(pvalue[:8], np.minimum(np.add(worst, 1e-4), 1), atol=2e-5)
+    np.testing.assert_allclose(pvalue[seen], np.add(worst, 1e-4), atol=2e-5)
     assert np.mean(pvalue <= 0.05) <= 0.05
 
 

@@ -5,20 +5,17 @@ derives the bounds that make up the reported error.
 """
 
 from jaxcnd.stats._inversion._groups import Design, Estimate
+from jaxcnd.stats._inversion._power import power_of
 from jaxcnd.stats._inversion._routes import Route, for_each_design
-from jaxcnd.stats._inversion._sides import both_tails, null_rates, pvalue_from, without_spread
-from jaxcnd.stats._inversion._tables import Table, tabulated, tabulated_apart
+from jaxcnd.stats._inversion._sides import both_tails, null_rates, pvalue_from
 
 __all__ = [
     "Design",
     "Estimate",
     "Route",
-    "Table",
     "both_tails",
     "for_each_design",
     "null_rates",
+    "power_of",
     "pvalue_from",
-    "tabulated",
-    "tabulated_apart",
-    "without_spread",
 ]

@@ -9,6 +9,7 @@ from jaxcnd.stats._inversion._routes import Route, nearer_tail
 from jaxcnd.stats._shared import Alternative, from_tails
 
 _AROUND = np.array([-1, -0.5, 0, 0.5, 1])
+"""In spreads: the points that ``without_spread`` needs, for either tail."""
 
 
 def null_rates(design: Design, pooled: Array, difference: Array) -> Array:

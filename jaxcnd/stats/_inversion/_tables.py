@@ -17,7 +17,8 @@ _STEPS = np.arange(POINTS) - (POINTS - 1) / 2
 _TURN = 2 * np.pi / POINTS
 _LOG_BLUR = -((_BLUR * _TURN * _NODES) ** 2) / 2
 _WEIGHTS = -1j * POINTS / (2 * np.pi * _NODES) * np.exp(_LOG_BLUR + 1j * _TURN * _NODES * _STEPS[0])
-_LOG_NEGLIGIBLE = -25
+_LOG_NEGLIGIBLE = -32
+"""All the nodes below this add up to far less than the least level that is allowed."""
 
 
 class Table(NamedTuple):

@@ -3,6 +3,7 @@
 from jaxcnd.stats._shared._arguments import (
     ALTERNATIVES,
     DIFFERENCE,
+    SIDES,
     Alternative,
     CountNoise,
     GroupNoise,
@@ -42,6 +43,7 @@ __all__ = [
     "ALTERNATIVES",
     "BATCH",
     "DIFFERENCE",
+    "SIDES",
     "Alternative",
     "CountNoise",
     "GroupNoise",

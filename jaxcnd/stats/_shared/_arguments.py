@@ -26,6 +26,8 @@ from jaxcnd.stats._shared._per_group import PerGroup
 
 Alternative = Literal["two-sided", "less", "greater"]
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
+SIDES = {"two-sided": (-1, 1), "less": (-1,), "greater": (1,)}
+"""The signs of the departures that each alternative looks for."""
 CountNoise = Noise | DiscreteCND
 GroupNoise = CountNoise | tuple[CountNoise, CountNoise] | list[CountNoise]
 DIFFERENCE = Domain("lie strictly between -1 and 1", lambda x: (x > -1) & (x < 1))
