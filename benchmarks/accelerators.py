@@ -35,6 +35,8 @@ from jaxcnd import training
 from tests import curves, surface
 
 DRAWS, BATCH, PARAMETERS, EXAMPLES = 1 << 24, 1 << 16, 1 << 20, 32
+FEW, COSTLY = 64, ("simulation", "plan_")
+"""Each element of these is thousands of simulations or powers."""
 COUNTED = "fusion", "while", "gather", "scatter", "sort"
 H100 = """
 platform_name: "CUDA"
@@ -110,9 +112,9 @@ def programs(key):
     yield "privatizer", False, (privatize, key, np.zeros(PARAMETERS))
     yield "aggregator", False, (aggregate, key, np.zeros((EXAMPLES, PARAMETERS)))
     for name, fn in (surface.CURVES | surface.NOISES | surface.TESTS).items():
-        yield name, False, (fn, np.zeros(BATCH))
+        yield name, False, (fn, np.zeros(FEW if name.startswith(COSTLY) else BATCH))
     for name, fn in surface.KEYED.items():
-        yield name, False, (fn, key, np.zeros(BATCH))
+        yield name, False, (fn, key, np.zeros(FEW if name.startswith(COSTLY) else BATCH))
     for name, fn in surface.ACCOUNTING.items():
         yield name, True, (fn, np.zeros(()))
 

@@ -244,6 +244,9 @@ def test_a_release_never_uses_a_stale_curve(build, float32):
 )
 def test_smooth_noise_is_released_in_small_steps(noise, name, monkeypatch):
     monkeypatch.setattr(secrets, "randbits", random.Random(0).getrandbits)
-    assert stats.kstest(release(np.full(4000, 7), noise, 3), name, (7, 0.3)).pvalue > 0.01
+    assert (
+        stats.kstest(release(np.full(4000, 7), noise, 3), getattr(stats, name)(7, 0.3).cdf).pvalue
+        > 0.01
+    )
     with pytest.raises(ValueError, match="no noise at all"):
         release(7, type(noise)(np.inf))

@@ -62,7 +62,7 @@ def test_the_norm_is_gamma_and_a_coordinate_has_its_variance(d, precision):
 
 def test_the_radius_of_a_billion_coordinates_in_float32(float32):
     radii = np.float64(whole_gamma(KEY, 10**9, (50_000,), np.float32))
-    assert scipy_stats.kstest(radii, "norm", (1e9, 1e9**0.5)).pvalue > 0.001
+    assert scipy_stats.kstest(radii, scipy_stats.norm(1e9, 1e9**0.5).cdf).pvalue > 0.001
 
 
 def test_the_density_is_normalised_and_broadcasts():
