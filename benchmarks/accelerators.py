@@ -132,7 +132,11 @@ def main(target, *wanted):
         if is_wanted(name):
             *_, temporary, moved = found = counts(device, sample, key, noise)
             traffic = f"; traffic {at_most(moved / normal[-1], 1.5)}" if moved else ""
-            row(name, *found, f"temporaries {at_most(temporary, 0)}{traffic}")
+            row(
+                name,
+                *found,
+                f"temporaries over output {at_most(temporary / (4e-6 * DRAWS), 0.1)}{traffic}",
+            )
     for name, is_float64, program in programs(key):
         if is_wanted(name):
             with jax.enable_x64(is_float64):

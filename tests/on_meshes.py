@@ -1,7 +1,7 @@
 """The public functions on four devices. test_meshes.py runs these in a process that has those.
 
-A wrong layout shows as an error while tracing. So the functions that take longest to compile are
-only traced on most meshes, unless ``JAXCND_EVERY_MESH`` is set.
+A wrong layout shows as an error before XLA starts. So the functions that are slowest to compile are
+only lowered on most meshes, unless ``JAXCND_EVERY_MESH`` is set.
 """
 
 import functools
@@ -62,9 +62,10 @@ def check(name, way, split, args, whole):
     """Hold ``split(*args)``, on this way's mesh, to the one-device ``whole()``."""
     mesh = AUTO if way == "auto" else EXPLICIT
     with jax.set_mesh(mesh):
-        run = jax.jit(split) if is_run(name, way) else functools.partial(jax.eval_shape, split)
-        found = run(*sharded(args, mesh))
-    assert all(len(result) == len(POINTS) for result in jax.tree.leaves(found))
+        placed = sharded(args, mesh)
+        lowered = jax.jit(split).lower(*placed)
+        found = lowered.compile()(*placed) if is_run(name, way) else lowered.out_info
+    assert all(result.shape[0] == len(POINTS) for result in jax.tree.leaves(found))
     if is_run(name, way):
         assert_same(found, whole())
 

@@ -46,7 +46,8 @@ class _Tilt(NamedTuple):
     @classmethod
     def of(cls, masses: Nodes, losses: Array, tilt: Array) -> "_Tilt":
         exponent, positive = tilt[:, None] * losses, frozen(masses.positive)
-        log_sizes = exponent + np.log(2.0) * xp.frexp(positive)[1]
+        # This is frexp's exponent. JAX's own frexp fails inside shard_map.
+        log_sizes = exponent + np.log(2.0) * ((positive.view(np.int64) >> 52) - 1022)
         shift = xp.max(xp.where(positive > 0, log_sizes, 0.0), axis=1, keepdims=True, initial=0.0)
         up, down = special.safe_exp(exponent - shift), xp.exp(-exponent - shift)
         mass = xp.sum(masses.positive * up + masses.negative * down, axis=1, keepdims=True)
