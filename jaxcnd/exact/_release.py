@@ -52,14 +52,16 @@ def release(
             "release cannot run under jit, vmap or grad, which would reuse one draw. "
             "Call it on concrete values, or use privatize for simulation."
         )
-    f, parts = _in_small_steps(f) if isinstance(f, GaussianNoise | LaplaceNoise) else (f, 1)
+    f, parts = _in_small_steps(f) if isinstance(f, GaussianNoise | LaplaceNoise) else (f, None)
     require_tradeoff("f", f)
     values, scales = _exact("value", value), _exact("sensitivity", sensitivity)
     if any(scale <= 0 for scale in scales.flat):
         raise ValueError(f"sensitivity must be positive, got {sensitivity}.")
     if whole and any(x.denominator != 1 for x in values.flat):
         raise ValueError("value must be a whole number when whole=True.")
-    elements = np.broadcast(values, scales / _exact("f", parts), _polygons(f))
+    if parts is not None:
+        scales = scales / _exact("f", parts)
+    elements = np.broadcast(values, scales, _polygons(f))
     results = [_release_one(x, scale, polygon, whole) for x, scale, polygon in elements]
     if not elements.shape:
         return results[0]
