@@ -100,6 +100,13 @@ def poison(value: Array, ok: Any) -> Array:
     return value * xp.where(ok, 1.0, jnp.nan).astype(value.dtype)
 
 
+def finite_bounds(bounds: Any) -> tuple[Array, Array]:
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
+    low, high = (FINITE.check("bounds", bound) for bound in bounds)
+    return low, high
+
+
 def static_count(name: str, value: Any, most: int | None = None) -> int:
     """Return a positive whole number that has to be known before tracing."""
     if is_traced(value) or np.ndim(value):

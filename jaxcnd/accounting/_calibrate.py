@@ -14,6 +14,7 @@ from jaxcnd._numerics import (
     chandrupatla,
     describe,
     expose_tracers,
+    finite_bounds,
     has_float64,
     is_traced,
     jit,
@@ -40,10 +41,8 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one number, got {describe(fn)}.")
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
     target = FINITE.check("target", target)
-    low, high = (FINITE.check("bounds", bound) for bound in bounds)
+    low, high = finite_bounds(bounds)
     if not is_traced(target, low, high):
         with jax.enable_x64(True):
             at_low = fn(jnp.asarray(low, np.float64))

@@ -19,6 +19,7 @@ from jaxcnd._numerics import (
     cast,
     default_float,
     describe,
+    finite_bounds,
     frozen,
     is_traced,
     jit_static,
@@ -137,9 +138,7 @@ def _checked(
             raise TypeError(
                 f"{name} must be a function, or a callable that can be hashed, got {describe(fn)}."
             )
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
-    low, high = (FINITE.check("bounds", bound) for bound in bounds)
+    low, high = finite_bounds(bounds)
     broadcastable(low=low, high=high)
     shape = np.broadcast_shapes(np.shape(low), np.shape(high))
     if len(shape) > 1 or not 0 < np.prod(shape) <= _MOST_PARAMETERS:
