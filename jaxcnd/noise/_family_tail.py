@@ -24,7 +24,7 @@ from jaxcnd._numerics import (
     value_and_slope,
 )
 from jaxcnd.noise._histogram import HistogramMgf
-from jaxcnd.noise._moments import simpson_weights
+from jaxcnd.noise._moments import FREQUENCIES, simpson_weights
 from jaxcnd.noise._series import chebyshev, position
 from jaxcnd.noise._tail import Tail
 from jaxcnd.tradeoffs import Family, resolution
@@ -38,8 +38,6 @@ _ABSOLUTE, _RELATIVE = (2e-6, 1e-9), (1e-3, 1e-6)
 _TESTED_PER_TERM, _ROUNDING_UNITS = 16, 2
 _VARIANCE_STEPS = 4096
 """Simpson's rule on this many reaches 1e-10 for a smooth density."""
-_FREQUENCIES = 256
-"""Of the characteristic function, summed together: their waves stay in cache."""
 
 
 class _Polynomial(NamedTuple):
@@ -151,7 +149,7 @@ class FamilyTail(Tail):
             zero = jnp.zeros((), t.dtype)
             return HistogramMgf(tail, zero)(zero, t[None])[1][0].real
 
-        return map_members(one, self, t, batch_size=_FREQUENCIES)
+        return map_members(one, self, t, batch_size=FREQUENCIES)
 
 
 def _log_excess(params: tuple[Family, Array, Array], z: Array) -> Array:

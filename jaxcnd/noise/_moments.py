@@ -14,6 +14,8 @@ _BINS = 1024
 """Bins in a cell. Fourth-order rules reach 1e-9 on a smooth curve, and 1e-7 across a kink."""
 _FEWEST_WIDTHS = 16
 """The limit on steps must span this many widths of the noise, or no sum could finish."""
+FREQUENCIES = 256
+"""Of a characteristic function, summed together: their waves stay in cache."""
 _OFFSETS = np.linspace(-0.5, 0.5, _BINS + 1)
 
 
@@ -66,7 +68,7 @@ def _variance(tail: Tail, like: Array) -> Array:
 def cf(tail: Tail, t: Array) -> Array:
     finite = jnp.where(jnp.isinf(t), 0.0, t)
     if (value := tail.cf(finite)) is None:
-        value = map_members(_cf, tail, finite, batch_size=256)
+        value = map_members(_cf, tail, finite, batch_size=FREQUENCIES)
     return jnp.where(jnp.isinf(t), 0.0, value)
 
 
