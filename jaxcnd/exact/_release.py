@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._numerics import Real, host_float64, under_trace
+from jaxcnd._numerics import Real, describe, host_float64, under_trace
 from jaxcnd.exact._polygon import Polygon
 from jaxcnd.exact._rational import polygon_for
-from jaxcnd.noise import GaussianNoise, LaplaceNoise
-from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
+from jaxcnd.noise import CND, GaussianNoise, LaplaceNoise
+from jaxcnd.tradeoffs import Tradeoff
 
 Exact = Real | Fraction | Decimal | Sequence[Fraction | Decimal]
 _GRID_BITS = 32
@@ -26,7 +26,7 @@ _SMALL_STEP = 1 / 64
 
 def release(
     value: Exact,
-    f: Tradeoff | GaussianNoise | LaplaceNoise,
+    f: Tradeoff | CND | GaussianNoise | LaplaceNoise,
     sensitivity: Exact = 1,
     *,
     whole: bool = False,
@@ -37,8 +37,9 @@ def release(
     about ``2^-32`` sensitivities and returned as a float. With ``whole=True`` the value must be
     whole, and the result is the int ``value + round(sensitivity * N)``.
 
-    ``f`` may instead be a ``GaussianNoise`` or a ``LaplaceNoise``, whose guarantee then holds. For
-    a real number under weak privacy, those have far less variance than ``CND(f)``.
+    ``f`` may instead be the noise, whose guarantee then holds: a ``CND``, ``Tulap``,
+    ``GaussianNoise`` or ``LaplaceNoise``. For a real number under weak privacy, the last two have
+    far less variance than ``CND(f)``.
 
     Guarantee:
         Each element is f-DP if one record moves it by at most ``sensitivity``. If a record can
@@ -53,7 +54,12 @@ def release(
             "Call it on concrete values, or use privatize for simulation."
         )
     f, parts = _in_small_steps(f) if isinstance(f, GaussianNoise | LaplaceNoise) else (f, None)
-    require_tradeoff("f", f)
+    f = f.tradeoff if isinstance(f, CND) else f
+    if not isinstance(f, Tradeoff):
+        raise TypeError(
+            "f must be a Tradeoff, such as ApproxDP(1.0), or a CND, Tulap, GaussianNoise or "
+            f"LaplaceNoise, got {describe(f)}. For whole noise, pass one of those and whole=True."
+        )
     values, scales = _exact("value", value), _exact("sensitivity", sensitivity)
     if any(scale <= 0 for scale in scales.flat):
         raise ValueError(f"sensitivity must be positive, got {sensitivity}.")

@@ -22,6 +22,7 @@ from jaxcnd import (
     LaplaceDP,
     LaplaceNoise,
     Tradeoff,
+    Tulap,
     accounting,
     release,
 )
@@ -250,3 +251,21 @@ def test_smooth_noise_is_released_in_small_steps(noise, name, monkeypatch):
     )
     with pytest.raises(ValueError, match="no noise at all"):
         release(7, type(noise)(np.inf))
+
+
+@pytest.mark.parametrize("noise, law", [(LaplaceNoise, stats.laplace), (GaussianNoise, stats.norm)])
+def test_small_steps_give_the_smooth_cdf_to_five_places(noise, law):
+    # At a power of two the steps are their largest.
+    f, parts = _release._in_small_steps(noise(1.0))
+    polygon, ranks = polygon_for(f), np.linspace(1, 2**19, 150).astype(int)
+    quantiles = [float(Fraction(*polygon._quantile(int(rank), 20, False))) for rank in ranks]
+    np.testing.assert_allclose(law.cdf(quantiles / parts), ranks / 2**20, atol=1e-5, rtol=0)
+
+
+def test_a_canonical_noise_stands_for_its_guarantee(seeded):
+    noise = release(np.zeros(4000, int), Tulap(0.7), whole=True)
+    observed = np.bincount(np.clip(noise, -3, 3) + 3)
+    expected = np.diff(np.r_[0, stats.dlaplace.cdf(np.arange(-3, 3), 0.7), 1])
+    assert stats.chisquare(observed, 4000 * expected).pvalue > 0.01
+    with pytest.raises(TypeError, match=r"got DiscreteCND.*whole=True"):
+        release(0, DiscreteCND(ApproxDP(1.0)))
