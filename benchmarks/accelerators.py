@@ -2,10 +2,10 @@
 
 Nothing runs, so these are not timings. Each target needs Python 3.12 and its own environment:
 
-    pip install ".[training]" "jax[tpu]"
+    pip install ".[training,numpyro,dp-accounting]" "jax[tpu]"
     unshare -n python benchmarks/accelerators.py tpu
 
-    pip install ".[training]" "jax[cuda12-local]" nvidia-cuda-nvcc-cu12
+    pip install ".[training,numpyro,dp-accounting]" "jax[cuda12-local]" nvidia-cuda-nvcc-cu12
     python benchmarks/accelerators.py h100
 
 Further arguments keep only the rows whose names contain them.

@@ -27,7 +27,8 @@ UNKEYED = surface.CURVES | surface.NOISES | surface.TESTS | surface.ACCOUNTING
 WAYS = "auto", "explicit", "shard_map"
 SLOW_TO_COMPILE = (
     *("two_proportion", "binomial_", "simulation", "plan_", "gil_pelaez", "LogConcaveCND"),
-    *("dp_sgd", "from_zcdp", "from_renyi", "gaussian_mu", "a callable"),
+    *("dp_sgd", "from_zcdp", "from_renyi", "gaussian_mu", "epsilon_error"),
+    *("a callable", "a traced fit"),
     *("nonprivate", "semiprivate", "plugin", "bootstrap"),
 )
 ALWAYS_RUN = {("binomial_test", way) for way in WAYS} | {

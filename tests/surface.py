@@ -5,12 +5,14 @@ on_meshes.py shards these, and benchmarks/accelerators.py compiles them for a GP
 
 import functools
 
+import dp_accounting
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcnd
-from jaxcnd import CND, GaussianDP, Tulap, accounting, kernels, stats
+from jaxcnd import CND, GaussianDP, Tulap, accounting, kernels, stats, training
+from jaxcnd.numpyro import Privatized
 from jaxcnd.stats import comparators
 from tests import curves
 
@@ -50,6 +52,11 @@ def closure(shift):
     return jaxcnd.CustomTradeoff(lambda alpha: curves.logistic(alpha, shift)).fixed_point()
 
 
+def fitted(shift):
+    noise = CND(jaxcnd.CustomTradeoff(curves.logistic, shift)).tabulate()
+    return noise.cdf(1.0) + noise.sample(jax.random.key(0))
+
+
 def shifted(key, theta):
     return theta + NOISE.sample(key)
 
@@ -77,9 +84,11 @@ NOISES = {
     "moments": lambda x: (Tulap(x).variance(), Tulap(x, 0.1).support(), CND(GaussianDP(1.0)).cf(x)),
     "kernels": lambda x: (kernels.cdf(POLYGON, -4 * x), kernels.quantile(SMOOTH, x)),
     "polynomials": lambda x: distribution(tabulated(SMOOTH), x),
+    "a traced fit": lambda x: jnp.vectorize(fitted)(x),
     "a table": lambda x: distribution(tabulated(POLYGON), x),
     "LogConcaveCND": lambda x: jaxcnd.LogConcaveCND(curves.logistic_family, x).cdf(1.0),
     "LinfNoise": lambda x: jaxcnd.LinfNoise(1.0).logpdf(coin(x)),
+    "Privatized": lambda x: Privatized(x, NOISE, 2.0).log_prob(1.2),
     "DiscreteCND": lambda x: [
         getattr(jaxcnd.DiscreteCND(GaussianDP(x), 2), name)(1.0) for name in ("pmf", "cdf", "sf")
     ],
@@ -125,6 +134,9 @@ ACCOUNTING = {
     "from_profile": lambda x: accounting.from_profile([0.5, 1.0], [0.1, 0.01])(x),
     "from_zcdp": lambda x: accounting.from_zcdp(x).epsilon_at(1e-3),
     "from_renyi": lambda x: accounting.from_renyi([2, 4], jnp.stack([x, 2 * x], -1)).delta_at(1.0),
+    "from_event": lambda x: accounting.from_event(dp_accounting.GaussianDpEvent(1 + x)).delta_at(1),
+    "epsilon_error": lambda x: accounting.epsilon_error(accounting.dp_sgd(1 + x, 0.1, 10), 1e-3),
+    "training.guarantee": lambda x: training.guarantee(jaxcnd.GaussianNoise(x), 1.0, 4).delta_at(1),
     "renyi": lambda x: accounting.renyi(jaxcnd.LaplaceDP(x), 2),
     "gaussian_mu": lambda x: accounting.gaussian_mu(jaxcnd.LaplaceDP(x)).mu,
     "calibrate": lambda x: accounting.calibrate(lambda mu: GaussianDP(mu)(0.02), x, (0.01, 9)),

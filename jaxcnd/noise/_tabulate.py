@@ -16,6 +16,7 @@ from jaxcnd._numerics import (
     in_numpy,
     is_traced,
     jit,
+    laid_out_alike,
     poison,
     promote,
     replace,
@@ -52,7 +53,7 @@ def tabulate(noise: Noise, tolerance: Real | None) -> TabulatedNoise:
         )
     tolerance = None if tolerance is None else LEVEL.check("tolerance", tolerance)
     if is_traced(f, tolerance):
-        return TabulatedNoise(f, *_traced_series(f, tolerance))
+        return TabulatedNoise(f, *laid_out_alike(_traced_series, f, tolerance))
     double = int(dtype == np.float64)
     wanted = _DEFAULT_TOLERANCE[double] if tolerance is None else float(tolerance)
     series = _shortest_series(f, Errors(wanted, _TAIL_TOLERANCE[double]), dtype)
