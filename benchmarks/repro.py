@@ -40,6 +40,12 @@ def count(key, rate):
     return (jax.random.uniform(data_key, (100,)) < rate).sum() + Tulap(1.0).sample(noise_key)
 
 
+def two_counts(key, rates):
+    data_key, noise_key = jax.random.split(key)
+    counts = (jax.random.uniform(data_key, (50, 2)) < rates).sum(axis=0)
+    return counts + Tulap(1.0).sample(noise_key, 2)
+
+
 def study(analyse, simulate, theta, repetitions):
     def one(key):
         release_key, key = jax.random.split(key)
@@ -95,7 +101,8 @@ def search(cases=20):
         "releases with any",
     )
     for simulate, theta, bounds, null, points in [
-        (count, np.array([0.2]), ([0], [1]), ([0.25], [1]), 5000),
+        (count, np.array([0.2]), ([0], [1]), ([0.25], [1]), 20_000),
+        (two_counts, np.array([0.3, 0.5]), ([0, 0], [1, 1]), ([0.4, 0.4], [0.6, 0.6]), 161),
         (moments, np.array([1.0, 1.0]), WIDE, ([1.15, 0.5], [1.6, 2]), 161),
     ]:
         ends, pvalues = [], []
@@ -134,9 +141,9 @@ def speed():
     for name, source in ("made once", lambda: kept), ("made again from a seed", draws):
 
         def peer(source=source):
-            return repro_peer.interval(
+            return repro_peer.Search(
                 lambda theta: releases(theta, *source()), observed, low, high, 10
-            )
+            ).interval()
 
         ours, theirs, compiling = race(
             lambda: stats.simulation_interval(KEY, observed, moments, WIDE), peer, rounds=4

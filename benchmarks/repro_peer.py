@@ -1,5 +1,7 @@
 """The search of ``simulation_interval`` in NumPy and SciPy, vectorised over the simulations."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 from scipy.stats import qmc
@@ -18,65 +20,142 @@ def standing(releases, observed):
     return count + 0.9 * (outside - own) / (outside - inside.max())
 
 
-def interval(simulate, observed, low, high, needed):
-    """``simulate(theta)`` gives all the simulated releases. The counts of steps are jaxcnd's."""
-    size, rng = len(low), np.random.default_rng(0)
+class Tangent(NamedTuple):
+    """The slopes are in the simulations' own deviations."""
 
-    def releases(point):
-        return simulate(low + point * (high - low))
+    point: np.ndarray
+    standing: float
+    gap: np.ndarray
+    whitener: np.ndarray
+    slopes: np.ndarray
+    spans: np.ndarray
 
-    def fit(point):
-        found = releases(point)
+    def misfit(self, other=None):
+        return np.sum((self.whitener @ (other or self).gap) ** 2)
+
+    def deviations(self):
+        return 1 / (np.linalg.norm(self.slopes, axis=1) + 1e-300)
+
+    def steps(self, damping, free=True):
+        scales = np.abs(self.point) + self.spans
+        slopes = self.slopes * (scales * free)[:, None]
+        values, vectors = np.linalg.eigh(slopes @ slopes.T)
+        return (vectors / np.sqrt(np.maximum(values, 0) + damping**2 + 1e-30)).T * scales
+
+    def spans_at(self, trial):
+        travelled = np.minimum(np.abs(trial - self.point), np.abs(trial))
+        return np.maximum(travelled, np.minimum(self.deviations(), 4 * self.spans)).clip(max=1)
+
+
+class Search:
+    """``simulate(theta)`` gives all the simulated releases. The constants are jaxcnd's."""
+
+    def __init__(self, simulate, observed, low, high, needed):
+        self.simulate, self.observed, self.needed = simulate, observed, needed
+        self.origin, self.width, self.size = np.clip(0, low, high), high - low, len(low)
+        self.corners = (np.array([low, high]) - self.origin) / self.width
+        self.rng = np.random.default_rng(0)
+
+    def releases(self, point):
+        return self.simulate(self.origin + point * self.width)
+
+    def fit(self, point):
+        found = self.releases(point)
         whitener = linalg.inv(linalg.cholesky(np.atleast_2d(np.cov(found.T)), lower=True))
-        return found.mean(axis=0) - observed, whitener, standing(found, observed)
+        gap, slopes = found.mean(axis=0) - self.observed, np.zeros((self.size, len(whitener)))
+        spans = (np.abs(point) + 1e-8) / 4
+        return Tangent(point, standing(found, self.observed), gap, whitener, slopes, spans)
 
-    def descend(point):
-        radius, slopes, here, probe = 0.125, None, None, 0.025
-        for _ in range(10):
-            trial = point
-            if slopes is not None:
-                j, r = slopes @ here[1].T, here[1] @ here[0]
-                curvature = j @ j.T + r @ r / (4 * radius**2 + 1e-30) * np.eye(size)
-                trial = np.clip(point - np.linalg.solve(curvature + 1e-30, j @ r), 0, 1)
-                probe = max(0.1 * np.linalg.norm(trial - point), 2.0**-14)
-            new, probes = fit(trial), probe * np.where(trial < 0.5, 1, -1)
-            means = np.array([releases(trial + d).mean(axis=0) for d in np.diag(probes)])
-            if slopes is None or linalg.norm(here[1] @ new[0]) < linalg.norm(here[1] @ here[0]):
-                slopes = (means - observed - new[0]) / probes[:, None]
-                point, here, radius = trial, new, 2 * radius
+    def step(self, here, radius, start, free):
+        residual = here.whitener @ here.gap + (start - here.point) @ here.slopes
+        gradient = here.slopes @ residual
+        free = free & np.where(gradient > 0, start > self.corners[0], start < self.corners[1])
+        steps = here.steps(linalg.norm(residual) / (2 * radius), free)
+        point = np.clip(start - steps @ (gradient * free) @ steps, *self.corners)
+        new, spans = self.fit(point), here.spans_at(point)
+        probes = 0.1 * np.where(2 * point < self.corners.sum(axis=0), spans, -spans)
+        means = np.array([self.releases(point + d).mean(axis=0) for d in np.diag(probes)])
+        slopes = (means - self.observed - new.gap) / probes[:, None] @ new.whitener.T
+        return new._replace(slopes=slopes, spans=spans)
+
+    def scan(self):
+        count = 64 * self.size
+        together = np.linspace(np.zeros(self.size), 1, count)
+        apart = np.interp(self.rng.random(together.shape), [1 / 3, 1], [0, 1])
+        zooms = 1e-8 ** np.vstack([0 * together, 0 * together, together, apart])
+        shares = qmc.Halton(self.size, seed=0).random(len(zooms))
+        return [self.fit(point) for point in zooms * (self.corners[0] + shares)]
+
+    def descend(self, here):
+        """Unlike jaxcnd's, a start stops by itself, and does not wait for the others."""
+        radius, idle = 0.5, 0
+        for _ in range(100):
+            trial = self.step(here, radius, here.point, True)
+            before, now = here.misfit(), here.misfit(trial)
+            if now <= before:
+                here = trial
+            elif np.all(np.abs(trial.point - here.point) <= 0.1 * here.spans):
+                here = here._replace(slopes=trial.slopes, spans=trial.spans)
+            radius = min(radius * (2 if now <= before else 0.25), 64)
+            idle = 0 if before - now > 0.003 * (1 + now) else idle + 1
+            if idle == 5:
+                break
+        return here
+
+    def walk(self, accepted, outward):
+        axis, free = np.flatnonzero(outward)[0], outward == 0
+        latest, stride, refits = accepted, 2 * accepted.spans[axis], 0
+        for _ in range(200):
+            goal = np.clip(accepted.point + stride * outward, *self.corners)
+            least = 0.05 * min(accepted.deviations()[axis], accepted.spans[axis])
+            if stride <= least or goal[axis] == accepted.point[axis]:
+                break
+            trial = self.step(latest, 16, np.where(free, latest.point, goal), free)
+            if trial.standing >= self.needed:
+                accepted, latest, stride, refits = trial, trial, 2 * stride, 0
+            elif refits < 3 and (not refits or 2 * trial.misfit() < latest.misfit()):
+                latest, refits = trial, refits + 1
             else:
-                radius = np.linalg.norm(trial - point) / 4
-        j = slopes @ here[1].T
-        return point, here[2], linalg.inv(linalg.cholesky(j @ j.T + np.eye(size), lower=True))
+                latest, stride, refits = accepted, stride / 4, 0
+        return accepted
 
-    origin, zooms = np.clip(-low / (high - low), 0, 1), np.geomspace(1, 1e-7, 64 * size)
-    scanned = qmc.Halton(size, seed=0).random(192 * size)
-    scanned[-len(zooms) :] = origin + zooms[:, None] * (scanned[-len(zooms) :] - origin)
-    fits = [fit(point) for point in scanned]
-    starts = np.argsort([linalg.norm(whitener @ gap) for gap, whitener, _ in fits])[:16]
-    ends, standings, steps = map(np.array, zip(*map(descend, scanned[starts]), strict=True))
-    steps = steps[standings.argmax()]
-    known = np.vstack([ends, scanned]), np.r_[standings, [f[2] for f in fits]]
+    def score(self, points, standings, outward):
+        return np.where(standings >= self.needed, points @ outward, standings - self.needed - 2)
 
-    def furthest(outward):
-        def score(points, standings):
-            return np.where(standings >= needed, points @ outward, standings - needed - 1)
-
-        best = np.argsort(-score(*known))[:16]
-        points, scores = known[0][best], score(*known)[best]
-        for _ in range(12 * size + 8):
-            leaders = points[np.argsort(-scores)[rng.integers(4, size=16)]]
-            gaps = np.subtract(*points[rng.integers(16, size=(2, 16))])
-            stretch, jitter = np.exp(rng.uniform(np.log([0.3, 0.003]), np.log(2), (16, 2))).T
-            moves = stretch * gaps.T + jitter * (rng.normal(size=(16, size)) @ steps).T / size**0.5
+    def evolve(self, points, scores, steps, outward):
+        rng, size, climbs = self.rng, self.size, 12 * self.size + 8
+        for turn in range(climbs + 32 // size):
+            order, directions = np.argsort(-scores), rng.normal(size=(16, size))
+            if turn < climbs:
+                leaders = points[order[rng.integers(4, size=16)]]
+                starts = points + rng.random((16, 1)) * (leaders - points)
+                gaps = np.subtract(*points[rng.integers(16, size=(2, 16))])
+                stretch, jitter = np.exp(rng.uniform(np.log([0.3, 0.003]), np.log(2), (16, 2))).T
+                moves = stretch * gaps.T + jitter * (directions @ steps).T / size**0.5
+            else:
+                starts, distances = points[order[0]], 0.25 * rng.random(16)
+                moves = distances * (directions @ steps).T / linalg.norm(directions, axis=1)
             moves = (moves * np.where(outward @ moves < 0, -1, 1)).T
-            trials = np.clip(points + rng.random((16, 1)) * (leaders - points) + moves, 0, 1)
-            new = score(trials, np.array([standing(releases(p), observed) for p in trials]))
-            points, scores = (
-                np.where((new >= scores)[:, None], trials, points),
-                np.maximum(new, scores),
-            )
+            trials = np.clip(starts + moves, *self.corners)
+            standings = np.array([standing(self.releases(p), self.observed) for p in trials])
+            new = self.score(trials, standings, outward)
+            points = np.where((new >= scores)[:, None], trials, points)
+            scores = np.maximum(new, scores)
         return scores.max()
 
-    reaches = np.array([[-furthest(-axis), furthest(axis)] for axis in np.eye(size)])
-    return low + reaches.T * (high - low)
+    def interval(self):
+        scanned = self.scan()
+        settled = [self.descend(start) for start in sorted(scanned, key=Tangent.misfit)[:16]]
+
+        def score(found, outward):
+            return self.score(found.point, found.standing, outward)
+
+        directions = np.vstack([-np.eye(self.size), np.eye(self.size)])
+        walked = [self.walk(max(settled, key=lambda x: score(x, d)), d) for d in directions]
+        points, standings, *_ = zip(*walked, *settled, *scanned, strict=True)
+        points, standings, reaches = np.array(points), np.array(standings), []
+        for guide, outward in zip(walked, directions, strict=True):
+            scores = self.score(points, standings, outward)
+            best = np.argsort(-scores)[:16]
+            reaches.append(self.evolve(points[best], scores[best], guide.steps(1.0), outward))
+        return self.origin + np.reshape(reaches, (2, -1)) * [[-1], [1]] * self.width

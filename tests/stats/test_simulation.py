@@ -43,6 +43,13 @@ def test_one_parameter_that_jumps_against_a_dense_grid():
         )
 
 
+def test_a_sliver_beyond_the_other_accepted_values_is_found():
+    key, rates = jax.random.key(3), dense.grid(0.135, 0.145, 1001)
+    accepted = rates[dense.pvalues(key, 21.3, count, rates) > 0.05]
+    assert np.diff(accepted).max() > 0.003
+    assert stats.simulation_interval(key, 21.3, count, (0, 1)).low <= accepted[0]
+
+
 def test_a_box_that_stands_in_for_no_bounds_loses_nothing():
     def clamped(key, theta):
         return jnp.clip(theta + 0.1 * jax.random.normal(key, (10,)), 0, 3).mean()
@@ -128,6 +135,7 @@ def test_a_coverage_study_is_one_call():
         ({"replicates": 18}, ValueError, "Use at least 19"),
         ({"replicates": 8, "confidence": 0.9}, ValueError, "Use at least 9"),
         ({"simulate": lambda key, rate: np.sqrt(rate)}, TypeError, "JAX can trace"),
+        ({"simulate": lambda key, rate: rate + np.random.normal()}, ValueError, "on its key"),
         ({"depth": lambda release, pool, theta: pool}, ValueError, "one number"),
     ],
 )

@@ -1,11 +1,11 @@
 """Search a box for the parameters whose simulations an observed release blends into.
 
-A scan of the box gives starts, ``_descent`` follows slopes from those, and ``_evolution`` climbs
-the ranks themselves. All of it works on points, which are measured in widths of the box.
-docs/repro.md has the method.
+``_search`` runs the stages: ``_descent`` scans the box and follows slopes from its best points,
+``_walk`` goes out to an interval's ends, and ``_evolution`` climbs the ranks themselves. All of it
+works on points, which are measured in widths of the box. docs/repro.md has the method.
 """
 
-from jaxcnd.stats._repro._evolution import furthest_accepted, most_typical
 from jaxcnd.stats._repro._model import Depth, Model, Simulate
+from jaxcnd.stats._repro._search import furthest_accepted, most_typical
 
 __all__ = ["Depth", "Model", "Simulate", "furthest_accepted", "most_typical"]

@@ -23,6 +23,11 @@ def drawn_once(
     traced = jax.make_jaxpr(simulate)(keys[0], shards.varying_everywhere(theta))
     jaxpr: Any = traced.jaxpr
     key_input, theta_input = jaxpr.invars
+    if _downstream(jaxpr.eqns, key_input)[1].isdisjoint(_variables(jaxpr.outvars)):
+        raise ValueError(
+            "simulate's release does not depend on its key, so every simulation would be the same. "
+            "Draw with jax.random from that key: NumPy's draws are made once, as JAX traces."
+        )
     moving, _ = _downstream(jaxpr.eqns, theta_input)
     early = [equation for equation in jaxpr.eqns if equation not in moving]
     # What depends on neither input is a constant, which is not worth a copy for each key.

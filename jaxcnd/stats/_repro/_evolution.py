@@ -1,7 +1,7 @@
 """Climb the ranks by differential evolution, which needs neither slopes nor continuity."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,34 +9,40 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import fold, special
-from jaxcnd.stats._repro._descent import survey
+from jaxcnd.stats._repro._descent import spread_evenly
 from jaxcnd.stats._repro._model import Model
+from jaxcnd.stats._repro._tangent import Tangent
 
-_TEST_MEMBERS, _END_MEMBERS = 64, 16
-"""A test has one population, on rough ground. An interval has one for each end."""
 _TURNS_PER_AXIS, _EXTRA_TURNS = 12, 8
-"""Enough, in trials on ellipsoids, to come within the allowance below in up to five dimensions."""
+"""Enough, in trials on ellipsoids, to come within 0.25% of an end in up to five dimensions."""
 _LEADERS = 4
 """A member is drawn towards one of this many best ones."""
 _DIFFERENCES, _JITTERS = (0.3, 2.0), (0.003, 2.0)
 """The ranges, even in their logs, of the multiples of two members' gap and of a random step."""
-_ALLOWANCE = 0.0025
-"""An end is found from inside, so it is moved out by this share of the interval's width."""
+_SWEEP_TURNS, _SWEEP_REACH = 32, 0.25
+"""Where a simulator jumps, slivers of accepted values lie up to this many deviations further out.
+The turns are for one axis. With more, a sweep soon covers too little to be worth as many."""
 
 Score = Callable[[Array, Array], Array]
+"""From points and their standings, each with a first axis, to a row for each population."""
+
+
+class Population(NamedTuple):
+    point: Array
+    standing: Array
 
 
 class _Dice(NamedTuple):
-    """A turn's random choices. They are fixed, so that only the simulations depend on the key."""
+    """The turns' random choices. They are fixed, so that only the simulations depend on the key."""
 
-    leader: Array
-    pair: Array
-    pull: Array
-    stretch: Array
-    jitter: Array
+    leader: Any
+    pair: Any
+    pull: Any
+    stretch: Any
+    jitter: Any
 
     @classmethod
-    def thrown(cls, shape: tuple[int, ...], size: int, dtype: np.dtype) -> "_Dice":
+    def climbing(cls, shape: tuple[int, int, int], size: int) -> "_Dice":
         rng, members, each = np.random.default_rng(0), shape[-1], (*shape, 1)
 
         def multiples(ends: tuple[float, float]) -> np.ndarray:
@@ -44,59 +50,61 @@ class _Dice(NamedTuple):
 
         leader, pair = rng.integers(_LEADERS, size=shape), rng.integers(members, size=(*shape, 2))
         jitter = multiples(_JITTERS) * rng.normal(size=(*shape, size)) / size**0.5
-        reals = rng.random(each), multiples(_DIFFERENCES), jitter
-        whole = (jnp.asarray(x, np.int32) for x in (leader, pair))
-        return cls(*whole, *(jnp.asarray(x, dtype) for x in reals))
+        return cls(leader, pair, rng.random(each), multiples(_DIFFERENCES), jitter)
+
+    @classmethod
+    def sweeping(cls, shape: tuple[int, int, int], size: int) -> "_Dice":
+        """Try points around the best member, at evenly spread distances."""
+        turns, _, members = shape
+        directions = np.random.default_rng(0).normal(size=(*shape, size))
+        directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+        distances = _SWEEP_REACH * spread_evenly(turns * members, 1).reshape(turns, 1, members, 1)
+        return cls(
+            leader=np.zeros(shape, int),
+            pair=np.zeros((*shape, 2), int),
+            pull=np.ones((*shape, 1)),
+            stretch=np.zeros((*shape, 1)),
+            jitter=distances * directions,
+        )
+
+    @classmethod
+    def thrown(cls, points: Array) -> "_Dice":
+        """Return the climb's turns and then the sweep's, for populations like ``points``."""
+        populations, members, size = points.shape
+
+        def joined(*parts: np.ndarray) -> Array:
+            whole = np.concatenate(parts)
+            return jnp.asarray(whole, points.dtype if whole.dtype.kind == "f" else np.int32)
+
+        climb = cls.climbing((_TURNS_PER_AXIS * size + _EXTRA_TURNS, populations, members), size)
+        sweep = cls.sweeping((_SWEEP_TURNS // size, populations, members), size)
+        return jax.tree.map(joined, climb, sweep)
 
 
-def _evolve(model: Model, score: Score, outward: Array, members: int) -> tuple[Array, Array]:
-    """Return the points and standings of a population for each row of ``outward``.
+def evolve(
+    model: Model, score: Score, first: Population, guides: Tangent, outward: Array
+) -> Population:
+    """Return the populations that ``first`` becomes.
 
-    ``score(points, standings)`` has a row for each. A random move is turned to face outward.
+    Each has a guide, whose slopes shape its random steps, and a row of ``outward``, which its moves
+    are turned to face.
     """
-    start, size = survey(model), model.low.size
-    best = jnp.argsort(-score(start.points[None], start.standings[None]), axis=1)[:, :members]
+    steps = jax.vmap(lambda guide: guide.steps(damping=1.0))(guides)
 
-    def trials(points: Array, scores: Array, outward: Array, dice: _Dice) -> Array:
+    def trials(points: Array, scores: Array, outward: Array, steps: Array, dice: _Dice) -> Array:
         leaders = points[jnp.argsort(-scores)[dice.leader]]
         gaps = points[dice.pair[:, 0]] - points[dice.pair[:, 1]]
-        moves = dice.stretch * gaps + special.matmul(dice.jitter, start.steps)
+        moves = dice.stretch * gaps + special.matmul(dice.jitter, steps)
         moves *= jnp.where(jnp.sum(moves * outward, axis=1, keepdims=True) < 0, -1, 1)
         return jnp.clip(points + dice.pull * (leaders - points) + moves, *model.corners)
 
-    def turn(state: tuple[Array, Array], dice: _Dice) -> tuple[Array, Array]:
-        scores = score(*state)
-        points = jax.vmap(trials)(state[0], scores, outward, dice)
+    def turn(old: Population, dice: _Dice) -> Population:
+        scores = score(*old)
+        points = jax.vmap(trials)(old.point, scores, outward, steps, dice)
         standings = model.fits(points).standing
         kept = score(points, standings) >= scores
-        return jnp.where(kept[..., None], points, state[0]), jnp.where(kept, standings, state[1])
+        return Population(
+            jnp.where(kept[..., None], points, old.point), jnp.where(kept, standings, old.standing)
+        )
 
-    turns = _TURNS_PER_AXIS * size + _EXTRA_TURNS
-    dice = _Dice.thrown((turns, len(outward), members), size, start.points.dtype)
-    return fold(turn, (start.points[best], start.standings[best]), dice)
-
-
-def most_typical(model: Model) -> tuple[Array, Array]:
-    """Return the most simulations that are no deeper than the observed release, and where."""
-    nowhere = jnp.zeros((1, model.low.size), model.low.dtype)
-    (points,), (standings,) = _evolve(model, lambda _, standings: standings, nowhere, _TEST_MEMBERS)
-    best = jnp.argmax(standings)
-    return jnp.floor(jnp.maximum(standings[best], 0)), model.theta(points[best])
-
-
-def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
-    """Return the corners of the parameters whose standing is at least ``needed``, or NaN."""
-    axes = jnp.eye(model.low.size, dtype=model.low.dtype)
-    outward = jnp.concatenate([-axes, axes])
-
-    def score(points: Array, standings: Array) -> Array:
-        reach = jnp.sum(points * outward[:, None], axis=-1)
-        return jnp.where(standings >= needed, reach, standings - needed - 2)
-
-    points, standings = _evolve(model, score, outward, _END_MEMBERS)
-    accepted = (standings >= needed)[..., None]
-    low = jnp.min(points, axis=(0, 1), where=accepted, initial=jnp.inf)
-    high = jnp.max(points, axis=(0, 1), where=accepted, initial=-jnp.inf)
-    ends = low - _ALLOWANCE * (high - low), high + _ALLOWANCE * (high - low)
-    low, high = (jnp.where(accepted.any(), model.theta(x), jnp.nan) for x in ends)
-    return low, high
+    return fold(turn, first, _Dice.thrown(first.point))

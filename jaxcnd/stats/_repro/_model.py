@@ -25,6 +25,9 @@ _DEPENDENT = 1e-10, 1e-24
 _TIE_UNITS = 256
 """Depths this close are taken as equal, which can only raise a p-value."""
 _ROUNDING_UNITS = 16
+"""About what a simulator's own few sums and products lose, so a smaller spread is no spread."""
+_MOST_FRACTION = 0.9
+"""A standing's fraction stays clear of the next whole number, which it must not round up to."""
 _MOST_UNROLLED = 6
 """A short loop is quicker written out, and a long one compiles too slowly that way."""
 
@@ -38,6 +41,12 @@ class Fit(NamedTuple):
     """Their mean less the observed."""
     whitener: Array
     """Multiplying by this gives them unit covariance."""
+
+    @property
+    def misfit(self) -> Array:
+        """The squared distance from their mean to the observed, in their own deviations."""
+        squares = jnp.sum(jnp.sum(self.whitener * self.residual[..., None, :], -1) ** 2, -1)
+        return jnp.where(jnp.isnan(squares), jnp.inf, squares)
 
 
 class Model(NamedTuple):
@@ -158,8 +167,8 @@ def _standing(depths: Array) -> Array:
     below = jnp.max(others, where=known & ~deeper, initial=-jnp.inf)
     above = jnp.min(others, where=deeper, initial=jnp.inf)
     deepest = jnp.max(others, where=known, initial=-jnp.inf)
-    # The fraction stays clear of the next whole number, which it must not round up to.
-    towards_next = jnp.clip(jnp.nan_to_num((own - below) / (above - below)), 0, 1) * 0.9
+    towards_next = jnp.clip(jnp.nan_to_num((own - below) / (above - below)), 0, 1)
     shortfall = jnp.log1p((above - own) / (deepest - above + slack + special.tiny(own)))
     count = jnp.sum(~deeper, dtype=own.dtype)
-    return jnp.where(count > 0, count + towards_next, -jnp.nan_to_num(shortfall, nan=jnp.inf))
+    standing = count + _MOST_FRACTION * towards_next
+    return jnp.where(count > 0, standing, -jnp.nan_to_num(shortfall, nan=jnp.inf))

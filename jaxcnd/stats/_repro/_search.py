@@ -1,0 +1,70 @@
+"""The stages of the search, in order, for a test and for an interval."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd.stats._repro._descent import descend, scan
+from jaxcnd.stats._repro._evolution import Population, Score, evolve
+from jaxcnd.stats._repro._model import Model
+from jaxcnd.stats._repro._tangent import Tangent
+from jaxcnd.stats._repro._walk import walk
+
+_TEST_MEMBERS, _END_MEMBERS = 64, 16
+"""A test has one population, on rough ground. An interval has one for each end."""
+_ALLOWANCE = 0.0025
+"""An end is found from inside, so it is moved out by this share of the interval's width."""
+_REJECTED = -2.0
+"""No point is further than 1 from zero, so this puts every rejected one behind."""
+
+
+def most_typical(model: Model) -> tuple[Array, Array]:
+    """Return the most simulations that are no deeper than the observed release, and where."""
+
+    def score(_: Array, standings: Array) -> Array:
+        return standings
+
+    scanned, fits = scan(model)
+    settled = descend(model, scanned, fits)
+    first = _fittest(score, _TEST_MEMBERS, settled, Population(scanned, fits.standing))
+    nowhere = jnp.zeros((1, model.low.size), model.low.dtype)
+    (points,), (standings,) = evolve(model, score, first, _best(score, settled), nowhere)
+    best = jnp.argmax(standings)
+    return jnp.floor(jnp.maximum(standings[best], 0)), model.theta(points[best])
+
+
+def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
+    """Return the corners of the parameters whose standing is at least ``needed``, or NaN."""
+    axes = jnp.eye(model.low.size, dtype=model.low.dtype)
+    outward = jnp.concatenate([-axes, axes])
+
+    def score(points: Array, standings: Array) -> Array:
+        reach = jnp.sum(points * outward[:, None], axis=-1)
+        return jnp.where(standings >= needed, reach, _REJECTED + standings - needed)
+
+    scanned, fits = scan(model)
+    settled = descend(model, scanned, fits)
+    walked = walk(model, _best(score, settled), outward, needed)
+    first = _fittest(score, _END_MEMBERS, walked, settled, Population(scanned, fits.standing))
+    points, standings = evolve(model, score, first, walked, outward)
+
+    accepted = (standings >= needed)[..., None]
+    low = jnp.min(points, axis=(0, 1), where=accepted, initial=jnp.inf)
+    high = jnp.max(points, axis=(0, 1), where=accepted, initial=-jnp.inf)
+    ends = low - _ALLOWANCE * (high - low), high + _ALLOWANCE * (high - low)
+    low, high = (jnp.where(accepted.any(), model.theta(x), jnp.nan) for x in ends)
+    return low, high
+
+
+def _best(score: Score, found: Tangent) -> Tangent:
+    """Return the best of those found, by each row of the score."""
+    chosen = jnp.argmax(score(found.point[None], found.standing[None]), axis=1)
+    return jax.tree.map(lambda x: x[chosen], found)
+
+
+def _fittest(score: Score, members: int, *found: Tangent | Population) -> Population:
+    """Return a population for each row of the score."""
+    points = jnp.concatenate([some.point for some in found])
+    standings = jnp.concatenate([some.standing for some in found])
+    chosen = jnp.argsort(-score(points[None], standings[None]), axis=1)[:, :members]
+    return Population(points[chosen], standings[chosen])
