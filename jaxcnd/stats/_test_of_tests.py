@@ -23,7 +23,7 @@ from jaxcnd.stats._binomial_power import binomial_power
 from jaxcnd.stats._shared import CountNoise, check_noise
 
 _LEVELS = 1 / (1 + np.exp(-np.linspace(-7, 2, 128)))
-"""From 0.001 to 0.88, so close together that the best of them is within 0.001 of the best power."""
+"""From 0.001 to 0.88, so close together that the best of them is about 0.003 short at most."""
 _MOST_PARTS, _CHOICES = 10_000, 96
 """The numbers of parts that are tried grow by a tenth each, which takes in every one up to 10."""
 

@@ -6,7 +6,7 @@ from scipy import optimize
 from scipy import stats as scipy_stats
 from statsmodels.stats.proportion import confint_proportions_2indep
 
-from jaxcnd import GaussianNoise, Tulap, stats
+from jaxcnd import ApproxDP, DiscreteCND, GaussianNoise, Tulap, stats
 from tests.stats import direct
 
 NOISE, BINS = Tulap(1.0), direct.tulap_bins(1.0)
@@ -80,6 +80,29 @@ def test_berger_boos_uses_the_exact_interval():
     worst = direct.difference_cdf(-1.2 / 20 - 3.3 / 200, 20, 200, (high, high), bins)
     found = stats.two_proportion_test(-1.2, 20, 3.3, 200, Tulap(10.0), method="berger-boos").pvalue
     assert 2 * worst + 1e-4 <= found < 2 * worst + 1e-3 < 0.16
+
+
+@pytest.mark.parametrize("margin, whole", [(-0.15, False), (0.0, True)])
+def test_berger_boos_with_a_margin_or_whole_noise(margin, whole):
+    n, x, y, gamma, counts = 20, 16, 11, 0.01, np.arange(21)
+    pmf = np.diff(direct.tulap_cdf(np.arange(-30.5, 31), 1.0))
+
+    def tail(sign, side, rate):
+        """Return the chance that ``X + sign Y`` is at or past the observed, on this side."""
+        first, second = (scipy_stats.binom.pmf(counts, n, r) for r in (rate + margin, rate))
+        gaps = side * (counts[:, None] + sign * counts - x - sign * y)
+        beyond = np.convolve(pmf, pmf).cumsum()[gaps + 60]
+        return first @ (beyond if whole else scipy_stats.norm.cdf(gaps / 2**0.5)) @ second
+
+    ends = [
+        optimize.brentq(lambda rate, side=side: tail(1, side, rate) - gamma / 2, 0.2, 0.999)
+        for side in (1, -1)
+    ]
+    worst = max(tail(-1, 1, rate) for rate in np.linspace(*ends, 200))
+    noise = DiscreteCND(ApproxDP(1.0)) if whole else GaussianNoise(1.0)
+    options = {"method": "berger-boos", "gamma": gamma, "difference": margin}
+    found = stats.two_proportion_test(x, n, y, n, noise, "greater", **options).pvalue
+    assert found == pytest.approx(worst + gamma, abs=1e-5)
 
 
 @pytest.mark.parametrize("m", [30, 40])

@@ -3,12 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from jax.scipy import special
 from scipy import optimize
 from scipy import stats as scipy_stats
 from scipy.special import ndtr
 from statsmodels.stats.proportion import power_proportions_2indep
 
-from jaxcnd import ApproxDP, DiscreteCND, GaussianNoise, Tulap, stats
+from jaxcnd import ApproxDP, CustomTradeoff, DiscreteCND, GaussianNoise, LogConcaveCND, Tulap, stats
 from tests.stats import direct
 
 
@@ -63,6 +64,16 @@ def test_power_against_a_simulation(design):
     noises = [GaussianNoise(1 / sd) for sd in sds]
     found = stats.two_proportion_power(*groups, noises, 0.05, alternative, difference=difference)
     assert found == pytest.approx(simulated_power(*design), abs=0.003)
+
+
+@pytest.mark.slow
+def test_power_with_a_callables_noise_against_a_simulation():
+    def normal(t):
+        return CustomTradeoff(lambda alpha, mu: special.ndtr(-special.ndtri(alpha) - mu), t)
+
+    found = stats.two_proportion_power(20, 0.3, 25, 0.7, LogConcaveCND(normal))
+    expected = simulated_power(20, 0.3, 25, 0.7, (1.0, 1.0), "two-sided", 0.0)
+    assert found == pytest.approx(expected, abs=0.003)
 
 
 def test_power_with_whole_noise_by_enumeration():
