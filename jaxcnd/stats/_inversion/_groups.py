@@ -96,10 +96,14 @@ class Design(NamedTuple):
     def of(cls, tails: PerGroup, n: Array, m: Array) -> "Design":
         """Return the design for the difference of two proportions."""
         noises = tails.map(lambda tail: Transform(tail, xp.zeros((), n.dtype)))
-        return cls(noises, n, m, n).resized(n, m)
+        return cls._of_difference(noises, n, m)
 
     def resized(self, n: Array, m: Array) -> "Design":
-        return Design(self.noises, n, m, xp.stack([1 / n, -1 / m]))
+        return self._of_difference(self.noises, n, m)
+
+    @classmethod
+    def _of_difference(cls, noises: PerGroup, n: Array, m: Array) -> "Design":
+        return cls(noises, n, m, xp.stack([1 / n, -1 / m]))
 
     def groups(self, rates: Array, weight: Array | None = None) -> Groups:
         """``rates`` has a row for each element."""
