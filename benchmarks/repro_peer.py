@@ -44,7 +44,7 @@ class Tangent(NamedTuple):
 
     def spans_at(self, trial):
         travelled = np.minimum(np.abs(trial - self.point), np.abs(trial))
-        return np.maximum(travelled, np.minimum(self.deviations(), 4 * self.spans)).clip(max=1)
+        return np.minimum(self.deviations(), np.maximum(travelled, 4 * self.spans)).clip(max=1)
 
 
 class Search:
@@ -86,12 +86,22 @@ class Search:
         shares = qmc.Halton(self.size, seed=0).random(len(zooms))
         return [self.fit(point) for point in zooms * (self.corners[0] + shares)]
 
+    def along_axes(self, start):
+        for axis in np.eye(self.size, dtype=bool):
+            zooms = 1e-8 ** np.interp(self.rng.random((32, 1)), [1 / 3, 1], [0, 1])
+            values = zooms * (self.corners[0] + self.rng.random((32, 1)))
+            trials = map(self.fit, np.where(axis, values, start.point))
+            start = min(start, *trials, key=Tangent.misfit)
+        return start
+
     def descend(self, here):
         """Unlike jaxcnd's, a start stops by itself, and does not wait for the others."""
         radius, idle = 0.5, 0
         for _ in range(100):
             trial = self.step(here, radius, here.point, True)
             before, now = here.misfit(), here.misfit(trial)
+            if np.any(here.slopes.any(axis=1) & ~trial.slopes.any(axis=1)):
+                now = max(now, trial.misfit())
             if now <= before:
                 here = trial
             elif np.all(np.abs(trial.point - here.point) <= 0.1 * here.spans):
@@ -145,7 +155,8 @@ class Search:
 
     def interval(self):
         scanned = self.scan()
-        settled = [self.descend(start) for start in sorted(scanned, key=Tangent.misfit)[:16]]
+        starts = sorted(scanned, key=Tangent.misfit)[:16]
+        settled = [self.descend(self.along_axes(start)) for start in starts]
 
         def score(found, outward):
             return self.score(found.point, found.standing, outward)

@@ -1,6 +1,6 @@
 """Search a box for the parameters whose simulations an observed release blends into.
 
-``_search`` runs the stages: ``_descent`` scans the box and follows slopes from its best points,
+``_search`` runs the stages: ``_scan`` gives starts, ``_descent`` follows slopes from those,
 ``_walk`` goes out to an interval's ends, and ``_evolution`` climbs the ranks themselves. All of it
 works on points, which are measured in widths of the box. docs/repro.md has the method.
 """

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import fold, special
-from jaxcnd.stats._repro._descent import spread_evenly
 from jaxcnd.stats._repro._model import Model
+from jaxcnd.stats._repro._scan import spread_evenly
 from jaxcnd.stats._repro._tangent import Tangent
 
 _TURNS_PER_AXIS, _EXTRA_TURNS = 12, 8

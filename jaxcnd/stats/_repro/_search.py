@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd.stats._repro._descent import descend, scan
+from jaxcnd.stats._repro._descent import descend
 from jaxcnd.stats._repro._evolution import Population, Score, evolve
 from jaxcnd.stats._repro._model import Model
+from jaxcnd.stats._repro._scan import scan, starts
 from jaxcnd.stats._repro._tangent import Tangent
 from jaxcnd.stats._repro._walk import walk
 
@@ -25,7 +26,7 @@ def most_typical(model: Model) -> tuple[Array, Array]:
         return standings
 
     scanned, fits = scan(model)
-    settled = descend(model, scanned, fits)
+    settled = descend(model, starts(model, scanned, fits))
     first = _fittest(score, _TEST_MEMBERS, settled, Population(scanned, fits.standing))
     nowhere = jnp.zeros((1, model.low.size), model.low.dtype)
     (points,), (standings,) = evolve(model, score, first, _best(score, settled), nowhere)
@@ -43,7 +44,7 @@ def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
         return jnp.where(standings >= needed, reach, _REJECTED + standings - needed)
 
     scanned, fits = scan(model)
-    settled = descend(model, scanned, fits)
+    settled = descend(model, starts(model, scanned, fits))
     walked = walk(model, _best(score, settled), outward, needed)
     first = _fittest(score, _END_MEMBERS, walked, settled, Population(scanned, fits.standing))
     points, standings = evolve(model, score, first, walked, outward)

@@ -18,6 +18,8 @@ _PROBE_SHARE = 0.1
 """A difference is over this part of a span: short of the curvature, but past a jump."""
 _WIDENING = 4.0
 """Where the release hardly moves, a span grows by this factor in a step, up to the box's width."""
+_LEAST_UNITS = 256
+"""A span is at least this many roundings of its point, or the difference would be theirs."""
 
 
 class Tangent(NamedTuple):
@@ -64,10 +66,11 @@ class Tangent(NamedTuple):
         return jnp.clip(start - jnp.nan_to_num(move), lowest, highest)
 
     def spans_at(self, trial: Array) -> Array:
-        """Return the step's length on each axis, but within its scale and at least a deviation."""
+        """Return a deviation on each axis. A longer probe's curvature would hide a thin ridge."""
         travelled = jnp.minimum(jnp.abs(trial - self.point), jnp.abs(trial))
-        blur = jnp.minimum(self.deviations, _WIDENING * self.spans)
-        return jnp.minimum(jnp.maximum(travelled, blur), 1.0)
+        longest = jnp.minimum(jnp.maximum(travelled, _WIDENING * self.spans), 1.0)
+        shortest = _LEAST_UNITS * special.eps(trial) * jnp.abs(trial)
+        return jnp.maximum(jnp.minimum(self.deviations, longest), shortest)
 
     def has_probed(self, trial: Array) -> Array:
         return jnp.all(jnp.abs(trial - self.point) <= _PROBE_SHARE * self.spans)
