@@ -41,6 +41,7 @@ class _Walker(NamedTuple):
         shorter = _Walker(
             self.outward, self.accepted, self.accepted, self.stride * _SHRINKAGE, 0 * self.refits
         )
+        # A miss gets one refit, and more while each halves the misfit.
         is_closing = (self.refits == 0) | (2 * trial.fit.misfit < self.latest.fit.misfit)
         missed = either(is_closing & (self.refits < _MOST_REFITS), refitting, shorter)
         return either(trial.standing >= needed, landed, missed)
@@ -65,6 +66,7 @@ def walk(model: Model, starts: Tangent, outward: Array, needed: Array) -> Tangen
         room = jax.vmap(lambda walker: walker.has_room(model, needed))(walkers)
         return room.any() & (count < _MOST_STEPS)
 
+    # An ordinary end is about two deviations out.
     strides = 2 * jnp.sum(starts.spans * jnp.abs(outward), axis=1)
     walkers = _Walker(outward, starts, starts, strides, jnp.zeros(len(outward), jnp.int32))
     return loop(goes_on, step, (jnp.int32(0), walkers))[1].accepted
