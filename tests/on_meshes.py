@@ -1,7 +1,8 @@
 """The public functions on four devices. test_meshes.py runs these in a process that has those.
 
 A wrong layout shows as an error before XLA starts. So the functions that are slowest to compile are
-only lowered on most meshes, unless ``JAXCND_EVERY_MESH`` is set.
+only lowered on most meshes, unless ``JAXCND_EVERY_MESH`` is set. An Auto mesh leaves layouts to
+XLA, so there they are left out.
 """
 
 import functools
@@ -71,8 +72,11 @@ def check(name, way, split, args, whole):
         assert_same(found, whole())
 
 
-@pytest.mark.parametrize("way", [*WAYS, "vmap"])
-@pytest.mark.parametrize("name", UNKEYED)
+def cases(names, ways):
+    return [(name, way) for name in names for way in ways if way != "auto" or is_run(name, way)]
+
+
+@pytest.mark.parametrize("name, way", cases(UNKEYED, [*WAYS, "vmap"]))
 def test_every_mesh_gives_the_one_device_answer(name, way):
     fn = UNKEYED[name]
     split = {"shard_map": in_shards(fn), "vmap": jax.vmap(fn)}.get(way, fn)
@@ -81,8 +85,7 @@ def test_every_mesh_gives_the_one_device_answer(name, way):
         check(name, way, split, [points], lambda: jax.jit(fn)(points))
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("name", surface.KEYED)
+@pytest.mark.parametrize("name, way", cases(surface.KEYED, WAYS))
 def test_a_key_gives_the_one_device_draws(name, way):
     fn, keys = surface.KEYED[name], jax.random.split(KEY, 4)
 
