@@ -56,6 +56,7 @@ def test_the_salk_trial_noisy_and_raw(run):
     assert seeded == run(raw, "--seed", 3)[1] and "NOT PRIVATE" in seeded and "spent" not in seeded
 
 
+@pytest.mark.slow
 def test_a_ratio_a_margin_and_a_sensitivity(run):
     line = "test 20.3 30 21.6 40 --noisy --mu 1 --sensitivity 2 --margin -10% --alternative greater"
     report, data = json.loads(run(line, "--json")[1]), (20.3, 30, 21.6, 40)

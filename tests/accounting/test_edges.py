@@ -73,6 +73,7 @@ def atom_slopes(epsilon, rate, times, delta):
 
 @pytest.mark.parametrize("rate", [1.0, 0.3, 0.01])
 @pytest.mark.parametrize(("epsilon", "times"), [(1.0, 1), (2.0, 50), (0.7, 6), (0.3, 200)])
+@pytest.mark.slow
 def test_gradients_follow_atoms(epsilon, times, rate):
     for delta in 1e-9, 1e-5, 0.002, 0.03:
 

@@ -38,6 +38,7 @@ def test_the_reported_error_bounds_the_true_one(f):
     np.testing.assert_allclose(table.support(), exact.support())
 
 
+@pytest.mark.slow
 def test_a_table_has_every_method():
     exact, x = CND(GaussianDP(1.0)), np.array([-11.2, -3.3, 0.1, 2.6])
     table = exact.tabulate()

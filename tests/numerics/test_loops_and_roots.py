@@ -21,6 +21,7 @@ def power(base, exponents):
     ]
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_through_a_batched_loop():
     exponents = jnp.array([0.0, 1, 33, 1100])
     second = jax.vmap(jax.grad(jax.grad(power)), (None, 0))(1.001, exponents)

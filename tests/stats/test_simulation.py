@@ -60,6 +60,7 @@ def test_a_box_that_stands_in_for_no_bounds_loses_nothing():
     np.testing.assert_allclose(wider, [narrow] * 2, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_two_parameters_and_two_islands_against_a_dense_grid():
     observed, bounds = np.array([1.0, 3.0]), ([-10, -10], [10, 10])
     thetas = dense.grid([-1.2, 1], [1.2, 6], 201)
