@@ -27,7 +27,8 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
     Guarantee:
         Each mechanism may depend on earlier outputs, but its guarantee is fixed in advance.
         Gaussian guarantees compose exactly, and Renyi bounds add up. Otherwise the result is never
-        stronger than the truth. It has its parts' neighbour relation, which must be one.
+        stronger than the truth. Its parts must have one neighbour relation, and it holds for
+        the smallest of their groups.
 
     >>> f = jaxcnd.accounting.compose(jaxcnd.GaussianDP(0.3), jaxcnd.GaussianDP(0.4))
     >>> print(f"{f.mu:.2f}")

@@ -37,8 +37,8 @@ class Composed(Accounted):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # In the first release's pickles only a composition's members show its relation.
         if "neighbours" not in state:
-            words = common_relation(*(r.members for r in state["recipe"].rounds))
-            state = state | ({"neighbours": words} if words else {})
+            relation = common_relation(*(r.members for r in state["recipe"].rounds))
+            state = state | ({"neighbours": relation.words} if relation else {})
         vars(self).update(state)
 
     def _describe(self) -> str:

@@ -25,7 +25,15 @@ from jaxcnd.accounting._mixtures import RandomShift
 from jaxcnd.accounting._pmfs import check_pmf, from_pmfs
 from jaxcnd.accounting._sgd import Sampling, Scheme
 from jaxcnd.accounting._steps import Step
-from jaxcnd.tradeoffs import RELATIONS, ApproxDP, GaussianDP, LaplaceDP, Tradeoff, with_relation
+from jaxcnd.tradeoffs import (
+    RELATIONS,
+    ApproxDP,
+    GaussianDP,
+    LaplaceDP,
+    Relation,
+    Tradeoff,
+    with_relation,
+)
 
 PEER_RELATIONS = {
     "add-remove": "ADD_OR_REMOVE_ONE",
@@ -52,7 +60,7 @@ def from_event(event: Any, *, neighbours: Any = "add-remove") -> Tradeoff:
     GaussianDP(mu=1.0) [add-remove]
     """
     option = relation_option(neighbours)
-    return with_relation(_whole(event, option), RELATIONS[option])
+    return with_relation(_whole(event, option), Relation(option))
 
 
 def relation_option(neighbours: Any) -> str:

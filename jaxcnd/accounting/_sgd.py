@@ -24,7 +24,7 @@ from jaxcnd.accounting._mixtures import BinomialShift, Opposed
 from jaxcnd.accounting._steps import Step
 from jaxcnd.accounting._subsample import subsample
 from jaxcnd.accounting._truncation import truncated
-from jaxcnd.tradeoffs import RELATIONS, GaussianDP, Neighbours, Tradeoff, with_relation
+from jaxcnd.tradeoffs import GaussianDP, Neighbours, Relation, Tradeoff, with_relation
 
 Sampling = Literal["poisson", "fixed"]
 _LARGEST_GROUP = 256
@@ -109,6 +109,10 @@ class Scheme(NamedTuple):
             )
         return cls(neighbours, group, sampling, cut)
 
+    @property
+    def relation(self) -> Relation:
+        return Relation(self.neighbours, self.group)
+
     @usual_promotion()
     def run(self, f: Tradeoff, rate: Real, steps: Real, *, is_gaussian: bool) -> Tradeoff:
         """Repeat a mechanism that has ``f`` for a shift of one clipping norm.
@@ -128,9 +132,7 @@ class Scheme(NamedTuple):
                 rate = rate * started
         step = self.step(f, rate, is_gaussian)
         is_whole = _is_one(steps) and not isinstance(step, Step)
-        return with_relation(
-            step if is_whole else compose(step, times=steps), RELATIONS[self.neighbours]
-        )
+        return with_relation(step if is_whole else compose(step, times=steps), self.relation)
 
     def step(self, f: Tradeoff, rate: Any, is_gaussian: bool) -> Tradeoff:
         swaps = self.neighbours == "replace" or self.sampling == "fixed"

@@ -12,8 +12,8 @@ from jaxcnd.accounting._base import Accounted, is_guarantee, require_guarantee, 
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composed import Composed
 from jaxcnd.tradeoffs import (
-    RELATIONS,
     Half,
+    Relation,
     SteepestLine,
     Tradeoff,
     check_tradeoff,
@@ -22,6 +22,7 @@ from jaxcnd.tradeoffs import (
     untagged,
 )
 
+_ONE_RECORD = Relation("add-remove")
 _NEVER_ADDED = 300.0
 """No rate that float64 can tell from 1 leaves adding a record a loss this large."""
 
@@ -30,7 +31,7 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     """Return the guarantee of running an f-DP mechanism on a Poisson sample.
 
     Guarantee:
-        Neighbours differ by adding or removing one record, for ``f`` and for the result. Each
+        Neighbours differ by adding or removing one record, even if ``f`` holds for a group. Each
         record is in the sample independently with chance ``rate``, and the sample stays secret.
 
     The result is symmetric, but ``compose`` keeps the two directions apart, which is tighter.
@@ -41,7 +42,7 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     """
     rate = PROBABILITY.check("rate", rate, "It is the expected batch size over the dataset's size.")
     require_guarantee(f)
-    if relation_of(f) not in (None, Subsampled.neighbours):
+    if (relation := relation_of(f)) and relation.option != _ONE_RECORD.option:
         raise ValueError(
             f'subsample adds or removes a record, but f is about "{f.neighbours}". '
             'For Gaussian noise, use dp_sgd with neighbours="replace".'
@@ -83,7 +84,7 @@ class _Amplified(Half):
 
 
 class Subsampled(Accounted):
-    neighbours = RELATIONS["add-remove"]
+    neighbours = _ONE_RECORD.words
 
     def __init__(self, f: Tradeoff, rate: Array) -> None:
         self.f, self.rate = f, rate

@@ -112,12 +112,11 @@ def _sigma(args: argparse.Namespace, spent: Callable[[Any], Tradeoff], fpr: floa
 
 def _print_text(report: dict[str, Any]) -> None:
     sampling = "Poisson" if report["sampling"] == "poisson" else "fixed-size batches at"
-    cut, size, group = report["max_batch_size"], report["dataset_size"], report["group"]
+    cut, size = report["max_batch_size"], report["dataset_size"]
     print(
         f"sigma {report['sigma']:.6g}, {sampling} rate {report['rate']:.6g}"
         + (f", cut at {cut:,} of {size:,}" if cut else "")
-        + f", {report['steps']:,} steps; neighbours "
-        + (report["neighbours"] if group == 1 else f"add or remove up to {group} examples")
+        + f", {report['steps']:,} steps; neighbours {report['neighbours']}"
     )
     print(
         f"epsilon {_round_up(report['epsilon']):.6g} at delta {report['delta']:g} (an upper bound, "

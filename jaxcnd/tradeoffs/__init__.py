@@ -20,6 +20,7 @@ from jaxcnd.tradeoffs._laplace import LaplaceDP
 from jaxcnd.tradeoffs._neighbours import (
     RELATIONS,
     Neighbours,
+    Relation,
     common_relation,
     relation_of,
     untagged,
@@ -44,6 +45,7 @@ __all__ = [
     "LaplaceDP",
     "Neighbours",
     "PiecewiseLinear",
+    "Relation",
     "SteepestLine",
     "Tradeoff",
     "TradeoffReport",

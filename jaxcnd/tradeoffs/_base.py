@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import (
@@ -14,6 +15,7 @@ from jaxcnd._numerics import (
     Shape,
     call_widened,
     is_narrow,
+    is_traced,
     jit_small,
     poison,
     promote,
@@ -76,13 +78,17 @@ class Tradeoff(Profiled, Related):
         return _read_profile("_epsilon_at", PROBABILITY, self, delta)
 
     def group(self, k: Real) -> "Tradeoff":
-        """Return the guarantee for datasets that differ in ``k`` records."""
+        """Return the guarantee for datasets that differ in ``k`` times as many records."""
         k = GROUP_SIZE.check("k", k)
         if isinstance(k, float) and k == 1:
             return self
         if isinstance(k, jax.Array):
             k = poison(k, GROUP_SIZE.contains(k))
-        return with_relation(self._group(k), relation_of(self))
+        relation = relation_of(self)
+        # A traced size cannot go into the words, which stay true of the smaller group.
+        if relation and not is_traced(k) and np.size(k):
+            relation = relation._replace(group=relation.group * int(np.min(k)))
+        return with_relation(self._group(k), relation)
 
     def symmetrize(self) -> "Tradeoff":
         """Return the larger of ``f`` and its inverse at each point, to make noise from.

@@ -1,17 +1,30 @@
 """The neighbour relation that a guarantee is about. A plain family has none, and fits any."""
 
-from typing import Literal, TypeVar
+import re
+from typing import Literal, NamedTuple, TypeVar
 
 from jaxcnd._numerics import Node, replace
 
 Neighbours = Literal["add-remove", "replace"]
 RELATIONS = {
-    "add-remove": "add or remove one example",
-    "replace": "replace one example",
-    "zero-out": "replace one example with a blank",
+    "add-remove": ("add or remove one example", "add or remove up to {} examples"),
+    "replace": ("replace one example", "replace up to {} examples"),
+    "zero-out": ("replace one example with a blank", "replace up to {} examples with blanks"),
 }
-"""Each option, and the words that a guarantee's ``neighbours`` has for it."""
+"""Each option, and the words that a guarantee's ``neighbours`` has for it and for a group."""
 R = TypeVar("R", bound="Related")
+
+
+class Relation(NamedTuple):
+    """How neighbouring datasets differ, and in how many examples at most."""
+
+    option: str
+    group: int = 1
+
+    @property
+    def words(self) -> str:
+        one, several = RELATIONS[self.option]
+        return one if self.group == 1 else several.format(self.group)
 
 
 class Related(Node):
@@ -28,30 +41,36 @@ class Related(Node):
 
 
 def _tag(f: Related) -> str:
-    words = relation_of(f)
-    return "".join(f" [{option}]" for option in RELATIONS if RELATIONS[option] == words)
+    relation = relation_of(f)
+    if relation is None:
+        return ""
+    group = "" if relation.group == 1 else f", group of {relation.group}"
+    return f" [{relation.option}{group}]"
 
 
-def relation_of(f: Related) -> str | None:
+def relation_of(f: Related) -> Relation | None:
     # A user's subclass may have an attribute of this name that means something else.
-    words = f.neighbours
-    return words if isinstance(words, str) and words in RELATIONS.values() else None
+    if not isinstance(f.neighbours, str):
+        return None
+    size = re.search(r"\d+", f.neighbours)
+    candidates = (Relation(option, int(size[0]) if size else 1) for option in RELATIONS)
+    return next((relation for relation in candidates if relation.words == f.neighbours), None)
 
 
 def untagged(f: Related) -> str:
     return repr(f).removesuffix(_tag(f))
 
 
-def with_relation(f: R, words: str | None) -> R:
-    return f if relation_of(f) == words else replace(f, neighbours=words)
+def with_relation(f: R, relation: Relation | None) -> R:
+    return f if relation_of(f) == relation else replace(f, neighbours=relation and relation.words)
 
 
-def common_relation(*guarantees: Related) -> str | None:
-    """Return the one relation that these have, or refuse them."""
-    found = sorted({words for f in guarantees if (words := relation_of(f))})
-    if len(found) > 1:
+def common_relation(*guarantees: Related) -> Relation | None:
+    """Return the relation that all of these hold for, which has the smallest of their groups."""
+    found = sorted({relation for f in guarantees if (relation := relation_of(f))})
+    if found and found[0].option != found[-1].option:
         raise ValueError(
-            f'Cannot compose guarantees about different neighbours: "{found[0]}" and '
-            f'"{found[1]}". Account for both under one relation.'
+            f'Cannot compose guarantees about different neighbours: "{found[0].words}" and '
+            f'"{found[-1].words}". Account for both under one relation.'
         )
     return found[0] if found else None

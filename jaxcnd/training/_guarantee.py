@@ -20,7 +20,6 @@ from jaxcnd._numerics import (
 from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_guarantee
 from jaxcnd.noise import GaussianNoise
 from jaxcnd.tradeoffs import (
-    RELATIONS,
     ApproxDP,
     GaussianDP,
     Neighbours,
@@ -99,8 +98,11 @@ def least_noise(
             "accounting.calibrate."
         )
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
-    if relation_of(f) not in (None, RELATIONS[neighbours]):
-        raise ValueError(f'f is about "{f.neighbours}", but neighbours is "{neighbours}".')
+    wanted = relation_of(f) or scheme.relation
+    if wanted.option != neighbours or wanted.group > scheme.group:
+        raise ValueError(
+            f'f is about "{wanted.words}", but neighbours and group say "{scheme.relation.words}".'
+        )
     size = _check_size(size)
     slack, steps = float(PROBABILITY.check("slack", slack)), int(COUNT.check("steps", steps))
     target, rate = f.symmetrize(), float(PROBABILITY.check("rate", rate))

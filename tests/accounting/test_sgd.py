@@ -125,7 +125,6 @@ def test_the_relation_goes_with_the_guarantee():
     kept = [
         compose(replaced, LaplaceDP(1), times=2),
         compose(gaussian, GaussianDP(1)),
-        gaussian.group(2),
         pickle.loads(pickle.dumps(replaced)),
         jax.tree.map(lambda x: x, gaussian),
     ]
@@ -137,6 +136,26 @@ def test_the_relation_goes_with_the_guarantee():
     assert repr(added) == "compose(subsample(GaussianDP(mu=1.0), 0.1), times=5) [add-remove]"
     with pytest.raises(ValueError, match="adds or removes"):
         subsample(gaussian, 0.5)
+
+
+def test_the_size_of_a_group_is_part_of_the_relation():
+    eight, four = dp_sgd(1, 0.1, 5, group=8), dp_sgd(1, 1, 1, group=4)
+    assert eight.neighbours == "add or remove up to 8 examples"
+    assert repr(four) == "GaussianDP(mu=4.0) [add-remove, group of 4]"
+    assert compose(eight, LaplaceDP(1), four).neighbours == four.neighbours
+    assert compose(eight, dp_sgd(1, 1, 1)).neighbours == "add or remove one example"
+    for k in 2, [2, 3]:
+        assert pickle.loads(pickle.dumps(four.group(k))).neighbours == eight.neighbours
+    swapped = dp_sgd(1, 1, 5, neighbours="replace").group(2)
+    assert swapped.neighbours == "replace up to 2 examples"
+    with pytest.raises(ValueError, match="different neighbours"):
+        compose(swapped, four)
+    # Each member of a group has its own chance to be sampled, so the group fares worse than this.
+    sampled = subsample(four, 0.01)
+    assert sampled.delta_at(0) == pytest.approx(0.01 * float(mp.erf(2 / mp.sqrt(2))))
+    assert sampled.neighbours == "add or remove one example"
+    with pytest.raises(ValueError, match="up to 4 examples"):
+        training.least_noise(four, 0.05, 20, group=2)
 
 
 def test_training_takes_the_options():
