@@ -164,6 +164,7 @@ def test_few_knots_and_asymmetry():
     assert leaky.epsilon_at(0.18) == np.inf and leaky.epsilon_at(0.2) == 0
 
 
+@pytest.mark.slow
 def test_a_schedule_is_one_traced_step():
     sigmas = np.repeat([0.9, 1.4], 20)
     peer = sgd_pld(0.9, 0.02, 100).compose(sgd_pld(1.4, 0.02, 100)).get_epsilon_for_delta(1e-5)
@@ -195,6 +196,7 @@ def test_batched_gradients_against_the_peers_differences():
     assert np.isnan(slopes(np.array([-1.0, 1.0]), np.array([0.1, 1.5]))).all()
 
 
+@pytest.mark.slow
 def test_the_result_is_an_ordinary_guarantee(precision):
     f, exact = sgd(10.0, 1.0, 100), GaussianDP(1.0)
     alpha = np.r_[0, np.logspace(-8, 0, 30)]

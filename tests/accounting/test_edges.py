@@ -158,6 +158,7 @@ def test_composing_groups_of_a_users_curve():
     assert_tight(ours, GaussianDP(1.5).epsilon_at(1e-3))
 
 
+@pytest.mark.slow
 def test_a_users_curve_is_safe_in_either_order():
     with_record, without = sampled_response(2.0, 0.1)
     alpha, beta = np.array([0, without, 1]), np.array([1, 1 - with_record, 0])
@@ -189,6 +190,7 @@ def leaky_one_way(alpha, delta):
     return jnp.maximum(0, jnp.maximum(1 - np.e * alpha, (1 - delta - alpha) / np.e))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delta", [0.1, 1e-5, 1e-11])
 def test_an_endless_loss_in_the_inverse_direction_counts(delta):
     f = CustomTradeoff(leaky_one_way, delta)

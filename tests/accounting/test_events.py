@@ -66,6 +66,7 @@ def test_events_that_only_the_renyi_accountant_has():
     )
 
 
+@pytest.mark.slow
 def test_nothing_and_everything():
     free = [
         dp.NoOpDpEvent(),

@@ -54,6 +54,7 @@ def test_the_whole_curve_is_the_best_one(rho):
         assert np.all(f(alpha) <= GaussianDP(np.sqrt(2 * rho))(alpha))
 
 
+@pytest.mark.slow
 def test_bounds_add_up():
     f = compose(from_zcdp(0.01), from_zcdp(0.02), times=10)
     steps = compose(from_zcdp([0.1, 0.1]), times=[1, 2], schedule=True)

@@ -27,6 +27,7 @@ def best_attacks(p, q):
     return np.interp(ALPHA, *np.transpose(lower_hull(points + [point[::-1] for point in points])))
 
 
+@pytest.mark.slow
 def test_the_curve_and_its_readings_are_exact(precision):
     f = from_pmfs(PAIRS[:, 0], PAIRS[:, 1])
     curves = np.transpose([best_attacks(*pair) for pair in PAIRS])
@@ -60,6 +61,7 @@ def test_an_output_that_one_side_cannot_give_is_delta():
     assert from_pmfs([1, 0], [0, 1]).delta_at(9) == 1 and from_pmfs([1], [1]).epsilon_at(0) == 0
 
 
+@pytest.mark.slow
 def test_randomised_response_is_pure_and_has_tulap_noise(float32):
     yes = special.expit(1.0)
     f, key = from_pmfs([yes, 1 - yes], [1 - yes, yes]), jax.random.key(0)

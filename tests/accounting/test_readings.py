@@ -34,6 +34,7 @@ def test_a_subsampled_curve_is_the_hull_of_both_directions():
     )
 
 
+@pytest.mark.slow
 def test_a_profile_brings_in_another_accountants_result():
     peer = sgd_pld(1.0, 0.02, 200)
     f = from_profile(np.linspace(0, 4, 201), peer.get_delta_for_epsilon)
@@ -52,6 +53,7 @@ def test_advantage():
     assert advantage(GaussianDP(1.0)) == pytest.approx(2 * stats.norm.cdf(0.5) - 1)
 
 
+@pytest.mark.slow
 def test_gaussian_mu():
     def exact_mu(epsilon):
         return -2 * stats.norm.ppf(1 / (1 + np.exp(epsilon)))
@@ -105,6 +107,7 @@ def test_calibrate_rising_and_falling_targets():
     )
 
 
+@pytest.mark.slow
 def test_calibrate_has_an_implicit_derivative():
     def mu(level, power):
         return calibrate(lambda mu: GaussianDP(mu).power(level), power, (0.01, 10.0))

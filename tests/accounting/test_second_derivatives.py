@@ -60,6 +60,7 @@ def test_gaussians_have_it_in_closed_form():
     np.testing.assert_allclose(jax.jit(jax.hessian(delta))(np.array([0.5])), exact, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_where_there_is_none():
     for fn, message in [
         (lambda x: compose(LaplaceDP(x), times=3).epsilon_at(1e-5), "atoms"),

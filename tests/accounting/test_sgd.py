@@ -158,6 +158,7 @@ def test_the_size_of_a_group_is_part_of_the_relation():
         training.least_noise(four, 0.05, 20, group=2)
 
 
+@pytest.mark.slow
 def test_training_takes_the_options():
     ours = training.guarantee(GaussianNoise(0.5), 0.01, 100, **CUT)
     assert ours.epsilon_at(1e-5) == dp_sgd(2, 0.01, 100, **CUT).epsilon_at(1e-5)

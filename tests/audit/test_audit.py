@@ -67,6 +67,7 @@ def two_humps(x):
     return (stats.norm.cdf(x, -2, 0.5) + stats.norm.cdf(x, 2, 0.5)) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("distribution", "f", "failed"),
     [

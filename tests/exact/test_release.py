@@ -124,6 +124,7 @@ def test_the_rational_curve_is_at_or_above_f_and_close(f, oracle, float32):
             assert -1e-75 <= gap <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

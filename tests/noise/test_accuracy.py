@@ -113,6 +113,7 @@ def test_closed_forms_agree_with_the_kernels(family):
     np.testing.assert_allclose(kernels.cdf(f, x + 0.01), CND(f).cdf(x + 0.01), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curve", "oracle", "extra"),
     [

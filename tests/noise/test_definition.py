@@ -32,6 +32,7 @@ def best_attack(noise, shift):
     return np.interp(ALPHA, np.cumsum(null[order]), 1 - np.cumsum(other[order]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NOISES)
 @given(data=st.data(), shift=st.floats(0.01, 1.0))
 def test_the_four_conditions_and_the_doubling_lemma(name, data, shift):

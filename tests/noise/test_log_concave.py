@@ -42,6 +42,7 @@ def uniforms(shape):
     return scipy_stats.norm.cdf(np.float64(GaussianNoise(1.0).sample(KEY, shape)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_distribution_is_scipys_and_is_canonical(name):
     family, exact = FAMILIES[name]
@@ -124,6 +125,7 @@ def tulap_shifts(t):
     return CustomTradeoff(lambda a, t: noise.cdf(noise.quantile(1 - a) - t), t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family, error, message",
     [
@@ -141,6 +143,7 @@ def test_a_bad_family_is_refused(family, error, message):
         LogConcaveCND(family)
 
 
+@pytest.mark.slow
 def test_under_a_trace_a_bad_family_gives_nan_and_a_closure_is_refused():
     def draw(power):
         return LogConcaveCND(lambda t, power: GaussianDP(t**power), power).sample(KEY)

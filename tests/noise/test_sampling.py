@@ -36,6 +36,7 @@ NOISES = {
 each_noise = pytest.mark.parametrize("build", NOISES.values(), ids=NOISES)
 
 
+@pytest.mark.slow
 @each_noise
 def test_draws_fit_the_cdf(build, precision):
     noise = build()
@@ -54,6 +55,7 @@ def test_the_deepest_float32_draw_is_as_deep_as_float64s(build, float32, monkeyp
         assert deepest == pytest.approx(float(build().quantile(2.0**-65)), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(70_001,), (35_003, 2)])
 def test_an_awkward_shape_keeps_its_draws_and_derivatives(shape, precision):
     def draws(epsilon, shape):
@@ -104,6 +106,7 @@ def test_shapes_dtypes_and_keys():
     np.testing.assert_allclose(spread, [14.14, 0.289], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_uniform_limits(precision):
     wide = Tulap(0, 1e-6)
     np.testing.assert_allclose(wide.cdf([-250_000, 600_000]), [0.25, 1], rtol=1e-5)

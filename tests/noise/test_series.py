@@ -37,6 +37,7 @@ def error_of(x, standard, shift, u):
     return np.abs(exact_cdf(standard, shift, np.asarray(x, float)) - u).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_smooth_curve_needs_no_lookup_and_keeps_its_error(name, precision):
     (family, standard), u = FAMILIES[name], U.astype(f"float{precision}")
@@ -116,6 +117,7 @@ def test_no_attack_beats_the_guarantee_even_past_the_fit():
     assert np.max(noise.logcdf(x + 1) - allowed) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_key_gives_the_draws_of_the_exact_noise(precision):
     key = jax.random.key(5)
     for exact in CND(GaussianDP(0.4)), Tulap(0.4):

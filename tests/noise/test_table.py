@@ -63,6 +63,7 @@ def test_what_cannot_be_tabulated_is_refused():
         Tulap([1.0, 2.0]).tabulate()
 
 
+@pytest.mark.slow
 def test_a_long_draw_from_a_table_is_the_short_one_continued(precision):
     table, key = CND(curves.random_polygon(3)).tabulate(), jax.random.key(2)
     np.testing.assert_allclose(table.sample(key, 100_000)[:99], table.sample(key, 99), atol=1e-6)

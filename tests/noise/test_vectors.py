@@ -34,6 +34,7 @@ def attack(draws, shift, log_density):
     return np.mean(ratios[1][:, None] <= cuts, axis=0), len(x) ** -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 10, 1000])
 @pytest.mark.parametrize("norm", ["linf", "l1"])
 def test_the_best_attack_meets_the_curve_at_the_worst_shift_only(norm, d, float32):
@@ -53,6 +54,7 @@ def test_the_best_attack_meets_the_curve_at_the_worst_shift_only(norm, d, float3
         assert np.all(errors > claim - 3 * sd) and np.mean(errors - claim) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 7, 8, 100])
 def test_the_norm_is_gamma_and_a_coordinate_has_its_variance(d, precision):
     draws = np.float64(LinfNoise(0.5).sample(KEY, (40_000, d)))
@@ -74,6 +76,7 @@ def test_the_density_is_normalised_and_broadcasts():
     assert np.isnan(LinfNoise(1.0).logpdf([0, np.nan]))
 
 
+@pytest.mark.slow
 def test_draws_scale_with_epsilon_and_a_bad_traced_one_gives_nan():
     draws = LinfNoise(1.0).sample(KEY, (2, 20))
     np.testing.assert_allclose(LinfNoise([2, np.inf]).sample(KEY, (2, 20)), draws * np.c_[[0.5, 0]])
@@ -82,6 +85,7 @@ def test_draws_scale_with_epsilon_and_a_bad_traced_one_gives_nan():
     assert np.isnan(jax.jit(lambda epsilon: LinfNoise(epsilon).sample(KEY, 3))(-1.0)).all()
 
 
+@pytest.mark.slow
 def test_training_has_one_radius_for_the_whole_tree(float32):
     zeros = {"w": np.zeros((3, 4), np.float32), "b": np.zeros(3, np.float32)}
     transform = training.privatizer(KEY, LinfNoise(0.5), 3.0, "linf")
@@ -121,6 +125,7 @@ def test_bad_uses(call, error, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_example_has_the_errors_that_the_variances_give(float32):
     found = [errors[0] for errors in marginals.main().values()]
     variances = np.r_[2 * 64**2, 2 * 64**2, 65 * 66 / 3]

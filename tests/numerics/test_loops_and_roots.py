@@ -28,6 +28,7 @@ def test_reverse_over_reverse_through_a_batched_loop():
     np.testing.assert_allclose(second, exponents * (exponents - 1) * 1.001 ** (exponents - 2))
 
 
+@pytest.mark.slow
 def test_packed_lanes_keep_their_places_and_gradients():
     exponents = np.random.default_rng(0).geometric(0.2, 300_001).astype(float)
     np.testing.assert_allclose(jax.jit(power)(0.9, exponents), 0.9**exponents)

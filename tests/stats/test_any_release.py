@@ -58,6 +58,7 @@ def test_a_sensitivity_scales_the_noise(alternative):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
 @pytest.mark.parametrize("noise, cdf", WHOLE.values(), ids=WHOLE)
 def test_whole_noise_counts_ties_as_extreme(noise, cdf, alternative):
@@ -101,6 +102,7 @@ def difference_tail(x, n, y, m, cdf, shift=0.0):
     return first @ (np.subtract.outer(a * m, b * n) <= x * m - y * n + shift * n * m) @ second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["geometric", "stretched"])
 def test_two_groups_with_whole_noise(name):
     noise, cdf = WHOLE[name]
@@ -131,6 +133,7 @@ def test_each_group_may_have_its_own_noise(m):
     assert scaled.pvalue == pytest.approx(float(found.pvalue), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batched_noise_is_a_batch_and_not_a_pair():
     found = stats.two_proportion_test(10.3, 30, 19.7, 30, Tulap([0.1, 1.0]), "less").pvalue
     expected = [direct.less_pvalue(10.3, 30, 19.7, 30, direct.tulap_bins(e)) for e in (0.1, 1.0)]

@@ -76,6 +76,7 @@ def test_published_values_and_opendp():
     )
 
 
+@pytest.mark.slow
 def test_any_noise_and_its_gradient():
     def pvalue(epsilon):
         noise = CND(CustomTradeoff(curves.approx, epsilon, 0.0))
@@ -89,6 +90,7 @@ def test_any_noise_and_its_gradient():
     )
 
 
+@pytest.mark.slow
 def test_two_sided_intervals_hold_every_accepted_rate():
     z = np.array([18.4, 0.3, -5.0, 35.0, 0.7, -0.4, 1.2, 3.1, 8.9])
     n = np.array([30, 100, 10, 10, 1, 20, 12, 25, 10])
@@ -140,6 +142,7 @@ def test_the_unbiased_method_and_its_interval():
     assert unbiased_pvalue(20.6, 30, 1 - float(high), tulap(1.0)) == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 def test_a_batch_of_very_different_sizes():
     n = np.r_[np.full(5, 30), 10**6]
     z = 0.3 * n + np.arange(6)
@@ -150,6 +153,7 @@ def test_a_batch_of_very_different_sizes():
     np.testing.assert_allclose(stats.binomial_power(n, 0.3, 0.3, Tulap(1.0)), 0.05, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_umpu_rule():
     phi = np.asarray(stats.binomial_umpu(8, 0.3, Tulap(1.0)).phi)
     published = [0.1725, 0.0635, 0.0234, 0.0168, 0.0455, 0.1238, 0.3365, 0.7559, 0.9102]
@@ -175,6 +179,7 @@ def direct_power(n, epsilon, alternative):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ["two-sided", "greater"])
 def test_sample_size(alternative):
     n = int(stats.binomial_sample_size(0.3, 0.4, Tulap(0.5), alternative=alternative))

@@ -59,6 +59,7 @@ def test_a_count_that_noise_could_explain_leaves_an_end_open():
     assert interval(20, 20, "less")[0] == 0 and interval(20, 20, "greater")[1] == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure, compare", [("difference", "diff"), ("ratio", "ratio")])
 def test_with_little_noise_they_are_the_score_intervals(measure, compare, float32):
     for data, tolerance in ((410, 1000, 690, 1500), 0.003), ((8, 18_198, 162, 18_325), 0.08):
@@ -67,6 +68,7 @@ def test_with_little_noise_they_are_the_score_intervals(measure, compare, float3
         np.testing.assert_allclose(found, score, atol=tolerance * (score[1] - score[0]))
 
 
+@pytest.mark.slow
 def test_berger_boos_uses_the_exact_interval():
     bins = direct.tulap_bins(10.0)
     both = np.convolve(bins.ravel(), bins.ravel())
@@ -82,6 +84,7 @@ def test_berger_boos_uses_the_exact_interval():
     assert 2 * worst + 1e-4 <= found < 2 * worst + 1e-3 < 0.16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margin, whole", [(-0.15, False), (0.0, True)])
 def test_berger_boos_with_a_margin_or_whole_noise(margin, whole):
     n, x, y, gamma, counts = 20, 16, 11, 0.01, np.arange(21)

@@ -39,6 +39,7 @@ def compiled():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_numpy_compiles_nothing_and_agrees_with_xla(name, compiled, monkeypatch):
     function, ask = QUESTIONS[name]
