@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from jaxcnd._numerics import require_extra
+from jaxcnd._numerics import is_traced, require_extra, static_count
 from jaxcnd.accounting._events import PEER_RELATIONS, UnsupportedEvent, from_event, relation_option
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -10,11 +10,16 @@ from jaxcnd.tradeoffs import Tradeoff
 class PrivacyAccountant:
     """Stands in for a ``dp_accounting.PrivacyAccountant``, and needs that package.
 
+    ``neighboring_relation`` is what ``from_event`` takes as ``neighbours``.
+
     >>> import dp_accounting
     >>> accountant = jaxcnd.accounting.PrivacyAccountant()
     >>> print(f"{accountant.compose(dp_accounting.GaussianDpEvent(2.0), 4).get_epsilon(1e-5):.3f}")
     4.377
     """
+
+    _latest: Any = None
+    _in_a_row = 0
 
     def __init__(self, neighboring_relation: Any = "add-remove") -> None:
         _peer().PrivacyAccountant.register(type(self))
@@ -36,20 +41,38 @@ class PrivacyAccountant:
         return from_event(self.ledger, neighbours=self._neighbours)
 
     def supports(self, event: Any) -> bool:
+        """Whether ``event``, which may be anything, has a guarantee here."""
         try:
-            from_event(event, neighbours=self._neighbours)
-        except UnsupportedEvent:
+            self._require_readable(event)
+        except Exception:
             return False
         return True
 
     def compose(self, event: Any, count: int = 1) -> Self:
-        """Record an event ``count`` times. One that is refused changes nothing."""
+        """Record ``event`` as happening ``count`` times. One that is refused changes nothing."""
+        peer = _peer()
         try:
-            from_event(event, neighbours=self._neighbours)
+            self._require_readable(event)
+            count = static_count("count", count)
+            while count and isinstance(event, peer.SelfComposedDpEvent):
+                event, count = event.event, count * int(event.count)
+            if not count or isinstance(event, peer.NoOpDpEvent):
+                return self
+            # The ledger adds up the counts of one event in a row, which have a limit.
+            in_a_row = count + (self._in_a_row if event == self._latest else 0)
+            self._require_readable(peer.SelfComposedDpEvent(event, in_a_row))
         except UnsupportedEvent as error:
-            raise _peer().UnsupportedEventError(str(error)) from None
+            raise peer.UnsupportedEventError(str(error)) from None
         self._events.compose(event, count)
+        self._latest, self._in_a_row = event, in_a_row
         return self
+
+    def _require_readable(self, event: Any) -> None:
+        f = from_event(event, neighbours=self._neighbours)
+        if f._shape or is_traced(event.to_named_tuple()):
+            raise UnsupportedEvent(
+                "An accountant takes one concrete event. Use from_event to batch or trace."
+            )
 
     def get_epsilon(self, target_delta: float) -> float:
         return float(self.tradeoff.epsilon_at(target_delta))

@@ -10,13 +10,13 @@ import numpy as np
 from jaxcnd._numerics import (
     COUNT,
     NON_NEGATIVE,
-    POSITIVE,
     PROBABILITY,
     describe,
     is_traced,
     one_of,
     require_extra,
     static_count,
+    usual_promotion,
 )
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._envelope import LARGEST_EPSILON
@@ -48,6 +48,7 @@ class UnsupportedEvent(ValueError):
     """An event has no guarantee here, under these neighbours."""
 
 
+@usual_promotion()
 def from_event(event: Any, *, neighbours: Any = "add-remove") -> Tradeoff:
     """Return the guarantee of a ``dp_accounting.DpEvent``.
 
@@ -131,17 +132,20 @@ def _laplace(event: Any, neighbours: str) -> Tradeoff:
 
 
 def _discrete_laplace(event: Any, neighbours: str) -> Tradeoff:
-    decay = POSITIVE.check("noise_parameter", event.noise_parameter)
+    decay = NON_NEGATIVE.check("noise_parameter", event.noise_parameter)
+    arrays: Any = jnp if is_traced(decay) else np
+    # As with every other event of dp_accounting's, a parameter of 0 stands for no noise.
+    decay = arrays.where(decay == 0, np.inf, decay)[()]
     shift = static_count("sensitivity", event.sensitivity, most=_WIDEST_SHIFT)
     shift *= 2 if neighbours == "replace" else 1
     if not is_traced(decay) and decay * shift > LARGEST_EPSILON:
         # The pmf would underflow.
         return ApproxDP(decay * shift)
     # All outputs up to 0 have one loss, as have all from the shift on.
-    arrays: Any = jnp if is_traced(decay) else np
     is_end = np.isin(np.arange(shift + 1), [0, shift])
     scale = arrays.where(is_end, 1 / (1 + arrays.exp(-decay)), arrays.tanh(decay / 2))
-    pmf = scale * arrays.exp(-decay * np.arange(shift + 1))
+    falls = arrays.append(0.0, decay * np.arange(1, shift + 1))
+    pmf = arrays.where(decay > 0, scale * arrays.exp(-falls), np.nan)
     return from_pmfs(pmf, pmf[::-1])
 
 
@@ -229,10 +233,31 @@ def _by_renyi(event: Any, neighbours: str) -> Tradeoff:
     peer = require_extra("dp_accounting", "dp-accounting")
     relation = peer.NeighboringRelation[PEER_RELATIONS[neighbours]]
     accountant = peer.rdp.RdpAccountant(neighboring_relation=relation)
-    if not accountant.supports(event):
-        raise UnsupportedEvent(f"{_kind(event)} is not supported for {event.event}.")
-    accountant.compose(event)
+    # The peer checks few parameters, and a negative count would take privacy loss away.
+    _whole(event.event, neighbours)
+    event = _with_floats(event)
+    try:
+        accountant.compose(event)
+    except (peer.UnsupportedEventError, ZeroDivisionError):
+        raise UnsupportedEvent(f"{_kind(event)} is not supported for {event.event}.") from None
     return from_renyi(accountant.orders, np.maximum(accountant.rdp, 0))
+
+
+def _with_floats(event: Any) -> Any:
+    """Make each real parameter a Python float, since the peer skips a Gaussian with any other."""
+    attr = require_extra("attr", "dp-accounting")
+
+    def converted(field: Any) -> Any:
+        value = getattr(event, field.name)
+        if field.name == "events":
+            return [*map(_with_floats, value)]
+        if field.name == "event":
+            return _with_floats(value)
+        return float(value) if field.type is float else value
+
+    return attr.evolve(
+        event, **{field.name: converted(field) for field in attr.fields(type(event))}
+    )
 
 
 _ANY, _ONE_SIDED = tuple(RELATIONS), ("add-remove", "zero-out")

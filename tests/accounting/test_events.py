@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import dp_accounting as dp
+import jax
 import numpy as np
 import pytest
 from dp_accounting import dp_event as events
@@ -135,6 +136,64 @@ def test_an_unsupported_event_is_named_and_changes_nothing():
     assert accountant.ledger == GAUSSIAN and accountant.neighboring_relation == ADD
     with pytest.raises(TypeError, match="DpEvent"):
         from_event("gaussian")
+
+
+@pytest.mark.parametrize("number", [int, np.float32, np.int64, jax.numpy.asarray])
+def test_any_kind_of_number_counts_inside_repeat_and_select(number, float32):
+    def search(sigma):
+        inner = dp.ComposedDpEvent([dp.SelfComposedDpEvent(dp.GaussianDpEvent(sigma), 16)])
+        run = dp.SelfComposedDpEvent(dp.PoissonSampledDpEvent(0.1, inner), 100)
+        return events.RepeatAndSelectDpEvent(run, 10, 1)
+
+    peer = dp.rdp.RdpAccountant().compose(search(4.0)).get_epsilon(1e-5)
+    ours = from_event(search(number(4))).epsilon_at(1e-5)
+    assert_tight(ours, peer)
+    assert ours == pytest.approx(12.92, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        None,
+        "gaussian",
+        dp.GaussianDpEvent(-1.0),
+        dp.GaussianDpEvent(None),
+        dp.GaussianDpEvent(np.array([1.0, 2.0])),
+        dp.ComposedDpEvent(None),
+        dp.PoissonSampledDpEvent(2.0, GAUSSIAN),
+        dp.SelfComposedDpEvent(SAMPLED, 10**10),
+        dp.SelfComposedDpEvent(SAMPLED, 2.5),
+        events.RepeatAndSelectDpEvent(SAMPLED, 0.5, 1),
+        events.RepeatAndSelectDpEvent(dp.SelfComposedDpEvent(SAMPLED, -3), 10, 1),
+        events.RepeatAndSelectDpEvent(dp.PoissonSampledDpEvent(0.1, LAPLACE), 10, 1),
+    ],
+    ids=lambda event: repr(event)[:40],
+)
+def test_what_cannot_be_read_later_is_refused_at_once(bad):
+    accountant = PrivacyAccountant().compose(GAUSSIAN)
+    assert accountant.supports(bad) is False
+    with pytest.raises((TypeError, ValueError, dp.UnsupportedEventError)):
+        accountant.compose(bad)
+    assert accountant.ledger == GAUSSIAN
+
+
+def test_counts_are_checked_as_the_ledger_adds_them_up():
+    faint = dp.GaussianDpEvent(1e5)
+    accountant = PrivacyAccountant().compose(dp.SelfComposedDpEvent(faint, np.int64(10**4)), 40_000)
+    accountant.compose(dp.SelfComposedDpEvent(GAUSSIAN, 0))
+    for count in 10**10, 7 * 10**8:
+        with pytest.raises(ValueError, match="1e9"):
+            accountant.compose(faint, count)
+    assert accountant.tradeoff.mu == pytest.approx(0.2)
+    assert not jax.jit(lambda sigma: accountant.supports(dp.GaussianDpEvent(sigma)))(1.0)
+
+
+def test_a_discrete_laplace_parameter_of_zero_is_no_noise_as_for_the_peer():
+    event = events.DiscreteLaplaceDpEvent(0, 1)
+    for accountant in PrivacyAccountant(), dp.pld.PLDAccountant():
+        assert accountant.supports(event) and accountant.compose(event).get_epsilon(0.5) == np.inf
+    traced = jax.jit(lambda a: from_event(events.DiscreteLaplaceDpEvent(a, 1)).epsilon_at(0.0))
+    np.testing.assert_allclose([traced(a) for a in (0.0, 0.5, -0.5)], [np.inf, 0.5, np.nan])
 
 
 def test_dp_accounting_stays_optional():
