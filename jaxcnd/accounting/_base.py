@@ -81,7 +81,7 @@ def is_guarantee(f: Tradeoff, like: Array, waive: tuple[str, ...] = _WAIVED) -> 
 class Accounted(Tradeoff):
     """A result of accounting: a symmetric curve given by its lower half, and read in float64."""
 
-    _is_proven = True
+    _is_proven = _is_accounted = True
 
     def delta_at(self, epsilon: Real) -> Array:
         return in_float64(Tradeoff.delta_at, self, epsilon)

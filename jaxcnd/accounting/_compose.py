@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import Real, instance, is_traced, poison
-from jaxcnd.accounting._base import in_float64, require_guarantee
+from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.accounting._composed import Composed
 from jaxcnd.accounting._from_renyi import RenyiBounded, add_up
 from jaxcnd.accounting._rounds import TIMES, Recipe, group_alike, joined, spread_out
@@ -89,11 +89,10 @@ def _root_sum_square(mus: list[Array], times: Array, schedule: bool) -> Array:
 class _Gaussian(GaussianDP):
     """A composition of Gaussians, which is read in float64 as accounting's other results are."""
 
-    def delta_at(self, epsilon: Real) -> Array:
-        return in_float64(Tradeoff.delta_at, self, epsilon)
+    _is_accounted = True
 
-    def epsilon_at(self, delta: Real) -> Array:
-        return in_float64(Tradeoff.epsilon_at, self, delta)
+    def _group(self, k: Array) -> "_Gaussian":
+        return _Gaussian(k * self.mu)
 
     def _describe(self) -> str:
         return f"GaussianDP(mu={self.mu})"

@@ -1,6 +1,7 @@
 """What a guarantee is to its users: checked arguments in, results in their precision out."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -105,6 +106,11 @@ class Tradeoff(Profiled, Related):
     def _curve_alone(self) -> "Tradeoff":
         return self
 
+    @property
+    def _is_accounted(self) -> bool:
+        """Whether this came out of accounting, whose concrete readings are all float64."""
+        return relation_of(self) is not None
+
     # A user's subclass reaches the internal interface through its public methods.
 
     def _beta(self, alpha: Array) -> Array:
@@ -149,7 +155,8 @@ def _read_curve(method: str, f: Tradeoff, alpha: Real) -> Array:
 
 def _read_profile(method: str, domain: Domain, f: Tradeoff, x: Real) -> Array:
     # In float32, 1 - f(0) would round a delta of 1e-8 to zero.
-    return call_widened(functools.partial(_evaluate, method, domain), f, x, narrow=rounded_up)
+    narrow = operator.itemgetter(()) if f._is_accounted else rounded_up
+    return call_widened(functools.partial(_evaluate, method, domain), f, x, narrow=narrow)
 
 
 @jit_small
@@ -168,6 +175,10 @@ class Group(Iterated, Tradeoff):
 
     def _describe(self) -> str:
         return f"{untagged(self.f)}.group({self.k})"
+
+    @property
+    def _is_accounted(self) -> bool:
+        return self.f._is_accounted or super()._is_accounted
 
 
 _Group = Group  # The name in the first release's pickles.

@@ -1,3 +1,4 @@
+import dp_accounting as dp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from jaxcnd import (
     check_tradeoff,
     stats,
 )
-from jaxcnd.accounting import calibrate, compose, epsilon_error, subsample
+from jaxcnd.accounting import calibrate, compose, dp_sgd, epsilon_error, from_event, subsample
 from tests import curves
 from tests.accounting.peers import assert_tight, optimal_composition, sgd_pld
 
@@ -272,3 +273,20 @@ def test_the_compiled_and_the_host_route_agree():
     np.testing.assert_allclose(compiled, sgd(0.8, 0.01, 1000).epsilon_at(deltas), rtol=1e-7)
     long = compose(subsample(GaussianDP(np.full(200, 0.1)), 1.0), times=2, schedule=True)
     assert_tight(long.epsilon_at(1e-5), GaussianDP(2.0).epsilon_at(1e-5))
+
+
+def test_closed_forms_are_read_in_float64_too(float32):
+    gaussians = [
+        dp_sgd(2.0, 1, 1),
+        dp_sgd(4.0, 1, 1).group(2),
+        compose(GaussianDP(0.125), times=4).group(2),
+        from_event(dp.GaussianDpEvent(2.0)),
+    ]
+    exact = norm.cdf(0.25 - 2) - np.e * norm.cdf(-0.25 - 2)
+    for f in gaussians:
+        assert f.delta_at(1.0) == pytest.approx(exact, rel=1e-12)
+        assert isinstance(f.epsilon_at(exact), float) and f.epsilon_at(exact) == pytest.approx(1)
+    pure = from_event(dp.LaplaceDpEvent(10.0)), compose(ApproxDP(0.025), times=2).group(2)
+    assert [f.epsilon_at(0).dtype for f in pure] == [np.float64] * 2
+    # A closed form needs no float64 to be traced.
+    assert jax.jit(lambda s: dp_sgd(s, 1, 1).epsilon_at(exact))(2.0) == pytest.approx(1, rel=1e-4)
