@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import threading
 from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any, ClassVar, Self, TypeVar
@@ -18,6 +19,7 @@ from jaxcnd._numerics.platforms import with_block_size
 N = TypeVar("N", bound="Node")
 Shape = tuple[int, ...]
 _registered: set[type] = set()
+_registering = threading.Lock()
 _LABELLED = "_labelled_leaves"
 """Names the leaves that ``jax.tree.map`` turned into strings or functions, and that stay leaves."""
 
@@ -41,9 +43,9 @@ class Node:
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Registering on first use leaves a subclass free to register itself.
         if cls not in _registered:
-            _registered.add(cls)
-            with contextlib.suppress(ValueError):
+            with _registering, contextlib.suppress(ValueError):
                 jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+            _registered.add(cls)
         return super().__new__(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -61,7 +63,8 @@ class Node:
         return f"{type(self).__name__}({fields})"
 
     def _fields(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != _LABELLED}
+        # The copy is atomic, and another thread may be adding a field that is found on first use.
+        return {name: value for name, value in vars(self).copy().items() if name != _LABELLED}
 
     def _nodes(self) -> Iterator["Node"]:
         """Yield this node and every node inside it."""

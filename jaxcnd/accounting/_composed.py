@@ -46,7 +46,8 @@ class Composed(Accounted):
 
     def _stored_lines(self) -> Lines | None:
         if "lines" not in vars(self):
-            self.lines = self._find_lines(deep=False)
+            # Another thread may get here first, with the same lines.
+            vars(self).setdefault("lines", self._find_lines(deep=False))
         return self.lines
 
     def _find_lines(self, deep: bool) -> Lines:
