@@ -31,7 +31,7 @@ from jaxcnd._numerics.checks import (
     traceable,
 )
 from jaxcnd._numerics.closures import expose_tracers
-from jaxcnd._numerics.derivatives import differentiable_once
+from jaxcnd._numerics.derivatives import differentiable_once, is_differentiated, not_differentiable
 from jaxcnd._numerics.extras import require_extra
 from jaxcnd._numerics.gamma import whole_gamma
 from jaxcnd._numerics.host import (
@@ -151,6 +151,7 @@ __all__ = [
     "in_numpy",
     "indexed_keys",
     "instance",
+    "is_differentiated",
     "is_narrow",
     "is_slow_on_cpu",
     "is_traced",
@@ -170,6 +171,7 @@ __all__ = [
     "map_members",
     "ndtr",
     "newton",
+    "not_differentiable",
     "numpy_first",
     "on_host",
     "one_of",

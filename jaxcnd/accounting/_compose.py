@@ -1,28 +1,42 @@
 """Composition of any guarantees."""
 
 from collections.abc import Sequence
-from typing import Any, TypeGuard
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import Real, instance, is_traced, poison
+from jaxcnd._numerics import Real, instance, is_traced, poison, usual_promotion
 from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.accounting._composed import Composed
 from jaxcnd.accounting._from_renyi import RenyiBounded, add_up
-from jaxcnd.accounting._rounds import TIMES, Recipe, group_alike, joined, spread_out
+from jaxcnd.accounting._rounds import (
+    FRACTION_HINT,
+    TIMES,
+    TRACED_TIMES,
+    FractionalRounds,
+    Recipe,
+    Rounds,
+    group_alike,
+    joined,
+    spread_out,
+)
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff, common_relation, with_relation
 
-_MOST_OPENED = 1e7
-"""Past this many steps, one grid for them all is coarser than composing a composition."""
+_ADDS_UP = GaussianDP, RenyiBounded
+"""The kinds of guarantee that compose in closed form."""
+_LEAST_MU = 1e-150
+"""The square of a much smaller mu underflows."""
 
 
+@usual_promotion()
 def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> Tradeoff:
     """Return the guarantee of running mechanisms with these guarantees, all of them ``times`` over.
 
     A guarantee with array parameters is a batch, and gives a batch. With ``schedule=True`` its
-    elements are instead the steps of one run, and ``times`` may give a count for each.
+    elements are instead the steps of one run, and ``times`` may give a count for each. A traced
+    count may be fractional, and the result then lies between those of whole counts.
 
     Guarantee:
         Each mechanism may depend on earlier outputs, but its guarantee is fixed in advance.
@@ -36,7 +50,9 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
     """
     if not guarantees:
         raise ValueError("compose needs at least one guarantee.")
-    times = TIMES.check("times", times)
+    times = TIMES.check("times", times, FRACTION_HINT)
+    if is_traced(times):
+        times = poison(times, TRACED_TIMES.contains(times))
     if schedule and not np.size(times):
         raise ValueError("A schedule must have at least one step.")
     for f in guarantees:
@@ -47,43 +63,75 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
 
 
 def _compose(guarantees: Sequence[Tradeoff], times: Array, schedule: bool) -> Tradeoff:
-    gaussians = [f for f in guarantees if isinstance(f, GaussianDP)]
-    bounded = [f for f in guarantees if isinstance(f, RenyiBounded)]
-    others = [f for f in guarantees if not isinstance(f, GaussianDP | RenyiBounded)]
-    # Each of these two kinds adds up in closed form.
-    merged: list[Tradeoff] = [*add_up(bounded, times, schedule)]
-    if gaussians:
-        merged.append(_Gaussian(_root_sum_square([f.mu for f in gaussians], times, schedule)))
-    if len(merged) == 1 and not others:
-        return merged[0]
-    rounds = group_alike(merged, 1.0)
-    # Under a schedule, a single guarantee is used in every step that times has.
-    repeats = times.sum() if schedule and np.ndim(times) else times
+    parts: list[tuple[Tradeoff, Array]] = []
+    rounds: list[Rounds] = []
     whole: list[Tradeoff] = []
-    for f in others:
-        if _opens(f, repeats) and not (schedule and f._shape):
-            rounds += [r.repeated(repeats) for r in f.recipe.rounds]
+    for f in guarantees:
+        if isinstance(f, _ADDS_UP):
+            parts.append((f, times))
+        elif not isinstance(f, Composed):
+            whole.append(f)
         else:
-            whole.append(f.deepened() if isinstance(f, Composed) else f)
+            # A composition is taken apart, so that nesting changes nothing.
+            counts = times * np.ones(f._shape) if schedule and f._shape else times
+            for r in f.recipe.rounds:
+                if isinstance(r.members, _ADDS_UP):
+                    parts += [(member, own * counts) for member, own in r.rows()]
+            rest = [r for r in f.recipe.rounds if not isinstance(r.members, _ADDS_UP)]
+            if _too_many(rest, counts, schedule):
+                rest = group_alike([Composed(Recipe(*rest)).deepened()], 1.0)
+            rounds += [new for r in rest for new in _repeated(r, counts, schedule)]
     rounds += [spread_out(f, times) for f in whole] if schedule else group_alike(whole, times)
-    return Composed(Recipe(*joined(rounds)))
+    if is_traced(times):
+        rounds = [FractionalRounds(r.members, r.times) for r in rounds]
+
+    merged = _added_up(parts, schedule)
+    if len(merged) == 1 and not rounds:
+        return merged[0]
+    return Composed(Recipe(*joined([*group_alike(merged, 1.0), *rounds])))
 
 
-def _opens(f: Tradeoff, times: Array) -> TypeGuard[Composed]:
-    """Whether to repeat a composition's rounds, which is tighter unless there are too many."""
-    if not isinstance(f, Composed):
+def _too_many(rounds: Sequence[Rounds], times: Array, schedule: bool) -> bool:
+    """Whether repeating these rounds would pass the largest count that one grid takes."""
+    counts = [r.times for r in rounds]
+    if not rounds or is_traced(counts, times):
         return False
-    counts = [r.times for r in f.recipe.rounds]
-    return is_traced(counts, times) or max(map(np.max, counts)) * np.max(times) <= _MOST_OPENED
+    repeats = np.sum(times) if schedule else np.max(times)
+    return not TRACED_TIMES.contains(max(map(np.max, counts)) * repeats)
 
 
-def _root_sum_square(mus: list[Array], times: Array, schedule: bool) -> Array:
-    xp: Any = jnp if is_traced(mus, times) else np
-    # A negative traced mu must not square into a valid one.
-    squares = [times * xp.where(mu >= 0, xp.asarray(mu, float) ** 2, np.nan) for mu in mus]
+def _repeated(rounds: Rounds, times: Array, schedule: bool) -> list[Rounds]:
+    if not schedule:
+        return [rounds.repeated(times)]
+    if not rounds._shape:
+        # A single guarantee is used in every step of the schedule.
+        return [rounds.repeated(times.sum() if np.ndim(times) else times)]
+    spread = (spread_out(member, own * times) for member, own in rounds.rows())
+    return [type(rounds)(r.members, r.times) for r in spread]
+
+
+def _added_up(parts: Sequence[tuple[Tradeoff, Array]], schedule: bool) -> list[Tradeoff]:
+    """Compose the Renyi bounds, and the Gaussians, each of which comes with its count."""
+    merged: list[Tradeoff] = [
+        *add_up([(f, times) for f, times in parts if isinstance(f, RenyiBounded)], schedule)
+    ]
+    if gaussians := [(f.mu, times) for f, times in parts if isinstance(f, GaussianDP)]:
+        merged.append(_Gaussian(_root_sum_square(gaussians, schedule)))
+    return merged
+
+
+@np.errstate(over="ignore")
+def _root_sum_square(gaussians: list[tuple[Array, Array]], schedule: bool) -> Array:
+    xp: Any = jnp if is_traced(gaussians) else np
+
+    def square(mu: Array) -> Array:
+        # A tiny mu must not square to no loss, nor a negative traced one into a valid one.
+        raised = xp.where((mu > 0) & (mu < _LEAST_MU), _LEAST_MU, mu)
+        return xp.where(mu >= 0, raised**2, np.nan)
+
+    squares = [times * square(xp.asarray(mu, float)) for mu, times in gaussians]
     total = sum(xp.sum(s) if schedule else s for s in squares)
-    root = xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))
-    return poison(root, TIMES.contains(jnp.asarray(times)).all()) if xp is jnp else root[()]
+    return xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))[()]
 
 
 class _Gaussian(GaussianDP):

@@ -16,14 +16,12 @@ from jaxcnd._numerics import (
     laid_out_alike,
     map_members,
     numpy_first,
-    poison,
     promote,
 )
 from jaxcnd.accounting._base import in_float64
 from jaxcnd.accounting._envelope import Envelope
 from jaxcnd.accounting._lines import Lines
 from jaxcnd.accounting._renyi_tangents import concentrated_lines, listed_lines
-from jaxcnd.accounting._rounds import TIMES
 from jaxcnd.tradeoffs import Tradeoff
 
 _ORDER = Domain("be above 1", lambda order: order > 1)
@@ -118,22 +116,25 @@ class RenyiBounded(Envelope):
         return jnp.where(orders >= order, costs, jnp.inf).min()
 
 
-def add_up(guarantees: Sequence[RenyiBounded], times: Array, schedule: bool) -> list[RenyiBounded]:
-    """Compose the guarantees that have the same orders, ``times`` over."""
-    kinds: dict[Any, list[_Bounds]] = {}
-    for bounds in (f.bounds for f in guarantees):
-        orders = bounds.orders
+def add_up(parts: Sequence[tuple[RenyiBounded, Array]], schedule: bool) -> list[RenyiBounded]:
+    """Compose the guarantees that have the same orders, each of which comes with its count."""
+    kinds: dict[Any, list[tuple[_Bounds, Array]]] = {}
+    for f, times in parts:
+        orders = f.bounds.orders
         key = id(orders) if orders is None or is_traced(orders) else np.asarray(orders).tobytes()
-        kinds.setdefault(key, []).append(bounds)
+        kinds.setdefault(key, []).append((f.bounds, times))
 
-    def summed(alike: list[_Bounds]) -> RenyiBounded:
-        arrays: Any = jnp if is_traced(alike, times) else np
-        # A negative traced cost must not be made up for by the others.
-        costs = (arrays.asarray(bounds.costs, float) for bounds in alike)
-        spent = [arrays.asarray(times)[..., None] * arrays.where(c >= 0, c, np.nan) for c in costs]
+    @np.errstate(over="ignore")
+    def summed(alike: list[tuple[_Bounds, Array]]) -> RenyiBounded:
+        arrays: Any = jnp if is_traced(alike) else np
+
+        def cost(bounds: _Bounds, times: Array) -> Array:
+            # A negative traced cost must not be made up for by the others.
+            once = arrays.where(bounds.costs >= 0, arrays.asarray(bounds.costs, float), np.nan)
+            return arrays.asarray(times)[..., None] * once
+
+        spent = [cost(*part) for part in alike]
         total: Any = sum(s.reshape(-1, s.shape[-1]).sum(axis=0) if schedule else s for s in spent)
-        if arrays is jnp:
-            total = poison(total, TIMES.contains(jnp.asarray(times)).all())
-        return RenyiBounded(_Bounds(alike[0].orders, total))
+        return RenyiBounded(_Bounds(alike[0][0].orders, total))
 
     return [summed(alike) for alike in kinds.values()]

@@ -26,8 +26,9 @@ from jaxcnd._numerics import (
 )
 from jaxcnd.accounting import _grid
 from jaxcnd.accounting._base import in_float64
+from jaxcnd.accounting._fractional import blend_deltas, blend_epsilons, blend_profiles, interpolated
 from jaxcnd.accounting._lines import Lines
-from jaxcnd.accounting._rounds import Recipe, Rounds, all_valid
+from jaxcnd.accounting._rounds import FractionalRounds, Recipe, Rounds, all_valid
 from jaxcnd.accounting._tangent_table import with_groups_tabulated
 
 _MOST_ON_HOST = 128
@@ -39,12 +40,15 @@ def ask(question: Callable[..., Any], recipe: Recipe, *args: Real) -> Any:
     return in_float64(functools.partial(_for_each, question), recipe, *args)
 
 
-def _transforms(recipe: Recipe, *args: Array) -> int:
-    return math.prod(batch_shape(recipe, *args)) * sum(len(r.times) for r in recipe.rounds)
+def _suits_numpy(recipe: Recipe, *args: Array) -> bool:
+    if is_traced(recipe, args) or any(isinstance(r, FractionalRounds) for r in recipe.rounds):
+        return False
+    transforms = math.prod(batch_shape(recipe, *args)) * sum(len(r.times) for r in recipe.rounds)
+    return 0 < transforms <= _MOST_ON_HOST
 
 
 def _for_each(question: Callable[..., Any], recipe: Recipe, *args: Array) -> Any:
-    if is_traced(recipe, args) or not 0 < _transforms(recipe, *args) <= _MOST_ON_HOST:
+    if not _suits_numpy(recipe, *args):
         return _for_each_traced(question, recipe, *args)
     recipe, args = to_host((recipe, args))
     shape = batch_shape(recipe, *args)
@@ -71,15 +75,18 @@ def _put(question: Callable[..., Any], recipe: Recipe, *args: Any) -> Any:
 
 
 def epsilon_at(rounds: tuple[Rounds, ...], valid: Array, delta: Array, stretch: Array) -> Array:
-    return poison(_grid.epsilon_at(rounds, delta, stretch), valid & PROBABILITY.contains(delta))
+    epsilon = interpolated(lambda r: _grid.epsilon_at(r, delta, stretch), blend_epsilons, rounds)
+    return poison(epsilon, valid & PROBABILITY.contains(delta))
 
 
 def delta_at(rounds: tuple[Rounds, ...], valid: Array, epsilon: Array) -> Array:
-    return poison(_grid.delta_at(rounds, epsilon), valid & (epsilon >= 0))
+    delta = interpolated(lambda r: _grid.delta_at(r, epsilon), blend_deltas, rounds)
+    return poison(delta, valid & (epsilon >= 0))
 
 
 def lines(rounds: tuple[Rounds, ...], valid: Array, deep: bool = False) -> Lines:
-    epsilon, delta = differentiable_once(_grid.profile(rounds, deep), "A composition's curve")
+    profile = interpolated(lambda r: _grid.profile(r, deep), blend_profiles, rounds)
+    epsilon, delta = differentiable_once(profile, "A composition's curve")
     return Lines(epsilon[::-1], poison(delta[::-1], valid))
 
 

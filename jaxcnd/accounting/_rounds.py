@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -14,7 +15,11 @@ from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, jit_sm
 from jaxcnd.accounting._base import in_float64, is_guarantee
 from jaxcnd.tradeoffs import Tradeoff, untagged
 
-TIMES = Domain("be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & (t <= 1e9))
+TRACED_TIMES = Domain("lie in [1, 1e9]", lambda t: (t >= 1) & (t <= 1e9))
+TIMES = Domain(
+    "be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & TRACED_TIMES.contains(t)
+)
+FRACTION_HINT = "Only a traced count may be fractional."
 _SHOWN = 4
 _SAME_BOTH_WAYS = 1e-9, 1e-15
 """The relative and absolute rounding between the two directions of a symmetric curve."""
@@ -22,6 +27,8 @@ _SAME_BOTH_WAYS = 1e-9, 1e-15
 
 class Rounds(Node):
     """Guarantees of one structure, with a first axis on every leaf, and how often each is used."""
+
+    _counts = TIMES
 
     def __init__(self, members: Any, times: Array) -> None:
         self.members, self.times = members, times
@@ -40,14 +47,25 @@ class Rounds(Node):
         def pick(f: Tradeoff, times: Array) -> tuple[Tradeoff, Array]:
             return f._member(shape, index), jnp.broadcast_to(times, shape).ravel()[index]
 
-        return Rounds(*jax.vmap(pick)(self.members, self.times))
+        return type(self)(*jax.vmap(pick)(self.members, self.times))
 
     def map(self, fn: Callable[[Tradeoff], Any]) -> Any:
         """Stack ``fn(member)``. The counts set the length, since a member may have no leaves."""
         return each(lambda one: fn(one[0]), (self.members, self.times))
 
     def repeated(self, times: Array) -> "Rounds":
-        return Rounds(self.members, _stack([own * times for own in self.times]))
+        return type(self)(self.members, _stack([own * times for own in self.times]))
+
+    def rows(self) -> Iterator[tuple[Any, Array]]:
+        """Yield each member, and how often it is used."""
+        for i, times in enumerate(self.times):
+            yield jax.tree.map(operator.itemgetter(i), self.members), times
+
+
+class FractionalRounds(Rounds):
+    """Rounds whose counts were traced when they were composed, and so need not be whole."""
+
+    _counts = TRACED_TIMES
 
 
 class Recipe(Node):
@@ -63,7 +81,7 @@ class Recipe(Node):
         every = ((r, i) for r in self.rounds for i in range(len(r.times)))
         shown = [_plain_row((r.members, r.times), i) for r, i in itertools.islice(every, _SHOWN)]
         hidden = sum(len(r.times) for r in self.rounds) - len(shown)
-        counts = [f"{times:.0f}" if isinstance(times, float) else f"{times}" for _, times in shown]
+        counts = [f"{times:.10g}" if isinstance(times, float) else f"{times}" for _, times in shown]
         if len(set(counts)) == 1 and not hidden:
             return f"compose({', '.join(untagged(f) for f, _ in shown)}, times={counts[0]})"
         parts = [
@@ -83,10 +101,10 @@ def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Tradeoff], Array]) -> Arra
 
 @jit_small
 def all_valid(rounds: tuple[Rounds, ...]) -> Array:
-    def valid(f: Tradeoff, times: Array) -> Array:
-        return is_guarantee(f, times) & TIMES.contains(times)
-
-    return jnp.concatenate([jax.vmap(valid)(r.members, r.times) for r in rounds]).all()
+    each_valid = [
+        jax.vmap(is_guarantee)(r.members, r.times) & r._counts.contains(r.times) for r in rounds
+    ]
+    return jnp.concatenate(each_valid).all()
 
 
 def order_unknown(rounds: tuple[Rounds, ...], readings: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxcnd._numerics import (
     Real,
     broadcastable,
     is_traced,
+    not_differentiable,
     one_of,
     static_count,
     usual_promotion,
@@ -21,6 +22,7 @@ from jaxcnd._numerics import (
 from jaxcnd.accounting._base import CurveOf
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._mixtures import BinomialShift, Opposed
+from jaxcnd.accounting._rounds import FRACTION_HINT
 from jaxcnd.accounting._steps import Step
 from jaxcnd.accounting._subsample import subsample
 from jaxcnd.accounting._truncation import truncated
@@ -49,7 +51,8 @@ def dp_sgd(
     """Return the guarantee of ``steps`` sums of clipped gradients, each with Gaussian noise.
 
     ``sigma`` is the noise's standard deviation over the clipping norm, whatever the neighbours.
-    ``rate`` is the expected batch size over the dataset's size.
+    ``rate`` is the expected batch size over the dataset's size. A traced ``steps`` may be
+    fractional, so that a run of some epochs has a derivative in its batch size.
 
     Guarantee:
         Every batch is drawn afresh and stays secret. With "poisson" each example joins
@@ -101,7 +104,8 @@ class Scheme(NamedTuple):
                 raise ValueError(
                     'max_batch_size is for sampling="poisson": fixed batches are not cut.'
                 )
-            cut = COUNT.check("max_batch_size", max_batch_size), size
+            most = COUNT.check("max_batch_size", max_batch_size)
+            cut = not_differentiable((most, size), "A run with max_batch_size and dataset_size")
         if group > 1 and (neighbours, sampling, cut is None) != ("add-remove", "poisson", True):
             raise ValueError(
                 'group is proved for neighbours="add-remove" with uncut Poisson batches only. '
@@ -119,17 +123,20 @@ class Scheme(NamedTuple):
 
         ``is_gaussian`` says that its noise is Gaussian, which ``GaussianDP`` alone does not.
         """
-        rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps)
+        rate, steps = PROBABILITY.check("rate", rate), _STEPS.check("steps", steps, FRACTION_HINT)
         sizes = dict(zip(("max_batch_size", "dataset_size"), self.cut or (), strict=False))
         broadcastable(noise=f, rate=rate, steps=steps, **sizes)
         f = with_relation(f, None)
-        # A run of no steps is one step that sees no example.
+        # A run of under one step is one step that sees that share of its examples.
         if is_traced(steps) or not np.all(steps):
-            started, steps = steps != 0, steps + (steps == 0)
+            xp: Any = jnp if is_traced(steps, f) else np
+            is_short = (steps >= 0) & (steps < 1)
+            share, steps = xp.where(is_short, steps, 1.0)[()], xp.where(is_short, 1.0, steps)[()]
             if _is_one(rate) and isinstance(f, GaussianDP) and not self.cut:
-                f = GaussianDP((jnp if is_traced(started, f) else np).where(started, f.mu, 0.0))
+                scaled = f.mu * xp.sqrt(xp.where(share > 0, share, 1.0))
+                f = GaussianDP(xp.where(share > 0, scaled, 0.0))
             else:
-                rate = rate * started
+                rate = rate * share
         step = self.step(f, rate, is_gaussian)
         is_whole = _is_one(steps) and not isinstance(step, Step)
         return with_relation(step if is_whole else compose(step, times=steps), self.relation)

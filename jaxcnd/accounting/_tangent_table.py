@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import jit_small, special
+from jaxcnd._numerics import jit_small, replace, special
 from jaxcnd.accounting._rounds import Recipe, Rounds
 from jaxcnd.tradeoffs import Group, SteepestLine, Tradeoff, delta_from_table, tangent_table
 
@@ -53,4 +53,4 @@ def with_groups_tabulated(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
     def has_group(r: Rounds) -> bool:
         return any(isinstance(x, Group) for x in jax.tree.leaves(r.members, is_leaf=is_whole))
 
-    return tuple(Rounds(r.map(tabulated), r.times) if has_group(r) else r for r in rounds)
+    return tuple(replace(r, members=r.map(tabulated)) if has_group(r) else r for r in rounds)

@@ -18,6 +18,7 @@ from jaxcnd._numerics import (
     is_narrow,
     is_traced,
     jit_small,
+    not_differentiable,
     poison,
     promote,
     rounded_up,
@@ -171,7 +172,7 @@ class Group(Iterated, Tradeoff):
     f: Tradeoff
 
     def __init__(self, f: Tradeoff, k: Array) -> None:
-        self.f, self.k = f, k
+        self.f, self.k = f, not_differentiable(k, "The guarantee of a group")
 
     def _describe(self) -> str:
         return f"{untagged(self.f)}.group({self.k})"
