@@ -11,6 +11,7 @@ from jaxcnd.accounting._base import Accounted, in_float64
 from jaxcnd.accounting._lines import Lines
 from jaxcnd.accounting._questions import ask
 from jaxcnd.accounting._rounds import Recipe
+from jaxcnd.accounting._steps import Lopsided, Step
 from jaxcnd.tradeoffs import (
     DELTA_HINT,
     Group,
@@ -55,6 +56,12 @@ class Composed(Accounted):
         with current_curves(self.recipe):
             return ask(_questions.deep_lines if deep else _questions.lines, self.recipe)
 
+    @property
+    def _is_lopsided(self) -> bool:
+        """Whether adding a record may be the worse direction, and every round's order is known."""
+        members = [r.members for r in self.recipe.rounds]
+        return all(f._is_proven for f in members) and any(isinstance(f, Lopsided) for f in members)
+
     def deepened(self) -> "Composed":
         """Return this composition with lines that hold far into the tail, to build on."""
         return Composed(self.recipe, self._find_lines(deep=True))
@@ -93,6 +100,23 @@ class Composed(Accounted):
 
     def _steepest_line(self) -> SteepestLine:
         return self._lower_half(jnp.zeros(())).steepest()
+
+
+class EachWay(Lopsided, Step):
+    """A composition with deep lines for each direction, to build on."""
+
+    def __init__(self, f: Composed) -> None:
+        self.recipe = f.recipe
+        self.remove, self.add = ask(_questions.deep_lines_each_way, f.recipe)
+
+    def _describe(self) -> str:
+        return self.recipe.describe()
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return self.remove.delta_at(epsilon), self.add.delta_at(epsilon)
+
+    def _steepest_lines(self) -> tuple[SteepestLine, SteepestLine]:
+        return self.remove.steepest(), self.add.steepest()
 
 
 def epsilon_error(f: Tradeoff, delta: Real) -> Array:

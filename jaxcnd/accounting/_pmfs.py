@@ -19,6 +19,7 @@ from jaxcnd._numerics import (
 )
 from jaxcnd.accounting._base import Accounted
 from jaxcnd.accounting._lines import Lines
+from jaxcnd.accounting._steps import Lopsided
 from jaxcnd.tradeoffs import SteepestLine, Tradeoff
 
 _SUM_SLACK = 1e-6
@@ -61,6 +62,24 @@ def check_pmf(name: str, pmf: Real) -> Array:
     return pmf
 
 
+class Chances(NamedTuple):
+    """Two pmfs on the last axis, and ``p - q``, which may be smaller than their rounding."""
+
+    p: Array
+    q: Array
+    gap: Array
+
+    def swapped(self) -> "Chances":
+        return Chances(self.q, self.p, -self.gap)
+
+    def losses(self, where: Array) -> Array:
+        """Return ``log(p / q)`` at these outputs, and zero at the others."""
+        p, q = jnp.where(where, self.p, 1.0), jnp.where(where, self.q, 1.0)
+        close = where & (jnp.abs(self.gap) < q / 2)
+        share = jnp.where(close, self.gap, 0.0) / jnp.where(close, q, 1.0)
+        return jnp.where(close, jnp.log1p(share), jnp.log(p) - jnp.log(q))
+
+
 class _Direction(NamedTuple):
     """The profile of ``p`` against ``q``, at its corners: the finite positive losses, falling."""
 
@@ -72,10 +91,10 @@ class _Direction(NamedTuple):
     delta: Array
 
     @classmethod
-    def of(cls, p: Array, q: Array) -> "_Direction":
-        p, q = p / p.sum(), q / q.sum()
-        counts = (p > q) & (q > 0)
-        losses = jnp.log(jnp.where(counts, p, 1.0)) - jnp.log(jnp.where(counts, q, 1.0))
+    def of(cls, chances: Chances) -> "_Direction":
+        p, q, gap = chances
+        counts = (gap > 0) & (q > 0)
+        losses = chances.losses(counts)
         order = jnp.argsort(-losses)
         losses, alpha = losses[order], jnp.cumsum(jnp.where(counts, q, 0.0)[order])
         slope = jnp.exp(losses + special.safe_log(alpha))
@@ -102,7 +121,7 @@ class _Direction(NamedTuple):
         return jnp.where(delta < self.delta[0], jnp.inf, jnp.where(free, 0.0, epsilon))
 
 
-class Pair(Accounted):
+class Pair(Lopsided, Accounted):
     _vectors = ("without", "with_record")
 
     def __init__(self, without: Array, with_record: Array) -> None:
@@ -118,12 +137,19 @@ class Pair(Accounted):
 
         return is_pmf(self.without) & is_pmf(self.with_record)
 
-    def _both_ways(self, read: Callable[[_Direction, Array], Array], x: Any) -> tuple[Array, Array]:
-        @functools.partial(jnp.vectorize, signature="(k),(k),()->()")
-        def one(p: Array, q: Array, x: Array) -> Array:
-            return read(_Direction.of(p, q), x)
+    def _chances(self) -> Chances:
+        """Return the chances with the record against those without it."""
+        pmfs = jnp.broadcast_arrays(self.with_record, self.without)
+        p, q = (pmf / pmf.sum(axis=-1, keepdims=True) for pmf in pmfs)
+        return Chances(p, q, p - q)
 
-        return one(self.with_record, self.without, x), one(self.without, self.with_record, x)
+    def _both_ways(self, read: Callable[[_Direction, Array], Array], x: Any) -> tuple[Array, Array]:
+        @functools.partial(jnp.vectorize, signature="(k),(k),(k),()->()")
+        def one(p: Array, q: Array, gap: Array, x: Array) -> Array:
+            return read(_Direction.of(Chances(p, q, gap)), x)
+
+        chances = self._chances()
+        return one(*chances, x), one(*chances.swapped(), x)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         return self._both_ways(_Direction.delta_at, epsilon)
@@ -131,16 +157,17 @@ class Pair(Accounted):
     def _epsilon_at(self, delta: Array) -> Array:
         return jnp.maximum(*self._both_ways(_Direction.epsilon_at, delta))
 
-    def _steepest_line(self) -> SteepestLine:
+    def _steepest_lines(self) -> tuple[SteepestLine, SteepestLine]:
         epsilon = self._both_ways(lambda direction, _: direction.losses[0], 0.0)
         delta = self._both_ways(lambda direction, _: direction.delta[0], 0.0)
-        return SteepestLine(jnp.maximum(*epsilon), jnp.maximum(*delta))
+        return SteepestLine(epsilon[0], delta[0]), SteepestLine(epsilon[1], delta[1])
 
     def _divergences(self, order: Array) -> Array:
         """Return one pair's Renyi divergence in each direction."""
-        p = jnp.stack([pmf / pmf.sum() for pmf in (self.with_record, self.without)])
+        chances = self._chances()
+        p = jnp.stack([chances.p, chances.q])
         q, shared = p[::-1], jnp.all(p > 0, axis=0)
-        losses = jnp.log(jnp.where(shared, p, 1.0)) - jnp.log(jnp.where(shared, q, 1.0))
+        losses = jnp.stack([chances.losses(shared), chances.swapped().losses(shared)])
         excess = jnp.where(order > 1, order - 1, 1.0)
         log_terms = jnp.where(shared, special.safe_log(p) + excess * losses, -jnp.inf)
         # Near order 1 the moment is near 1, and is summed as its distance from that.
@@ -156,7 +183,8 @@ class Pair(Accounted):
 
 def _lines(f: Pair) -> Lines:
     """Return a line for each loss, and one wherever the worse direction changes."""
-    remove, add = _Direction.of(f.with_record, f.without), _Direction.of(f.without, f.with_record)
+    chances = f._chances()
+    remove, add = _Direction.of(chances), _Direction.of(chances.swapped())
 
     def lead(epsilon: Array) -> Array:
         first, second = remove.delta_at(epsilon), add.delta_at(epsilon)

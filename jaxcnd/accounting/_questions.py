@@ -84,11 +84,17 @@ def delta_at(rounds: tuple[Rounds, ...], valid: Array, epsilon: Array) -> Array:
     return poison(delta, valid & (epsilon >= 0))
 
 
-def lines(rounds: tuple[Rounds, ...], valid: Array, deep: bool = False) -> Lines:
-    profile = interpolated(lambda r: _grid.profile(r, deep), blend_profiles, rounds)
+def lines(
+    rounds: tuple[Rounds, ...], valid: Array, deep: bool = False, direction: int | None = None
+) -> Lines:
+    profile = interpolated(lambda r: _grid.profile(r, deep, direction), blend_profiles, rounds)
     epsilon, delta = differentiable_once(profile, "A composition's curve")
     return Lines(epsilon[::-1], poison(delta[::-1], valid))
 
 
 def deep_lines(rounds: tuple[Rounds, ...], valid: Array) -> Lines:
     return lines(rounds, valid, deep=True)
+
+
+def deep_lines_each_way(rounds: tuple[Rounds, ...], valid: Array) -> list[Lines]:
+    return [lines(rounds, valid, deep=True, direction=direction) for direction in range(2)]

@@ -24,6 +24,17 @@ class Step(Tradeoff):
         return jnp.exp(remove), jnp.exp(add)
 
 
+class Lopsided(Tradeoff):
+    """A guarantee for which adding a record may be the worse direction, and which knows when."""
+
+    def _steepest_lines(self) -> tuple[SteepestLine, SteepestLine]:
+        """Return the line for removing a record, and that for adding one."""
+        raise NotImplementedError
+
+    def _steepest_line(self) -> SteepestLine:
+        return SteepestLine(*map(jnp.maximum, *self._steepest_lines()))
+
+
 class Sometimes(Step):
     """``rare`` with this chance and otherwise ``usual``, where the attacker is told which."""
 

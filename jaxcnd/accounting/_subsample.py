@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import PROBABILITY, Real, broadcastable, is_traced, special
+from jaxcnd._numerics import PROBABILITY, Real, broadcastable, is_differentiated, is_traced, special
 from jaxcnd.accounting._base import Accounted, is_guarantee, require_guarantee, ungrouped
 from jaxcnd.accounting._compose import compose
-from jaxcnd.accounting._composed import Composed
+from jaxcnd.accounting._composed import Composed, EachWay
+from jaxcnd.accounting._pmfs import Chances, Pair
+from jaxcnd.accounting._steps import Lopsided
 from jaxcnd.tradeoffs import (
     Half,
     Relation,
@@ -49,6 +51,10 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
         )
     if np.ndim(rate):
         broadcastable(f=f, rate=rate)
+    if isinstance(f, Pair):
+        return SampledPair(f, rate)
+    if isinstance(f, Composed) and f._is_lopsided:
+        return compose(SampledEachWay(EachWay(f), rate))
     if not f._is_proven and not is_traced(f):
         with jax.core.eval_context():
             symmetric = np.all(check_tradeoff(ungrouped(f)).findings["symmetric"].ok)
@@ -56,6 +62,27 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     if isinstance(f, Composed):
         f = f.deepened()
     return Subsampled(f, rate)
+
+
+class SampledPair(Pair):
+    """A pair's directions may differ, and adding a record is then sometimes the worse one."""
+
+    neighbours = _ONE_RECORD.words
+
+    def __init__(self, f: Pair, rate: Array) -> None:
+        self.f, self.rate = f, rate
+
+    def _describe(self) -> str:
+        return f"subsample({untagged(self.f)}, {self.rate!r})"
+
+    def _valid(self) -> Array:
+        return PROBABILITY.contains(self.rate) & self.f._valid()
+
+    def _chances(self) -> Chances:
+        p, q, gap, rate = jnp.broadcast_arrays(*self.f._chances(), self.rate[..., None])
+        # At a rate of zero no output has a loss, and a derivative must see which are about to.
+        nudge = jnp.where(is_differentiated(rate) & (rate == 0), special.tiny(rate) ** 0.5, 0.0)
+        return Chances(rate * p + (1 - rate) * q, q, (rate + nudge) * gap)
 
 
 class _Amplified(Half):
@@ -165,3 +192,20 @@ class Subsampled(Accounted):
         moderate = special.at_most(epsilon, special.largest_exponent(epsilon))
         beyond = jnp.where(self.rate > 0, epsilon - moderate, 0.0)
         return jnp.log1p(self.rate * jnp.expm1(moderate)) + beyond
+
+
+class SampledEachWay(Lopsided, Subsampled):
+    """Its curve and epsilon have no closed form, so it is read only through ``compose``."""
+
+    f: EachWay
+
+    def _steepest_lines(self) -> tuple[SteepestLine, SteepestLine]:
+        remove, add = self.f._steepest_lines()
+        # Any output may come from a sample without the record, which bounds the loss of adding it.
+        is_part = self.rate < 1
+        fall = jnp.where(add.delta > 0, 1.0, -jnp.expm1(-add.epsilon))
+        bound = -jnp.log1p(-jnp.where(is_part, self.rate, 0.0) * fall)
+        return (
+            SteepestLine(self._amplified(remove.epsilon), self.rate * remove.delta),
+            SteepestLine(jnp.where(is_part, bound, add.epsilon), jnp.where(is_part, 0, add.delta)),
+        )

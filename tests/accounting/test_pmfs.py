@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from jaxcnd import CND, ApproxDP, Tulap
+from jaxcnd import CND, ApproxDP, PiecewiseLinear, Tulap
 from jaxcnd._numerics import lower_hull
 from jaxcnd.accounting import compose, from_pmfs, renyi, subsample
 from tests.accounting.peers import assert_tight, pair_epsilon
@@ -46,6 +46,70 @@ def test_composing_and_sampling_against_enumeration():
     mixed = compose(from_pmfs(p, q), subsample(from_pmfs(r, s), 0.3))
     exact = pair_epsilon(np.outer(p, r), np.outer(q, 0.7 * r + 0.3 * s), 1e-3)
     assert_tight(mixed.epsilon_at(1e-3), exact)
+
+
+def sampled(without, with_record, rate):
+    return np.asarray(without), (1 - rate) * np.asarray(without) + rate * np.asarray(with_record)
+
+
+def pure_epsilon(p, q):
+    return np.abs(np.log(p / q)).max()
+
+
+def test_sampling_keeps_a_pairs_directions(float32):
+    f = subsample(from_pmfs([0.8, 0.2], [0.99, 0.01]), 0.01)
+    assert f.epsilon_at(1e-6) == pytest.approx(0.00954, abs=1e-5)
+    assert compose(f, times=10).epsilon_at(0) == pytest.approx(-10 * np.log1p(-0.0095))
+    assert f.neighbours == "add or remove one example"
+    # A rate below the pmfs' rounding must not read as no loss.
+    assert subsample(f, 1e-18).epsilon_at(0) / 9.5e-21 == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_sampled_pair_is_the_pair_of_mixtures(order):
+    pairs, rates = PAIRS[:, ::order], np.array([0.0, 0.3, 1.0, 0.01, 0.5, 0.9])
+    f = subsample(subsample(from_pmfs(pairs[:, 0], pairs[:, 1]), rates), 0.8)
+    mixed = [sampled(*pair, 0.8 * rate) for pair, rate in zip(pairs, rates, strict=True)]
+    exact = [pair_epsilon(*pair, 0.005) for pair in mixed]
+    np.testing.assert_allclose(f.epsilon_at(0.005), exact, atol=1e-12)
+    curves = np.transpose([best_attacks(*pair) for pair in mixed])
+    np.testing.assert_allclose(f(ALPHA[:, None]), curves, atol=1e-13)
+
+
+@pytest.mark.slow
+def test_a_sampled_pairs_slope_in_the_rate():
+    f = from_pmfs([0.8, 0.2], [0.99, 0.01])
+    slope = jax.jit(jax.grad(lambda rate: subsample(f, rate).epsilon_at(0)))
+    np.testing.assert_allclose([slope(0.0), slope(0.5)], [0.95, 0.95 / 0.525])
+
+
+@pytest.mark.parametrize(
+    ("pair", "rate"),
+    [
+        (([0.8, 0.2], [0.99, 0.01]), 0.01),
+        pytest.param(([0.99, 0.01], [0.8, 0.2]), 0.01, marks=pytest.mark.slow),
+        pytest.param(([0.8, 0.2], [1.0, 0.0]), 0.3, marks=pytest.mark.slow),
+        pytest.param(([0.8, 0.2], [0.99, 0.01]), 1.0, marks=pytest.mark.slow),
+    ],
+)
+def test_sampling_keeps_the_directions_of_a_composition_of_pairs(pair, rate):
+    f = subsample(compose(from_pmfs(*pair), times=3), rate)
+    p, q = sampled(*(repeated(np.array(pmf), 3) for pmf in pair), rate)
+    assert_tight(f.epsilon_at([0, 1e-6]), [pure_epsilon(p, q), pair_epsilon(p, q, 1e-6)])
+    twice = subsample(compose(f, times=2), 0.5)
+    p, q = sampled(repeated(p, 2), repeated(q, 2), 0.5)
+    assert_tight(twice.epsilon_at([0, 1e-4]), [pure_epsilon(p, q), pair_epsilon(p, q, 1e-4)])
+
+
+@pytest.mark.slow
+def test_a_curve_of_unknown_order_is_sampled_in_the_worse_one():
+    p, q = np.array([0.8, 0.2]), np.array([0.99, 0.01])
+    worse = max(pair_epsilon(*sampled(*pair, 0.01), 1e-6) for pair in ((p, q), (q, p)))
+    for knot in (0.01, 0.8), (0.8, 0.01):
+        curve = PiecewiseLinear([0, knot[0], 1], [1, knot[1], 0])
+        both = compose(curve, from_pmfs([0.5, 0.5], [0.5, 0.5]))
+        assert subsample(both, 0.01).epsilon_at(1e-6) >= worse
 
 
 def test_the_discrete_gaussian():

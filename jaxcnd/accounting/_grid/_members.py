@@ -1,10 +1,16 @@
-"""All that the grid asks of a guarantee. On the host, only this much is compiled."""
+"""All that the grid asks of a guarantee. On the host, only this much is compiled.
+
+A NaN fails every comparison and could pass for no loss, so it is read as the worst answer.
+"""
+
+import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import jit_small, on_host
+from jaxcnd.accounting._steps import Lopsided
 from jaxcnd.tradeoffs import Tradeoff
 
 _CHUNK = 4096
@@ -13,7 +19,8 @@ _CHUNK = 4096
 
 @jit_small
 def _both_directions(f: Tradeoff, losses: Array) -> Array:
-    return jnp.stack(f._profile(losses))
+    delta = jnp.stack(f._profile(losses))
+    return jnp.where(jnp.isnan(delta), 1.0, delta)
 
 
 def profile_at(f: Tradeoff, losses: Array) -> Array:
@@ -25,6 +32,11 @@ def profile_at(f: Tradeoff, losses: Array) -> Array:
     return np.hstack([np.asarray(chunk) for chunk in chunks])[:, : losses.size]  # type: ignore[return-value]
 
 
-@jit_small
-def steepest_line(f: Tradeoff) -> Array:
-    return jnp.stack(f._steepest_line())
+@functools.partial(jit_small, static_argnums=0)
+def steepest_line(direction: int | None, f: Tradeoff) -> Array:
+    """Return the line for one direction, or with None for both."""
+    if direction is not None and isinstance(f, Lopsided):
+        line = jnp.stack(f._steepest_lines()[direction])
+    else:
+        line = jnp.stack(f._steepest_line())
+    return jnp.where(jnp.isnan(line).any(), jnp.array([np.inf, 1.0]), line)

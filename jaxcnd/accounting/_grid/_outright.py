@@ -1,5 +1,6 @@
 """The guarantee that needs no grid: the rounds' largest losses, added up."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ class Outright(NamedTuple):
     """The largest loss of the round that adds most to the total, or zero if none has one."""
 
     @classmethod
-    def of(cls, rounds: tuple[Rounds, ...]) -> "Outright":
-        largest, floors = stacked(rounds, steepest_line).T
+    def of(cls, rounds: tuple[Rounds, ...], direction: int | None = None) -> "Outright":
+        largest, floors = stacked(rounds, functools.partial(steepest_line, direction)).T
         times = frozen(xp.concatenate([r.times for r in rounds]))
         finite = frozen(xp.where(xp.isinf(largest), 0.0, largest))
         certain = floors >= 1

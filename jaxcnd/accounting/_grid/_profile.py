@@ -25,15 +25,16 @@ _TIE = 1 + 1e-9
 """Directions this close differ by rounding, as at a sampling rate of 1."""
 
 
-def profile(rounds: tuple[Rounds, ...], deep: bool) -> tuple[Array, Array]:
-    """Return rising epsilons and the worse direction's delta, which is convex in ``exp(epsilon)``.
+def profile(rounds: tuple[Rounds, ...], deep: bool, direction: int | None) -> tuple[Array, Array]:
+    """Return rising epsilons and delta, which is convex in ``exp(epsilon)``.
 
     With ``deep``, tilted grids carry delta on below the rounding of an untilted one.
+    ``direction`` is 0 for removing a record, 1 for adding one, and None for the worse of the two.
     """
-    survey, outright = Survey.of(frozen(rounds)), Outright.of(rounds)
+    survey, outright = Survey.of(frozen(rounds)), Outright.of(rounds, direction)
     largest = xp.maximum(outright.epsilon, _SHORTEST)
     targets = np.r_[_UNTILTED_DELTA, _TILTED_DELTAS if deep else []]
-    table = functools.partial(_table, rounds, survey, outright.atom, frozen(largest))
+    table = functools.partial(_table, rounds, direction, survey, outright.atom, frozen(largest))
     nodes, tables = each(table, xp.asarray(targets))
     return _merged(nodes, tables, largest, outright)
 
@@ -49,7 +50,12 @@ def _merged(nodes: Array, tables: Array, largest: Array, outright: Outright) -> 
 
 
 def _table(
-    rounds: tuple[Rounds, ...], survey: Survey, atom: Array, largest: Array, target: Array
+    rounds: tuple[Rounds, ...],
+    direction: int | None,
+    survey: Survey,
+    atom: Array,
+    largest: Array,
+    target: Array,
 ) -> tuple[Array, Array]:
     """Return evenly spaced epsilons short of ``largest``, and delta on a grid for ``target``."""
     plan = plan_for_epsilon(survey, target, tilted=target < _UNTILTED_DELTA)
@@ -61,10 +67,8 @@ def _table(
         steps = xp.ceil(composition.losses.max() / grid.step / (_POINTS - 1))
         stride = xp.minimum(xp.maximum(steps, 1) * grid.step, largest / _POINTS)
         epsilon = stride * xp.arange(_POINTS)
-        remove, add = composition.profile(epsilon, grid.step)
-        worse = xp.where(add > remove * _TIE, add, remove)
-        worse += frozen(xp.maximum(add - worse, 0.0))
-        return epsilon, xp.clip(worse, 0, 1)
+        both = composition.profile(epsilon, grid.step)
+        return epsilon, xp.clip(_worse(*both) if direction is None else both[direction], 0, 1)
 
     blur = plan.grid(SMALL, atom).added_variance()
     coarse = blur > 2 * TOLERANCE * plan.variance + _SHORTEST**2
@@ -72,6 +76,11 @@ def _table(
         return on(LARGE if coarse else SMALL, rounds)
     large, small = (jax.checkpoint(functools.partial(on, points)) for points in (LARGE, SMALL))
     return branch(anywhere(coarse), lambda: large(rounds), lambda: small(rounds))
+
+
+def _worse(remove: Array, add: Array) -> Array:
+    worse = xp.where(add > remove * _TIE, add, remove)
+    return worse + frozen(xp.maximum(add - worse, 0.0))
 
 
 def _least_of(nodes: Array, tables: Array) -> tuple[Array, Array]:
