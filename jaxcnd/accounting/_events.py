@@ -49,6 +49,7 @@ class UnsupportedEvent(ValueError):
 
 
 @usual_promotion()
+@np.errstate(over="ignore")
 def from_event(event: Any, *, neighbours: Any = "add-remove") -> Tradeoff:
     """Return the guarantee of a ``dp_accounting.DpEvent``.
 
@@ -171,7 +172,8 @@ def _mixture(event: Any, neighbours: str) -> Tradeoff:
         return from_pmfs(
             [1.0, 0.0], [still / weights.sum(), weights @ (shifts > 0) / weights.sum()]
         )
-    return RandomShift(shifts * _shift("standard_deviation", event.standard_deviation), weights)
+    deviation = NON_NEGATIVE.check("standard_deviation", event.standard_deviation)
+    return RandomShift(shifts / deviation, weights)
 
 
 def _sampled(inner: Any, rate: Any, neighbours: str, sampling: Sampling) -> Tradeoff:

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxcnd._numerics import (
     NON_NEGATIVE,
-    POSITIVE,
     PROBABILITY,
     anywhere,
     custom_jvp,
@@ -29,10 +28,17 @@ from jaxcnd.tradeoffs import GaussianDP, SteepestLine
 
 _LARGEST_EPSILON = 1e100
 """Past every loss, and small enough that a threshold's square is finite."""
+_LEAST_SHIFT, _LARGEST_SHIFT = 1e-60, 1e60
+"""A smaller shift is raised, which is safe. A larger one has the same profile up to the largest
+epsilon, and would overflow when squared."""
 _MOST_ITERATIONS, _SETTLED = 60, 1e-4
 """Newton's method takes about four steps to this residual, and two more then reach rounding."""
 _ASINH_IS_LOG = 20.0
 """Past ``exp`` of this, ``asinh(x)`` rounds to ``log(2x)``."""
+
+
+def _in_range(shift: Array) -> Array:
+    return special.at_most(special.at_least(shift, _LEAST_SHIFT), _LARGEST_SHIFT)
 
 
 def _log_gaussian_delta(mu: Array, epsilon: Array) -> Array:
@@ -103,26 +109,29 @@ class Opposed(_Thresholded):
         return f"opposed_gaussians(mu={self.mu}, rate={self.rate})"
 
     def _valid(self) -> Array:
-        return POSITIVE.contains(self.mu) & PROBABILITY.contains(self.rate)
+        return NON_NEGATIVE.contains(self.mu) & PROBABILITY.contains(self.rate)
 
     def _steepest_line(self) -> SteepestLine:
         return _unbounded(self.rate > 0)
 
     def _threshold(self, epsilon: Array) -> Array:
         # Times mu, it is epsilon / 2 + asinh(sinh(epsilon / 2) * odds * exp(mu^2 / 2)).
+        mu = _in_range(self.mu)
         log_rate = jnp.log(special.at_least(self.rate, special.tiny(epsilon)))
         log_z = log_chance(-jnp.expm1(-epsilon) * (1 - self.rate) / 2) - log_rate
-        log_z += (epsilon + self.mu**2) / 2
+        log_z += (epsilon + mu**2) / 2
         moderate = special.at_most(log_z, _ASINH_IS_LOG)
-        return (epsilon / 2 + jnp.arcsinh(jnp.exp(moderate)) + (log_z - moderate))[None] / self.mu
+        return (epsilon / 2 + jnp.arcsinh(jnp.exp(moderate)) + (log_z - moderate))[None] / mu
 
     def _log_delta(self, epsilon: Array, x: Array) -> Array:
-        losses = self.mu * jnp.stack([x - self.mu / 2, x + self.mu / 2])
-        toward, away = _log_gaussian_delta(self.mu, losses)
+        mu = _in_range(self.mu)
+        losses = mu * jnp.stack([x - mu / 2, x + mu / 2])
+        toward, away = _log_gaussian_delta(mu, losses)
         return log_chance(self.rate) + jnp.logaddexp(toward, epsilon - losses[1] + away)
 
     def _difference(self, epsilon: Array, x: Array) -> Array:
-        moved = special.ndtr(self.mu - x) - _tail(epsilon, -self.mu - x)
+        mu = _in_range(self.mu)
+        moved = special.ndtr(mu - x) - _tail(epsilon, -mu - x)
         return self.rate * moved + (1 - self.rate) * jnp.expm1(-epsilon) * _tail(epsilon, -x)
 
 
@@ -215,7 +224,7 @@ class BinomialShift(_Shifted):
         return f"binomial_gaussians(mu={self.mu}, rate={self.rate}, group={self.size})"
 
     def _valid(self) -> Array:
-        return POSITIVE.contains(self.mu) & PROBABILITY.contains(self.rate)
+        return NON_NEGATIVE.contains(self.mu) & PROBABILITY.contains(self.rate)
 
     def _components(self) -> tuple[Array, Array, Array]:
         taken = np.arange(1.0, self.size + 1)
@@ -226,7 +235,7 @@ class BinomialShift(_Shifted):
             self.rate < 1, jnp.log1p(-self.rate * (self.rate < 1)), -_LARGEST_EPSILON
         )
         log_weights = log_ways + taken * log_in + (self.size - taken) * log_out
-        return taken * self.mu, log_weights, self.size * log_out
+        return taken * _in_range(self.mu), log_weights, self.size * log_out
 
 
 class RandomShift(_Shifted):
@@ -241,8 +250,7 @@ class RandomShift(_Shifted):
         return f"mixed_gaussians(shifts={self.shifts}, weights={self.weights})"
 
     def _valid(self) -> Array:
-        finite = NON_NEGATIVE.contains(self.shifts) & jnp.isfinite(self.shifts)
-        return jnp.all(finite & PROBABILITY.contains(self.weights))
+        return jnp.all(NON_NEGATIVE.contains(self.shifts) & PROBABILITY.contains(self.weights))
 
     def _components(self) -> tuple[Array, Array, Array]:
         moves, weights = self.shifts > 0, self.weights / self.weights.sum()
@@ -251,4 +259,4 @@ class RandomShift(_Shifted):
         near_one = jnp.log1p(-jnp.where(mostly_still, moving.sum(), 0.0))
         log_still = jnp.where(mostly_still, near_one, log_chance(still.sum()))
         log_weights = special.at_least(log_chance(moving), -_LARGEST_EPSILON)
-        return jnp.where(moves, self.shifts, 1.0), log_weights, log_still
+        return jnp.where(moves, _in_range(self.shifts), 1.0), log_weights, log_still

@@ -16,6 +16,7 @@ from jaxcnd._numerics import (
     is_traced,
     not_differentiable,
     one_of,
+    poison,
     static_count,
     usual_promotion,
 )
@@ -66,8 +67,12 @@ def dp_sgd(
     """
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
     sigma = POSITIVE.check("sigma", sigma)
-    sigma = sigma if is_traced(sigma) or isinstance(sigma, float) else np.asarray(sigma, float)
-    return scheme.run(GaussianDP(1 / sigma), rate, steps, is_gaussian=True)
+    if is_traced(sigma):
+        sigma = poison(sigma, POSITIVE.contains(sigma))
+    elif not isinstance(sigma, float):
+        sigma = np.asarray(sigma, float)
+    with np.errstate(over="ignore"):
+        return scheme.run(GaussianDP(1 / sigma), rate, steps, is_gaussian=True)
 
 
 class Scheme(NamedTuple):
@@ -154,7 +159,7 @@ class Scheme(NamedTuple):
             return CurveOf(subsample(f.group(2), rate))
         if not is_gaussian or not (swaps or self.cut or self.group > 1):
             return subsample(f, rate).group(self.group)
-        mu = POSITIVE.check("The noise's mu", vars(f)["mu"])
+        mu = vars(f)["mu"]
         if self.group > 1:
             return BinomialShift(mu, rate, self.group)
         uncut = Opposed(mu, rate) if swaps else subsample(f, rate)

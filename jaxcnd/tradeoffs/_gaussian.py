@@ -46,8 +46,13 @@ class GaussianDP(ShiftFamily):
     def _group(self, k: Array) -> "GaussianDP":
         return GaussianDP(k * self.mu)
 
+    @property
+    def _is_regular(self) -> Array:
+        # A subnormal mu compares as positive, but XLA's arithmetic takes it for zero.
+        return (self.mu >= special.tiny(self.mu)) & jnp.isfinite(self.mu)
+
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        regular = (self.mu > 0) & jnp.isfinite(self.mu) & jnp.isfinite(epsilon)
+        regular = self._is_regular & jnp.isfinite(epsilon)
         delta = _delta(jnp.where(regular, self.mu, 1.0), jnp.where(regular, epsilon, 0.0))
         # This is zero, with the slope that delta has as mu leaves zero.
         first_order = jnp.where((self.mu == 0) & (epsilon == 0), self.mu, 0.0) / math.sqrt(
@@ -57,7 +62,7 @@ class GaussianDP(ShiftFamily):
         return delta, delta
 
     def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
-        regular = (self.mu > 0) & jnp.isfinite(self.mu)
+        regular = self._is_regular
         mu = jnp.where(regular, self.mu, 1.0)
         cutoff, a = special.mills_cutoff(epsilon), epsilon / mu - mu / 2
         far, a = regular & (a > cutoff), at_least(a, cutoff)
