@@ -17,12 +17,13 @@ from jaxcnd._numerics import (
     map_members,
     numpy_first,
     promote,
+    special,
 )
 from jaxcnd.accounting._base import in_float64
 from jaxcnd.accounting._envelope import Envelope
 from jaxcnd.accounting._lines import Lines
 from jaxcnd.accounting._renyi_tangents import concentrated_lines, listed_lines
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs import SteepestLine, Tradeoff
 
 _ORDER = Domain("be above 1", lambda order: order > 1)
 _SHOWN = 6
@@ -114,6 +115,26 @@ class RenyiBounded(Envelope):
         if orders is None:
             return costs[1] + costs[0] * order
         return jnp.where(orders >= order, costs, jnp.inf).min()
+
+    def _pure_epsilon(self) -> Array:
+        """Return the bound at an infinite order, which the lines only come close to."""
+        orders, costs = self.bounds.orders, self.bounds.costs
+        if orders is None:
+            return jnp.where(costs[..., 0] == 0, costs[..., 1], jnp.inf)
+        return jnp.where(jnp.isinf(orders[..., -1]), costs[..., -1], jnp.inf)
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        pure = self._pure_epsilon()
+        is_past = jnp.isfinite(pure) & (epsilon >= pure)
+        return (jnp.where(is_past, 0.0, self.lines.delta_at(epsilon)),) * 2
+
+    def _epsilon_at(self, delta: Array) -> Array:
+        return special.at_most(self.lines.epsilon_at(delta), self._pure_epsilon())
+
+    def _steepest_line(self) -> SteepestLine:
+        pure, (epsilon, delta) = self._pure_epsilon(), self.lines.steepest()
+        is_pure = jnp.isfinite(pure)
+        return SteepestLine(jnp.where(is_pure, pure, epsilon), jnp.where(is_pure, 0.0, delta))
 
 
 def add_up(parts: Sequence[tuple[RenyiBounded, Array]], schedule: bool) -> list[RenyiBounded]:

@@ -9,12 +9,13 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxcnd._numerics import Domain, Real, cast, jit_small, map_members, poison, special
-from jaxcnd.accounting._base import in_float64, require_guarantee
+from jaxcnd.accounting._base import CurveOf, in_float64, require_guarantee
 from jaxcnd.accounting._composed import Composed
 from jaxcnd.accounting._from_renyi import RenyiBounded
 from jaxcnd.accounting._pmfs import Pair
 from jaxcnd.accounting._rounds import Recipe, all_valid, group_alike, order_unknown, stacked
 from jaxcnd.accounting._steps import NO_CHANCE
+from jaxcnd.accounting._subsample import Subsampled
 from jaxcnd.accounting._tangent_table import with_groups_tabulated
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 
@@ -24,13 +25,18 @@ _ORDER = Domain("lie in [1, 10,000]", lambda order: (order >= 1) & (order <= 1e4
 _LOG_LOSSES = math.log(1e-16), math.log(1e16)
 _PEAK_CELLS, _SUBCELLS = 16, 256
 """A high order makes the integrand's peak narrow, so the cells around it are split."""
+_UNREADABLE = 1e-100
+"""A least delta below this is where the tangents of a curve with ``power`` run out."""
+_LOG_NEGLIGIBLE = math.log(1e-9)
+"""The share of the integral to which its terms must have fallen by then."""
 
 
 def renyi(f: Tradeoff, order: Real) -> Array:
     """Return the Renyi divergence of this ``order`` that the guarantee implies; 1 gives the KL.
 
     The order is at most 10,000. The result is infinite if ``f(0) < 1``, or if a bare callable's
-    rounding cannot rule that out.
+    rounding cannot rule that out. A curve with its own ``power`` is read down to an alpha of about
+    1e-230. Its divergence is finite if the integral has settled by then.
 
     >>> print(f"{jaxcnd.accounting.renyi(jaxcnd.GaussianDP(2.0), 3):.3f}")
     6.000
@@ -66,16 +72,20 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     if isinstance(f, RenyiBounded):
         return jnp.full(2, f._divergence(order))
 
+    floor = jnp.stack(f._profile(jnp.array(np.inf)))
+
     def log_integrand(log_epsilon: Array) -> Array:
         epsilon = jnp.exp(log_epsilon)
         log_delta = special.at_least(jnp.stack(f._log_profile(epsilon)), NO_CHANCE)
+        # A floor makes the divergence infinite, or else is only where the tangents ran out.
+        on_floor = jax.vmap(jnp.less)(log_delta, special.safe_log(2 * floor))
+        log_delta = jnp.where(on_floor, NO_CHANCE, log_delta)
         terms = log_delta + (order - 1) * epsilon, log_delta[::-1] - order * epsilon
         return jnp.logaddexp(*terms) + log_epsilon
 
     nodes, width = np.linspace(*_LOG_LOSSES, _NODES, retstep=True)
     terms = log_integrand(jnp.asarray(nodes))
-    has_endless_loss = jnp.stack(f._profile(jnp.array(np.inf))) > 0
-    unbounded = has_endless_loss | (terms.argmax(axis=1) == _NODES - 1)
+    still_rising = terms.argmax(axis=1) == _NODES - 1
 
     first = jnp.clip(terms.argmax(axis=1) - _PEAK_CELLS // 2, 0, _NODES - _PEAK_CELLS)[:, None]
     split = (jnp.arange(_NODES) >= first) & (jnp.arange(_NODES) < first + _PEAK_CELLS)
@@ -84,7 +94,21 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     terms = jnp.hstack([jnp.where(split, -jnp.inf, terms), finer - math.log(_SUBCELLS)])
     log_integral = logsumexp(terms, axis=1) + jnp.log(order * width)
 
+    unsettled = (floor > 0) & ~(_log_last_term(f, order) < log_integral + _LOG_NEGLIGIBLE)
+
     above_one = jnp.where(order > 1, order - 1, 1.0)
     divergence = jnp.logaddexp(0.0, jnp.log(above_one) + log_integral) / above_one
     divergence = jnp.where(order > 1, divergence, special.safe_exp(log_integral))
-    return jnp.where(unbounded, jnp.inf, divergence)
+    return jnp.where(still_rising | unsettled, jnp.inf, divergence)
+
+
+def _log_last_term(f: Tradeoff, order: Array) -> Array:
+    """Return the integrand where a user's curve can be read no further, if it has no delta."""
+    if isinstance(f, Subsampled | CurveOf):
+        # A low rate delays the tail's rise, so only the curve itself shows if there is one.
+        return _log_last_term(f.f, order)
+    if f._is_proven or not f._is_precise:
+        return jnp.array(np.inf)
+    epsilon, floor = jax.lax.stop_gradient(f)._steepest_line()
+    vanishes = (f._power(jnp.zeros(())) == 0) & (floor < _UNREADABLE)
+    return jnp.where(vanishes, special.safe_log(floor) + (order - 1) * epsilon, jnp.inf)

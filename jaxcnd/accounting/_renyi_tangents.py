@@ -84,7 +84,9 @@ def concentrated_lines(costs: Array) -> Lines:
     power = _powers()
 
     def bound(log_excess: Array, costs: Array) -> _Bound:
-        return _Bound(xp.exp(log_excess), costs[1] + costs[0] * (1 + xp.exp(log_excess)))
+        # With no rho, the bound holds at an infinite order too, which is pure DP.
+        excess = xp.where(costs[0] == 0, _LARGEST_EXCESS, xp.exp(log_excess))
+        return _Bound(excess, costs[1] + costs[0] * (1 + excess))
 
     def zoom(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         trials = state[0] + state[1] * np.linspace(-1, 1, _ZOOM_POINTS)[:, None]

@@ -1,10 +1,11 @@
+import dp_accounting as dp
 import jax
 import numpy as np
 import pytest
 from scipy import optimize
 
 from jaxcnd import CND, GaussianDP, LaplaceDP
-from jaxcnd.accounting import compose, from_renyi, from_zcdp, renyi
+from jaxcnd.accounting import compose, from_event, from_renyi, from_zcdp, renyi
 from tests.accounting.peers import assert_tight
 
 
@@ -107,3 +108,11 @@ def test_bad_bounds():
 
 def test_only_an_infinite_order_gives_pure_dp():
     assert from_zcdp(1e-14).epsilon_at(0) == from_renyi([1e9], [1.0]).epsilon_at(0) == np.inf
+
+
+@pytest.mark.parametrize("epsilon", [1e-6, 1.0, 1000.0])
+def test_a_bound_at_every_order_is_pure_dp(epsilon):
+    flat = from_event(dp.dp_event.ZCDpEvent(0.0, epsilon))
+    for f in flat, from_renyi([2, np.inf], [epsilon, epsilon]):
+        assert f.epsilon_at(0) == epsilon and f.delta_at(epsilon) == 0
+        assert compose(f, LaplaceDP(1.0), times=2).epsilon_at(0) == 2 * epsilon + 2

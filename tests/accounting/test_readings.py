@@ -3,9 +3,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtr, ndtri
 from scipy import optimize, stats
 
-from jaxcnd import CND, ApproxDP, GaussianDP, LaplaceDP, Tulap, check_tradeoff
+from jaxcnd import CND, ApproxDP, CustomTradeoff, GaussianDP, LaplaceDP, Tulap, check_tradeoff
 from jaxcnd.accounting import (
     advantage,
     calibrate,
@@ -15,6 +16,7 @@ from jaxcnd.accounting import (
     renyi,
     subsample,
 )
+from tests import curves
 from tests.accounting.peers import sgd_pld
 
 
@@ -95,6 +97,19 @@ def test_renyi_against_closed_forms_and_the_peer():
         peer.rdp,
         rtol=1e-6,
     )
+
+
+def hand_written_gaussian(mu):
+    return CustomTradeoff(curves.gaussian, mu, power=lambda a, mu: ndtr(ndtri(a) + mu))
+
+
+@pytest.mark.slow
+def test_renyi_of_a_curve_with_its_own_power():
+    # At order 40 the integrand peaks at an alpha that float64 cannot hold.
+    f = hand_written_gaussian(1.0)
+    np.testing.assert_allclose(renyi(f, [1, 2, 40]), [0.5, 1, np.inf], rtol=1e-6)
+    sampled = renyi(subsample(f, 1e-14), [2, 100])
+    np.testing.assert_allclose(sampled, [1e-28 * np.expm1(1), np.inf], rtol=0.01)
 
 
 def test_calibrate_rising_and_falling_targets():
