@@ -93,7 +93,7 @@ def _parts(event: Any, count: Any) -> Iterator[tuple[Any, Any]]:
     """Yield each event that is not a composition, and how often it happens."""
     kind = _kind(event)
     if kind == "SelfComposedDpEvent":
-        if is_traced(event.count) or event.count != 0:
+        if not _is_zero(event.count):
             yield from _parts(event.event, count * COUNT.check("count", event.count))
     elif kind == "ComposedDpEvent":
         for inner in event.events:
