@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcnd._numerics import Domain, Real, cast, jit_small, map_members, poison, special
-from jaxcnd.accounting._base import CurveOf, in_float64, require_guarantee
-from jaxcnd.accounting._composed import Composed
+from jaxcnd._numerics import Domain, Real, cast, frozen, jit_small, map_members, poison, special
+from jaxcnd.accounting._base import in_float64, require_guarantee
+from jaxcnd.accounting._composed import Composed, EachWay
 from jaxcnd.accounting._from_renyi import RenyiBounded
 from jaxcnd.accounting._pmfs import Pair
 from jaxcnd.accounting._rounds import Recipe, all_valid, group_alike, order_unknown, stacked
@@ -26,9 +26,9 @@ _LOG_LOSSES = math.log(1e-16), math.log(1e16)
 _PEAK_CELLS, _SUBCELLS = 16, 256
 """A high order makes the integrand's peak narrow, so the cells around it are split."""
 _UNREADABLE = 1e-100
-"""A least delta below this is where the tangents of a curve with ``power`` run out."""
+"""A least delta below this is only where the tangents of a user's curve run out."""
 _LOG_NEGLIGIBLE = math.log(1e-9)
-"""The share of the integral to which its terms must have fallen by then."""
+"""The share of the integral that may lie past the end of a curve's tangents."""
 
 
 def renyi(f: Tradeoff, order: Real) -> Array:
@@ -49,14 +49,18 @@ def renyi(f: Tradeoff, order: Real) -> Array:
 @jit_small
 def _renyi(recipe: Recipe, order: Array) -> Array:
     def one(recipe: Recipe, order: Array) -> Array:
-        rounds = with_groups_tabulated(recipe.rounds)
-        each = stacked(rounds, jax.checkpoint(lambda f: _divergences(f, order)))
-        worse = each.max(axis=1, keepdims=True)
-        each = jnp.where(order_unknown(rounds, each)[:, None], worse, each)
-        total = jnp.concatenate([r.times for r in rounds]) @ each
-        return poison(jnp.max(total), all_valid(recipe.rounds) & _ORDER.contains(order))
+        return poison(_summed(recipe, order), all_valid(recipe.rounds) & _ORDER.contains(order))
 
     return map_members(one, *cast((recipe, order), np.float64))
+
+
+def _summed(recipe: Recipe, order: Array) -> Array:
+    """Add up the rounds' divergences, and return the worse direction's."""
+    rounds = with_groups_tabulated(recipe.rounds)
+    each = stacked(rounds, jax.checkpoint(lambda f: _divergences(f, order)))
+    worse = each.max(axis=1, keepdims=True)
+    each = jnp.where(order_unknown(rounds, each)[:, None], worse, each)
+    return jnp.max(jnp.concatenate([r.times for r in rounds]) @ each)
 
 
 def _divergences(f: Tradeoff, order: Array) -> Array:
@@ -94,7 +98,8 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     terms = jnp.hstack([jnp.where(split, -jnp.inf, terms), finer - math.log(_SUBCELLS)])
     log_integral = logsumexp(terms, axis=1) + jnp.log(order * width)
 
-    unsettled = (floor > 0) & ~(_log_last_term(f, order) < log_integral + _LOG_NEGLIGIBLE)
+    log_unread = _log_unread(*frozen((f, order)))
+    unsettled = (floor > 0) & ~(log_unread < log_integral + _LOG_NEGLIGIBLE)
 
     above_one = jnp.where(order > 1, order - 1, 1.0)
     divergence = jnp.logaddexp(0.0, jnp.log(above_one) + log_integral) / above_one
@@ -102,13 +107,24 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     return jnp.where(still_rising | unsettled, jnp.inf, divergence)
 
 
-def _log_last_term(f: Tradeoff, order: Array) -> Array:
-    """Return the integrand where a user's curve can be read no further, if it has no delta."""
-    if isinstance(f, Subsampled | CurveOf):
+def _log_unread(f: Tradeoff, order: Array) -> Array:
+    """Return the log of the integral past the steepest line, or infinity if that is not known."""
+    if isinstance(f, Subsampled):
         # A low rate delays the tail's rise, so only the curve itself shows if there is one.
-        return _log_last_term(f.f, order)
-    if f._is_proven or not f._is_precise:
+        return _log_unread(f.f, order)
+    higher = 2 * order
+    if isinstance(f, RenyiBounded):
+        divergence = f._divergence(higher)
+    elif isinstance(f, Composed | EachWay):
+        divergence = _summed(f.recipe, higher)
+    elif f._is_precise and not f._is_proven:
+        # Nothing bounds a user's curve further out, so its last term stands for the rest.
+        epsilon, floor = f._steepest_line()
+        vanishes = (f._power(jnp.zeros(())) == 0) & (floor < _UNREADABLE)
+        return jnp.where(vanishes, special.safe_log(floor) + (order - 1) * epsilon, jnp.inf)
+    else:
         return jnp.array(np.inf)
-    epsilon, floor = jax.lax.stop_gradient(f)._steepest_line()
-    vanishes = (f._power(jnp.zeros(())) == 0) & (floor < _UNREADABLE)
-    return jnp.where(vanishes, special.safe_log(floor) + (order - 1) * epsilon, jnp.inf)
+    # By Markov's inequality, delta is at most exp((higher - 1) (divergence - epsilon)).
+    epsilon, floor = f._steepest_line()
+    beyond = (higher - 1) * divergence - order * epsilon
+    return jnp.logaddexp(special.safe_log(floor) + (order - 1) * epsilon, beyond)

@@ -12,6 +12,7 @@ from jaxcnd.accounting import (
     calibrate,
     compose,
     from_profile,
+    from_zcdp,
     gaussian_mu,
     renyi,
     subsample,
@@ -110,6 +111,19 @@ def test_renyi_of_a_curve_with_its_own_power():
     np.testing.assert_allclose(renyi(f, [1, 2, 40]), [0.5, 1, np.inf], rtol=1e-6)
     sampled = renyi(subsample(f, 1e-14), [2, 100])
     np.testing.assert_allclose(sampled, [1e-28 * np.expm1(1), np.inf], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_renyi_of_a_sample_of_lines():
+    # A rate of 1 hides from compose that these are Gaussians.
+    run = compose(subsample(GaussianDP(0.5), 1.0), times=4)
+    exact = np.log1p(0.01 * np.expm1(1))
+    assert renyi(subsample(run, 0.1), 2) == pytest.approx(exact, rel=2e-3)
+    # The curve of a bound is weaker than that of any one mechanism which has it.
+    assert exact < renyi(subsample(from_zcdp(0.5), 0.1), 2) < 0.1
+    # This tail rises only past the last of the lines.
+    rare = compose(subsample(GaussianDP(1.0), 1e-14))
+    assert renyi(subsample(rare, 0.5), 100) == np.inf
 
 
 def test_calibrate_rising_and_falling_targets():
