@@ -27,6 +27,7 @@ from jaxcnd._numerics.checks import (
     poison,
     prng_key,
     real,
+    require_unmasked,
     static_count,
     traceable,
 )
@@ -183,6 +184,7 @@ __all__ = [
     "repeat",
     "replace",
     "require_extra",
+    "require_unmasked",
     "rounded",
     "rounded_down",
     "rounded_up",

@@ -30,7 +30,27 @@ def real(name: str, value: Real) -> Array:
 
     So a Python or NumPy number stays one, and stands for the array that ``jit`` will make of it.
     """
+    require_unmasked(name, value)
     return _floating(name, value)
+
+
+def require_unmasked(name: str, value: Any) -> None:
+    """Refuse masked cells, whose hidden contents NumPy's conversions would bring back."""
+    if _has_masked_cell(value):
+        raise ValueError(
+            f"{name} must have no masked cells, or their hidden contents would be used. "
+            "Replace them with filled(), or drop them with compressed()."
+        )
+
+
+def _has_masked_cell(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        holds_objects = value.dtype == object
+        return np.ma.is_masked(value) or (holds_objects and any(map(_has_masked_cell, value.flat)))
+    if not isinstance(value, Sequence) or isinstance(value, str):
+        return False
+    # A long list of plain numbers is passed without a call for each.
+    return not set(map(type, value)) <= {int, float} and any(map(_has_masked_cell, value))
 
 
 def _floating(name: str, value: Any) -> Any:

@@ -9,6 +9,14 @@ from fractions import Fraction
 Knot = tuple[Fraction, Fraction]
 _GUARD_BITS = 64
 _MOST_BITS = 1 << 13
+NOT_RANDOM = "The source of random bits is not random: no draw was settled."
+
+
+def rounding_line(centre: Fraction, scale: Fraction, is_rising: bool) -> tuple[int, int, int]:
+    """Write ``centre +- scale * x + 1/2`` as ``(start + slope * x) / unit``, in integers."""
+    start = (2 * centre.numerator + centre.denominator) * scale.denominator
+    slope = 2 * scale.numerator * centre.denominator
+    return start, slope if is_rising else -slope, 2 * centre.denominator * scale.denominator
 
 
 class Polygon:
@@ -58,10 +66,7 @@ class Polygon:
         self, centre: Fraction, scale: Fraction, random_bits: Callable[[int], int], chunk: int = 64
     ) -> int:
         """Return ``round(centre + scale * N)``, taking ``chunk`` bits at a time until settled."""
-        # centre + scale * x + 1/2 is (start + slope * x) / unit, in integers.
-        unit = 2 * centre.denominator * scale.denominator
-        start = (2 * centre.numerator + centre.denominator) * scale.denominator
-        slope = 2 * scale.numerator * centre.denominator * (1 if random_bits(1) else -1)
+        start, slope, unit = rounding_line(centre, scale, random_bits(1) == 1)
         rank, bits = 0, 1
         while bits < _MOST_BITS:
             # The tail mass is uniform on the open interval (rank, rank + 1) / 2^bits.
@@ -73,4 +78,4 @@ class Polygon:
                 rounded = first // (unit * cell)
                 if (rounded + 1) * unit * cell >= last:
                     return rounded
-        raise RuntimeError("The source of random bits is not random: no draw was settled.")
+        raise RuntimeError(NOT_RANDOM)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any
@@ -11,17 +11,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._numerics import Real, describe, host_float64, under_trace
+from jaxcnd._numerics import POSITIVE, Real, describe, host_float64, require_unmasked, under_trace
 from jaxcnd.exact._polygon import Polygon
 from jaxcnd.exact._rational import polygon_for
+from jaxcnd.exact._smooth import Entropy, Size, Smooth, exponential, half_normal
 from jaxcnd.noise import CND, GaussianNoise, LaplaceNoise
 from jaxcnd.tradeoffs import Tradeoff
 
 Exact = Real | Fraction | Decimal | Sequence[Fraction | Decimal]
 _GRID_BITS = 32
 """The output's grid is fine enough to be invisible to any test, and fits in a float."""
-_SMALL_STEP = 1 / 64
-"""The CND for so small a shift is within 1e-5 of the smooth cdf. A draw takes about 64 steps."""
+_SHARPEST_SHIFT = 2**12
+"""Past this epsilon or mu the grid shrinks with the noise, which keeps a million cells a scale."""
 
 
 def release(
@@ -31,19 +32,27 @@ def release(
     *,
     whole: bool = False,
 ) -> Any:
-    """Return ``value + sensitivity * N`` with ``N`` from ``CND(f)``, fit to publish.
+    """Return ``value + sensitivity * N``, fit to publish.
 
-    The sum is formed in exact arithmetic from the system's entropy, then rounded to a grid of
-    about ``2^-32`` sensitivities and returned as a float. With ``whole=True`` the value must be
-    whole, and the result is the int ``value + round(sensitivity * N)``.
+    The sum is formed in exact arithmetic from the system's entropy, and then rounded.
 
-    ``f`` may instead be the noise, whose guarantee then holds: a ``CND``, ``Tulap``,
-    ``GaussianNoise`` or ``LaplaceNoise``. For a real number under weak privacy, the last two have
-    far less variance than ``CND(f)``.
+    Args:
+        value: The confidential number, or an array of them. Each gets a draw of its own.
+        f: A guarantee, for which ``N`` is from ``CND(f)``, or the noise itself: a ``CND``,
+            ``Tulap``, ``GaussianNoise`` or ``LaplaceNoise``. For a real number under weak
+            privacy, the last two have far less variance than ``CND(f)``.
+        sensitivity: The most that one record can move the value.
+        whole: Whether to round to a whole number, which ``value`` must then be.
+
+    Returns:
+        A float on a grid of about ``2^-32`` sensitivities, or with ``whole=True`` the int
+        ``value + round(sensitivity * N)``. Arrays give a NumPy array of those.
 
     Guarantee:
-        Each element is f-DP if one record moves it by at most ``sensitivity``. If a record can
-        move several elements, compose ``CND(f).tradeoff`` over them. Running time is not hidden.
+        Each element is f-DP if one record moves it by at most ``sensitivity``. A whole vector has
+        the guarantee of ``LaplaceNoise`` if ``sensitivity`` bounds its move in the l1 norm, and of
+        ``GaussianNoise`` in the l2 norm. With other noise, compose ``CND(f).tradeoff`` over the
+        elements that one record can move. Running time is not hidden.
 
     >>> abs(jaxcnd.release(104, jaxcnd.ApproxDP(1.0, 1e-6)) - 104) < 14
     True
@@ -53,22 +62,13 @@ def release(
             "release cannot run under jit, vmap or grad, which would reuse one draw. "
             "Call it on concrete values, or use privatize for simulation."
         )
-    f, parts = _in_small_steps(f) if isinstance(f, GaussianNoise | LaplaceNoise) else (f, None)
-    f = f.tradeoff if isinstance(f, CND) else f
-    if not isinstance(f, Tradeoff):
-        raise TypeError(
-            "f must be a Tradeoff, such as ApproxDP(1.0), or a CND, Tulap, GaussianNoise or "
-            f"LaplaceNoise, got {describe(f)}. For whole noise, pass one of those and whole=True."
-        )
     values, scales = _exact("value", value), _exact("sensitivity", sensitivity)
     if any(scale <= 0 for scale in scales.flat):
         raise ValueError(f"sensitivity must be positive, got {sensitivity}.")
     if whole and any(x.denominator != 1 for x in values.flat):
         raise ValueError("value must be a whole number when whole=True.")
-    if parts is not None:
-        scales = scales / _exact("f", parts)
-    elements = np.broadcast(values, scales, _polygons(f))
-    results = [_release_one(x, scale, polygon, whole) for x, scale, polygon in elements]
+    elements = np.broadcast(values, scales, _samplers(f))
+    results = [_release_one(x, scale, sampler, whole) for x, scale, sampler in elements]
     if not elements.shape:
         return results[0]
     fits = not whole or all(abs(x) < 2**63 for x in results)
@@ -76,30 +76,41 @@ def release(
     return np.array(results, dtype).reshape(elements.shape)
 
 
-def _in_small_steps(noise: GaussianNoise | LaplaceNoise) -> tuple[Tradeoff, Any]:
-    """Return the guarantee for one of ``k`` equal parts of a shift, and ``k``.
-
-    By group privacy, ``k`` such parts have the noise's guarantee. A power of two divides exactly.
-    """
-    shift = np.asarray(jax.tree.leaves(noise)[0], np.float64)
-    if np.isinf(shift).any():
-        raise ValueError(f"{noise!r} is no noise at all, so there is nothing to release with.")
-    parts = 2.0 ** np.maximum(np.ceil(np.log2(shift / _SMALL_STEP)), 0)
-    return type(noise.tradeoff)(shift / parts), parts
-
-
 def _release_one(
-    value: Fraction, sensitivity: Fraction, polygon: Polygon, whole: bool
+    value: Fraction, sensitivity: Fraction, sampler: Polygon | Smooth, whole: bool
 ) -> float | int:
     if whole:
-        return polygon.draw(value, sensitivity, secrets.randbits)
-    magnitude = sensitivity.numerator.bit_length() - sensitivity.denominator.bit_length()
+        return sampler.draw(value, sensitivity, secrets.randbits)
+    unit = sensitivity
+    if isinstance(sampler, Smooth) and sampler.shift > _SHARPEST_SHIFT:
+        unit *= _SHARPEST_SHIFT / sampler.shift
+    magnitude = unit.numerator.bit_length() - unit.denominator.bit_length()
     spacing = Fraction(2) ** (magnitude - _GRID_BITS)
-    noisy = polygon.draw(value / spacing, sensitivity / spacing, secrets.randbits) * spacing
+    noisy = sampler.draw(value / spacing, sensitivity / spacing, secrets.randbits) * spacing
     try:
         return float(noisy)
     except OverflowError:
         raise ValueError("The result is too large for a float. Use whole=True.") from None
+
+
+def _samplers(f: Any) -> np.ndarray:
+    """Return an exact sampler for each member of a batch of guarantees or noises."""
+    if isinstance(f, GaussianNoise):
+        return _smooth(half_normal, "mu", f.mu)
+    if isinstance(f, LaplaceNoise):
+        return _smooth(exponential, "epsilon", f.epsilon)
+    if isinstance(f, CND | Tradeoff):
+        return _polygons(f.tradeoff if isinstance(f, CND) else f)
+    raise TypeError(
+        "f must be a Tradeoff, such as ApproxDP(1.0), or a CND, Tulap, GaussianNoise or "
+        f"LaplaceNoise, got {describe(f)}. For whole noise, pass one of those and whole=True."
+    )
+
+
+def _smooth(size: Callable[[Entropy], Size], name: str, shift: Real) -> np.ndarray:
+    """The shift is taken exactly as stored, since its reciprocal could round down."""
+    shifts = _exact(name, POSITIVE.check(name, shift, "An infinite one is no noise at all."))
+    return np.reshape([Smooth(size, x) for x in shifts.flat], shifts.shape)
 
 
 def _polygons(f: Tradeoff) -> np.ndarray:
@@ -115,6 +126,7 @@ def _polygons(f: Tradeoff) -> np.ndarray:
 
 def _exact(name: str, value: Any) -> np.ndarray:
     """Return an array of Fractions. No message shows a value, which may be confidential."""
+    require_unmasked(name, value)
     # Going through objects keeps a list of large integers and floats from being rounded.
     given = np.array(np.asarray(value) if isinstance(value, jax.Array) else value, dtype=object)
     exact = np.empty(given.size, object)

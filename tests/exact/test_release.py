@@ -244,7 +244,7 @@ def test_a_release_never_uses_a_stale_curve(build, float32):
 @pytest.mark.parametrize(
     "noise, name", [(LaplaceNoise(10), "laplace"), (GaussianNoise(10), "norm")]
 )
-def test_smooth_noise_is_released_in_small_steps(noise, name, monkeypatch):
+def test_smooth_noise_is_released_as_itself(noise, name, monkeypatch):
     monkeypatch.setattr(secrets, "randbits", random.Random(0).getrandbits)
     assert (
         stats.kstest(release(np.full(4000, 7), noise, 3), getattr(stats, name)(7, 0.3).cdf).pvalue
@@ -252,15 +252,6 @@ def test_smooth_noise_is_released_in_small_steps(noise, name, monkeypatch):
     )
     with pytest.raises(ValueError, match="no noise at all"):
         release(7, type(noise)(np.inf))
-
-
-@pytest.mark.parametrize("noise, law", [(LaplaceNoise, stats.laplace), (GaussianNoise, stats.norm)])
-def test_small_steps_give_the_smooth_cdf_to_five_places(noise, law):
-    # At a power of two the steps are their largest.
-    f, parts = _release._in_small_steps(noise(1.0))
-    polygon, ranks = polygon_for(f), np.linspace(1, 2**19, 150).astype(int)
-    quantiles = [float(Fraction(*polygon._quantile(int(rank), 20, False))) for rank in ranks]
-    np.testing.assert_allclose(law.cdf(quantiles / parts), ranks / 2**20, atol=1e-5, rtol=0)
 
 
 def test_a_canonical_noise_stands_for_its_guarantee(seeded):
