@@ -1,6 +1,7 @@
 """Canonical noise rounded to whole numbers."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,14 +12,26 @@ from jaxcnd._numerics import (
     Node,
     Real,
     call_widened,
+    custom_jvp,
+    frozen,
     is_narrow,
     jit,
+    laid_out_alike,
     poison,
     promote,
     real,
+    special,
 )
+from jaxcnd.noise._base import Noise
 from jaxcnd.noise._canonical import CND
+from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
+from jaxcnd.noise._sampling import require_room_for
 from jaxcnd.tradeoffs import Tradeoff
+
+_WIDTHS = 2
+"""Nearly all draws lie within this many of the noise's widths, and none beyond twelve times it."""
+_CDF_ROUNDING = 4
+"""The units of rounding in a tail mass, for each e-fold that it has fallen."""
 
 
 class DiscreteCND(Node):
@@ -61,9 +74,23 @@ class DiscreteCND(Node):
     def sample(
         self, key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None
     ) -> Array:
-        """Draw whole numbers. As in ``jax.random.binomial``, their type is floating point."""
+        """Draw whole numbers. As in ``jax.random.binomial``, their type is floating point.
+
+        Noise so wide that the type's rounding exceeds a sixteenth is refused, or under a trace
+        gives NaN. In float32 that is from ``sensitivity = 121,000`` at epsilon 1. The draws have
+        no derivative, and asking for one is an error.
+
+        Args:
+            key: A JAX key.
+            shape: The whole output shape. The default gives one draw for each parameter.
+            dtype: A floating-point type, by default JAX's.
+        """
         draws = self._noise.sample(key, self._shape if shape == () else shape, dtype)
-        return _round(draws, self.sensitivity)
+        require_room_for(self, draws.shape)
+        whole, too_wide = laid_out_alike(_round, draws, self._noise._to_compile(), self.sensitivity)
+        problem = f"This noise is too wide for {whole.dtype}, which would skip whole numbers."
+        refuse_coarse(too_wide, problem, whole.dtype)
+        return whole
 
 
 @jit
@@ -80,14 +107,37 @@ def _sf(discrete: DiscreteCND, k: Array) -> Array:
 
 @jit
 def _pmf(discrete: DiscreteCND, k: Array) -> Array:
+    discrete, k = promote(discrete, k)
     # The lower tail keeps its relative accuracy.
-    lower = -jnp.abs(k)
-    return (_cdf(discrete, lower) - _cdf(discrete, lower - 1)) * (k == jnp.floor(k))
+    lower = -jnp.abs(jnp.floor(k))
+    through = _cdf(discrete, lower)
+    difference = through - _cdf(discrete, lower - 1)
+    # For wide noise that cancels. The density is then the better value, and within its rounding.
+    flat = discrete._noise.pdf(lower / discrete.sensitivity) / discrete.sensitivity
+    rounding = _CDF_ROUNDING * special.eps(k) * through * (1 - jnp.log(through))
+    chance = jnp.where(jnp.abs(flat - difference) <= rounding, flat, difference)
+    # At sensitivity 1 the cell's edges lie on the density's jumps, so its slope would miss them.
+    chance = jnp.where(discrete.sensitivity > 1, chance, difference + frozen(chance - difference))
+    return poison(jnp.where(k == jnp.floor(k), chance, 0.0), ~jnp.isnan(difference))
 
 
 @jit
-def _round(draws: Array, sensitivity: Array) -> Array:
-    rounded = jnp.round(sensitivity * draws)
+def _round(draws: Array, noise: Noise, sensitivity: Array) -> tuple[Array, Array]:
+    too_wide = is_too_coarse(draws, _WIDTHS * sensitivity * width_of(noise, draws.dtype), 1.0)
+    whole = poison(_nearest_whole(sensitivity * draws), POSITIVE.contains(sensitivity) & ~too_wide)
+    return whole.astype(draws.dtype), too_wide.any()
+
+
+@custom_jvp
+def _nearest_whole(x: Array) -> Array:
+    rounded = jnp.round(x)
     # A negative zero would show which side of zero the noise fell on.
-    rounded = jnp.where(rounded == 0, 0.0, rounded)
-    return poison(rounded, POSITIVE.contains(sensitivity)).astype(draws.dtype)
+    return jnp.where(rounded == 0, 0.0, rounded)
+
+
+@_nearest_whole.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(
+        "Whole draws have no derivative: zero would say that their distribution does not move. "
+        "Differentiate a sum over pmf, or pass the parameters through jax.lax.stop_gradient."
+    )
