@@ -7,6 +7,7 @@ from jaxcnd._numerics.bits import (
     indexed_keys,
     is_slow_on_cpu,
     signed_mass,
+    spent,
     stored_signed_mass,
     uniform,
 )
@@ -195,6 +196,7 @@ __all__ = [
     "sin_turns",
     "solve",
     "special",
+    "spent",
     "static_count",
     "stored_signed_mass",
     "to_host",

@@ -1,6 +1,5 @@
 """Random bits, and the sign and tail mass that a draw is built from."""
 
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -42,6 +41,18 @@ def _is_threefry(key: Array) -> bool:
     return str(jax.random.key_impl(key)) == "threefry2x32"
 
 
+def spent(key: Array) -> Array:
+    """Tell ``jax_debug_key_reuse`` that a key is used up, and return a copy for that one use.
+
+    JAX does not count reading a key's words as a use, nor folding a number into it.
+    """
+    if not jax.config.jax_debug_key_reuse:
+        return key
+    # Drawing bits does count. The copy depends on them, or grad would drop them as dead code.
+    words = jax.random.key_data(key) + 0 * jax.random.bits(key, dtype=np.uint32)
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+
+
 def _word_pairs(key: Array, shape: Shape) -> tuple[Array, Array] | None:
     """Return Threefry's two words for each element, or None if another generator must serve."""
     if not _is_threefry(key) or math.prod(shape) >= 2**32:
@@ -49,7 +60,7 @@ def _word_pairs(key: Array, shape: Shape) -> tuple[Array, Array] | None:
     index = jnp.zeros(shape, np.uint32)
     for axis, size in enumerate(shape):
         index = index * np.uint32(size) + lax.broadcasted_iota(np.uint32, shape, axis)
-    return _threefry(jax.random.key_data(key), jnp.zeros_like(index), index)
+    return _threefry(jax.random.key_data(spent(key)), jnp.zeros_like(index), index)
 
 
 def random_bits(key: Array, shape: Shape, width: int) -> Array:
@@ -74,9 +85,15 @@ def _is_long_on_one_device(key: Array, shape: Shape) -> bool:
     return is_long and _is_threefry(key) and not is_on_mesh(key)
 
 
-def _unfused(compute: Callable[[], Array], key: Array) -> Array:
+def _unfused(compute: Callable[[Array], Array], key: Array) -> Array:
     """Keep XLA from fusing a result into its consumers, by a branch that it cannot foresee."""
-    return lax.cond(jax.random.key_data(key)[0] > 0, compute, compute)
+
+    def from_words(words: Array) -> Array:
+        return compute(jax.random.wrap_key_data(words, impl="threefry2x32"))
+
+    # Under vmap both branches run, so handing them the key itself would count as reusing it.
+    words = jax.random.key_data(spent(key))
+    return lax.cond(words[0] > 0, from_words, from_words, words)
 
 
 def stored_signed_mass(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
@@ -84,23 +101,23 @@ def stored_signed_mass(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Arr
     if not _is_long_on_one_device(key, shape):
         return signed_mass(key, shape, dtype)
 
-    def signed() -> Array:
+    def signed(key: Array) -> Array:
         positive, mass = signed_mass(key, shape, dtype)
         return jnp.where(positive, mass, -mass)
 
-    stored = by_platform(lambda: _unfused(signed, key), signed)
+    stored = by_platform(lambda: _unfused(signed, key), lambda: signed(key))
     return stored > 0, jnp.abs(stored)
 
 
-def in_even_rows(draw: Callable[[Shape], Array], key: Array, shape: Shape) -> Array:
-    """Return ``draw(shape)``, made on a CPU as long rows. A draw depends on its flat index."""
+def in_even_rows(draw: Callable[[Array, Shape], Array], key: Array, shape: Shape) -> Array:
+    """Return ``draw(key, shape)``, made on a CPU as long rows. A draw depends on its flat index."""
     size = math.prod(shape)
 
     def padded() -> Array:
-        draws = _unfused(functools.partial(draw, (-(-size // _ROW), _ROW)), key)
+        draws = _unfused(lambda key: draw(key, (-(-size // _ROW), _ROW)), key)
         return draws.ravel()[:size].reshape(shape)
 
-    return by_platform(padded, lambda: draw(shape))
+    return by_platform(padded, lambda: draw(key, shape))
 
 
 def batchable_key(key: Array) -> Array:

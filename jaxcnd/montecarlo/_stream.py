@@ -22,6 +22,7 @@ from jaxcnd._numerics import (
     largest_array,
     local_platform,
     prng_key,
+    spent,
     static_count,
     under_trace,
     usual_promotion,
@@ -113,7 +114,7 @@ class Run:
         key, self.replicates = prng_key(key), static_count("replicates", replicates, most=2**63)
         self.devices = jax.device_count()
         mesh = Mesh(np.array(jax.devices()), (REPLICATES_AXIS,)) if self.devices > 1 else None
-        self.mesh, key = mesh, batchable_key(key)
+        self.mesh, key = mesh, batchable_key(spent(key))
         self.key_data = np.asarray(jax.random.key_data(key))
         self.operands = jax.tree.map(self._on_every_device, (tuple(args), extra))
 

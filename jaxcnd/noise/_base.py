@@ -191,7 +191,7 @@ def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     require_room_for(noise, shape)
     if noise._shape or not is_slow_on_cpu(key, shape):
         return _draw(noise, key, shape, dtype)
-    return in_even_rows(functools.partial(_draw, noise, key, dtype=dtype), key, shape)
+    return in_even_rows(functools.partial(_draw, noise, dtype=dtype), key, shape)
 
 
 def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:

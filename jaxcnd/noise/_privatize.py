@@ -1,26 +1,23 @@
 """Add noise to values, inside JAX."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import (
     POSITIVE,
     Real,
     batch_shape,
     broadcastable,
-    is_traced,
     jit,
     key_for_shards_of,
     poison,
     prng_key,
     promote,
     real,
-    special,
+    spent,
 )
 from jaxcnd.noise._base import Noise, draw, require_noise
-
-_GRAIN = 16
-"""The noise must span this many of the value's rounding steps."""
+from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
 
 
 def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) -> Array:
@@ -42,27 +39,18 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
     value = real("value", value)
     broadcastable(value=value, noise=noise, sensitivity=sensitivity)
     noisy, swallowed = _privatize(prng_key(key), value, noise, sensitivity)
-    if not is_traced(swallowed) and swallowed:
-        remedy = (
-            "jaxcnd.release"
-            if noisy.dtype == jnp.float64
-            else "float64 (jax_enable_x64) or jaxcnd.release"
-        )
-        raise ValueError(
-            f"value is too large for {noisy.dtype}, whose rounding would swallow the "
-            f"noise. Use {remedy}."
-        )
+    problem = f"value is too large for {noisy.dtype}, whose rounding would swallow the noise."
+    refuse_coarse(swallowed, problem, noisy.dtype)
     return noise._checked(noisy, value)
 
 
 @jit
 def _privatize(key: Array, value: Array, noise: Noise, sensitivity: Array) -> tuple[Array, Array]:
     value, noise, sensitivity = promote(value, noise, sensitivity)
-    key = key_for_shards_of(key, value)
+    key = key_for_shards_of(spent(key), value)
     shape = batch_shape(value, noise, sensitivity)
     noisy = value + sensitivity * draw(noise, key, shape, value.dtype)
-    centre = jnp.zeros(noise._shape, value.dtype)
-    width = jnp.minimum(jnp.exp(-lax.stop_gradient(noise)._tail(centre).log_density(centre)), 1.0)
-    coarse = _GRAIN * special.eps(value) * jnp.abs(value) > width * sensitivity
+    width = jnp.minimum(width_of(noise, value.dtype), 1.0)
+    coarse = is_too_coarse(value, jnp.abs(value), width * sensitivity)
     swallowed = coarse & (width > 0) & jnp.isfinite(value)
     return poison(noisy, POSITIVE.contains(sensitivity) & ~swallowed), swallowed.any()
