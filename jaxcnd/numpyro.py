@@ -1,13 +1,17 @@
 """Condition a NumPyro model on a privatized value. This needs the ``numpyro`` extra."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import (
     POSITIVE,
     Real,
+    Shape,
     batch_shape,
     poison,
     real,
@@ -26,6 +30,12 @@ class Privatized(_distributions.Distribution):
 
     Tulap noise has a density that is flat between its jumps, so its gradient does not guide
     Hamiltonian samplers. Sum a discrete ``value`` out of the model, or use a gradient-free kernel.
+
+    Args:
+        value: The confidential value, usually a latent variable of the model.
+        noise: The distribution of ``N``. Its parameters broadcast with the other two arguments.
+        sensitivity: What the noise was multiplied by.
+        validate_args: Whether NumPyro checks the arguments too, as for any distribution.
     """
 
     arg_constraints: ClassVar = {
@@ -35,6 +45,7 @@ class Privatized(_distributions.Distribution):
     support = _distributions.constraints.real
     reparametrized_params: ClassVar = ["value", "sensitivity"]
     pytree_data_fields = ("value", "noise", "sensitivity")
+    pytree_aux_fields = ("_built_shape", "_leaf_ranks")
 
     def __init__(
         self,
@@ -45,37 +56,96 @@ class Privatized(_distributions.Distribution):
         validate_args: bool | None = None,
     ) -> None:
         require_noise(noise)
-        self.value, self.noise = real("value", value), noise
-        self.sensitivity = POSITIVE.check("sensitivity", sensitivity)
-        super().__init__(
-            batch_shape(self.value, noise, self.sensitivity), validate_args=validate_args
+        value, sensitivity = real("value", value), POSITIVE.check("sensitivity", sensitivity)
+        shape = batch_shape(value, noise, sensitivity)
+        self.noise = noise
+        self.value, self.sensitivity = _distributions.util.promote_shapes(
+            value, sensitivity, shape=shape
         )
+        super().__init__(shape, validate_args=validate_args)
+        self._record_axes()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_built_shape" not in state:
+            self._record_axes()
+
+    def _record_axes(self) -> None:
+        """Note the axes that are there at first, to tell them from those of a stack.
+
+        NumPyro's ``scan``, like ``vmap``, stacks distributions by putting new axes before those
+        of every leaf. Broadcasting cannot line them up, since a table's leaves are not a batch.
+        """
+        self._built_shape: Shape = self.batch_shape
+        self._leaf_ranks = tuple(map(np.ndim, jax.tree.leaves(self.noise)))
 
     @usual_promotion()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        draws = self.noise.sample(key, sample_shape + self.batch_shape)
-        return poison(self.value + self.sensitivity * draws, POSITIVE.contains(self.sensitivity))
+        shape = sample_shape + self._full_shape
+        if not self._stack:
+            return self.value + self._scale * self.noise.sample(key, shape)
+        own = self._built_shape
+        keys = jax.random.split(key, shape[: len(shape) - len(own)])
+        draws = self._over_stack(lambda noise, key: noise.sample(key, own), keys, 0)
+        return self.value + self._scale * draws
 
     @usual_promotion()
     def log_prob(self, value: Real) -> Array:
-        return self.noise.logpdf(self._noise_in(value)) - jnp.log(self.sensitivity)
-
-    def cdf(self, value: Real) -> Array:
-        return self.noise.cdf(self._noise_in(value))
+        return self._at(Noise.logpdf, self._noise_in(value)) - jnp.log(self._scale)
 
     @usual_promotion()
-    def _noise_in(self, value: Real) -> Array:
-        return (real("value", value) - self.value) / self.sensitivity
+    def cdf(self, value: Real) -> Array:
+        return self._at(Noise.cdf, self._noise_in(value))
 
     @usual_promotion()
     def icdf(self, q: Real) -> Array:
-        return self.value + self.sensitivity * self.noise.quantile(q)
+        return self.value + self._scale * self._at(Noise.quantile, real("q", q))
 
     @property
     def mean(self) -> Array:
-        return jnp.broadcast_to(self.value, self.batch_shape)
+        return jnp.broadcast_to(self.value, self._full_shape)
 
     @property
     @usual_promotion()
     def variance(self) -> Array:
-        return jnp.broadcast_to(self.sensitivity**2 * self.noise.variance(), self.batch_shape)
+        variance = self._at(lambda noise, x: noise.variance() + x, jnp.zeros(()))
+        return jnp.broadcast_to(self._scale**2 * variance, self._full_shape)
+
+    @property
+    def _scale(self) -> Array:
+        scale = self.sensitivity
+        return poison(scale, POSITIVE.contains(scale)) if isinstance(scale, Array) else scale
+
+    def _noise_in(self, value: Real) -> Array:
+        return (real("value", value) - self.value) / self._scale
+
+    @property
+    def _stack(self) -> Shape:
+        """The axes that have been put before those of the noise's leaves."""
+        leaves = zip(jax.tree.leaves(self.noise), self._leaf_ranks, strict=True)
+        return jnp.broadcast_shapes(*(np.shape(x)[: max(np.ndim(x) - n, 0)] for x, n in leaves))
+
+    @property
+    def _full_shape(self) -> Shape:
+        """The batch shape, with the axes that ``vmap`` adds and NumPyro does not count."""
+        stacked = self._stack + self._built_shape
+        return jnp.broadcast_shapes(self.batch_shape, stacked, batch_shape(self.value, self._scale))
+
+    def _at(self, method: Callable[[Noise, Array], Array], x: Array) -> Array:
+        if not self._stack:
+            return method(self.noise, x)
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(np.shape(x), self._built_shape))
+        return self._over_stack(method, x, len(self._built_shape))
+
+    def _over_stack(self, fn: Callable[[Noise, Array], Array], x: Array, rank: int) -> Array:
+        """Call ``fn`` on each noise of the stack, with the last ``rank`` axes of ``x``."""
+        leaves, structure = jax.tree.flatten(self.noise)
+        ranks = rank, *self._leaf_ranks, len(self._built_shape)
+        *inputs, output = (
+            "(" + ",".join(f"axis_{i}_{j}" for j in range(n)) + ")" for i, n in enumerate(ranks)
+        )
+
+        def one(x: Array, *leaves: Array) -> Array:
+            return fn(structure.unflatten(leaves), x)
+
+        return jnp.vectorize(one, signature=f"{','.join(inputs)}->{output}")(x, *leaves)
