@@ -11,6 +11,10 @@ def gaussian(alpha, mu):
     return ndtr(ndtri(1 - alpha) - mu)
 
 
+def gaussian_power(alpha, mu):
+    return ndtr(ndtri(alpha) + mu)
+
+
 def logistic(alpha, shift):
     return (1 - alpha) / (1 + alpha * jnp.expm1(shift))
 

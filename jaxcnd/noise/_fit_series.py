@@ -137,8 +137,9 @@ def _fit(
     bows = (steps * (0.5 + steps))[:, None] * _basis(-4 * steps - 1, terms[1])
     warp = _least_squares(bows, offsets - steps, xp.full_like(c, special.eps(c)), xp.ones_like(c))
 
-    # Where the power is lost to rounding, the recursion takes this same chord.
-    rate = xp.log(power[-1] / mass[-1])
+    # Where the power is lost to rounding, the recursion takes this same chord. A quotient's
+    # derivative would divide by the square of the mass, which underflows in float32.
+    rate = xp.log(power[-1] * frozen(1 / mass[-1]))
     series = Series(c, log_2floor, rate, abel, warp, samples.usable)
     misses = (
         xp.abs(special.matmul(step, abel) - 1),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxcnd import CND, CustomTradeoff, GaussianDP, Tulap
+from jaxcnd import CND, CustomTradeoff, GaussianDP, GaussianNoise, Tulap
 from tests import curves
 
 U = np.r_[np.random.default_rng(0).uniform(size=20_000), np.logspace(-19, -1, 500)]
@@ -73,6 +73,19 @@ def test_derivatives_in_the_curve(float32):
     for shift in 0.05, 0.5, 3.0:
         above, below = (exact_quantile(standard, shift + h, u.astype(float)) for h in (1e-7, -1e-7))
         np.testing.assert_allclose(slopes(shift), (above - below) / 2e-7, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_of_a_fit_that_reaches_masses_whose_squares_underflow(float32):
+    def mean_square(mu):
+        f = CustomTradeoff(curves.gaussian, mu, power=curves.gaussian_power)
+        return jnp.mean(CND(f).tabulate().sample(key, 1000) ** 2)
+
+    key, slope = jax.random.key(0), jax.jit(jax.grad(mean_square))
+    u = special.ndtr(np.asarray(GaussianNoise(1.0).sample(key, 1000), float))
+    for mu in 0.05, 0.5, 3.0:
+        above, below = (np.mean(exact_quantile(NORMAL, mu + h, u) ** 2) for h in (1e-7, -1e-7))
+        assert slope(mu) == pytest.approx((above - below) / 2e-7, rel=1e-4)
 
 
 def test_a_traced_fit_that_misses_gives_nan(float32):
