@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcnd._numerics.meshes import is_on_mesh
 from jaxcnd._numerics.platforms import by_platform
-from jaxcnd._numerics.tree import Shape
+from jaxcnd._numerics.tree import Shape, known_size
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -55,12 +55,23 @@ def spent(key: Array) -> Array:
 
 def _word_pairs(key: Array, shape: Shape) -> tuple[Array, Array] | None:
     """Return Threefry's two words for each element, or None if another generator must serve."""
-    if not _is_threefry(key) or math.prod(shape) >= 2**32:
+    size = known_size(shape)
+    if not _is_threefry(key) or (size is not None and size >= 2**32):
         return None
-    index = jnp.zeros(shape, np.uint32)
+    low = _flat_index(shape, np.uint32)
+    high = jnp.zeros_like(low)
+    if size is None:
+        # The index may wrap, which would repeat draws. A float one is near enough to count wraps.
+        wraps = (_flat_index(shape, np.float32) - low.astype(np.float32)) * 2.0**-32
+        high = (wraps + 0.5).astype(np.uint32)
+    return _threefry(jax.random.key_data(spent(key)), high, low)
+
+
+def _flat_index(shape: Shape, dtype: Any) -> Array:
+    index = jnp.zeros(shape, dtype)
     for axis, size in enumerate(shape):
-        index = index * np.uint32(size) + lax.broadcasted_iota(np.uint32, shape, axis)
-    return _threefry(jax.random.key_data(spent(key)), jnp.zeros_like(index), index)
+        index = index * jnp.asarray(size, dtype) + lax.broadcasted_iota(dtype, shape, axis)
+    return index
 
 
 def random_bits(key: Array, shape: Shape, width: int) -> Array:
@@ -76,12 +87,14 @@ def is_slow_on_cpu(key: Array, shape: Shape) -> bool:
 
     It splits the first axis over threads. If that is uneven, only the other axes vectorise.
     """
-    uneven = math.prod(shape[1:]) < _VECTOR_LANES and math.prod(shape[:1]) % (os.cpu_count() or 1)
-    return bool(uneven) and _is_long_on_one_device(key, shape)
+    if not _is_long_on_one_device(key, shape):
+        return False
+    return math.prod(shape[1:]) < _VECTOR_LANES and shape[0] % (os.cpu_count() or 1) > 0
 
 
 def _is_long_on_one_device(key: Array, shape: Shape) -> bool:
-    is_long = _FEWEST_FOR_THREADS <= math.prod(shape) < 2**32 - _ROW
+    size = known_size(shape)
+    is_long = size is not None and _FEWEST_FOR_THREADS <= size < 2**32 - _ROW
     return is_long and _is_threefry(key) and not is_on_mesh(key)
 
 

@@ -12,6 +12,7 @@ from jaxcnd._numerics.host import branch, fold, loop, on_host, xp
 from jaxcnd._numerics.meshes import is_on_mesh
 from jaxcnd._numerics.platforms import by_platform
 from jaxcnd._numerics.promotion import custom_jvp
+from jaxcnd._numerics.tree import known_size
 
 State = TypeVar("State")
 Step = Callable[[Any, State], State]
@@ -94,8 +95,9 @@ def iterate_lanes(step: Step, unfinished: Unfinished, params: Any, state: State)
     """Like ``iterate``, for lanes that share ``params`` and finish at different times."""
     lanes = jax.tree.leaves(state)[0]
     together = functools.partial(iterate, step, unfinished, params, state)
+    size = known_size(lanes.shape)
     # Packing would gather a sharded array. On an accelerator its scatters cost more than it saves.
-    if lanes.size <= _BLOCK or is_on_mesh(lanes):
+    if size is None or size <= _BLOCK or is_on_mesh(lanes):
         return together()
 
     def packed() -> State:

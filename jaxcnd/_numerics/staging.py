@@ -36,8 +36,8 @@ def jit_small(
 
     @functools.wraps(fn)
     def either(*args: Any, **options: Any) -> Any:
-        is_small = all(getattr(x, "size", 1) <= small for x in jax.tree.leaves(args))
-        in_haste = is_small and not under_trace() and jax.default_backend() == "cpu"
+        is_local = not under_trace() and jax.default_backend() == "cpu"
+        in_haste = is_local and all(getattr(x, "size", 1) <= small for x in jax.tree.leaves(args))
         return (hasty if in_haste else usual)(*args, **options)
 
     return either

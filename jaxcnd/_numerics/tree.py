@@ -105,7 +105,7 @@ class Node:
             for leaf in jax.tree.leaves(child, is_leaf=_is_node):
                 shape = leaf._shape if _is_node(leaf) else np.shape(leaf)
                 shapes.append(shape[:-1] if key.name in self._vectors else shape)
-        return np.broadcast_shapes(*shapes)
+        return jnp.broadcast_shapes(*shapes)
 
     def _member(self, shape: Shape, index: Array) -> Any:
         """Return one element, by flat index, of this node broadcast to ``shape``."""
@@ -151,7 +151,13 @@ def _is_node(value: Any) -> bool:
 
 def batch_shape(*args: Any) -> Shape:
     """Return the shape that nodes and arrays broadcast to."""
-    return np.broadcast_shapes(*(a._shape if _is_node(a) else np.shape(a) for a in args))
+    return jnp.broadcast_shapes(*(a._shape if _is_node(a) else np.shape(a) for a in args))
+
+
+def known_size(shape: Shape) -> int | None:
+    """Return the number of elements, or None for a shape that ``jax.export`` leaves symbolic."""
+    size = math.prod(shape)
+    return None if jax.export.is_symbolic_dim(size) else size
 
 
 def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = None) -> Any:
@@ -181,7 +187,7 @@ def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = Non
         padded = jax.tree.map(lambda x: jnp.pad(x, (0, padding), mode="edge"), rows)
         return jax.tree.map(lambda x: x[:size], lax.map(call, padded, batch_size=batch_size))
 
-    if on_host() or batch_size is None:
+    if on_host() or batch_size is None or known_size(shape) is None:
         results = each(call, rows)
     else:
         results = with_block_size(in_batches, batch_size, size)

@@ -71,8 +71,7 @@ class LinfNoise(Node):
     def logpdf(self, x: Real) -> Array:
         """Return the log of the density at each vector along the last axis."""
         x = real("x", x)
-        if not np.ndim(x):
-            raise ValueError("x must have a last axis, which is the vector, got one number.")
+        _require_vector("x", np.shape(x))
         return call_widened(_logpdf, self, x, unless=is_narrow(x))
 
 
@@ -87,9 +86,15 @@ def in_cube(key: Array, shape: Shape, dtype: Any) -> Array:
     return jnp.where(positive, 2 * mass, -2 * mass)
 
 
+def _require_vector(name: str, shape: Shape) -> None:
+    if not shape or jax.export.is_symbolic_dim(shape[-1]):
+        raise ValueError(
+            f"{name} must have a last axis of a known length, which is the vector, got {shape}."
+        )
+
+
 def _draw(noise: LinfNoise, key: Array, shape: Shape, dtype: Any) -> Array:
-    if not shape:
-        raise ValueError("shape must have a last axis, which is the vector, got ().")
+    _require_vector("shape", shape)
     require_room_for(noise, shape[:-1])
     radius_key, cube_key = jax.random.split(key)
     wide = np.float64 if dtype == np.float64 else np.float32

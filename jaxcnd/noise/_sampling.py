@@ -43,10 +43,11 @@ def require_room_for(noise: Node, shape: Shape) -> None:
 
 def _as_shape(shape: Any) -> Shape:
     try:
-        sizes = tuple(map(operator.index, shape if np.ndim(shape) else [shape]))
+        given = shape if np.iterable(shape) else [shape]
+        sizes = tuple(n if jax.export.is_symbolic_dim(n) else operator.index(n) for n in given)
     except TypeError:
         raise TypeError(f"shape must be a tuple of whole numbers, got {shape!r}.") from None
-    if any(size < 0 for size in sizes):
+    if any(isinstance(size, int) and size < 0 for size in sizes):
         raise ValueError(f"shape must have no negative sizes, got {sizes}.")
     return sizes
 
