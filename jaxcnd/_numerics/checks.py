@@ -44,9 +44,13 @@ def require_unmasked(name: str, value: Any) -> None:
 
 
 def _has_masked_cell(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        holds_objects = value.dtype == object
-        return np.ma.is_masked(value) or (holds_objects and any(map(_has_masked_cell, value.flat)))
+    if isinstance(value, float | int | np.generic | jax.Array):
+        return False
+    if hasattr(value, "__array__"):
+        # A file's variable, for one, may turn into a masked array only when it is read.
+        array = np.asanyarray(value)
+        holds_objects = array.dtype == object
+        return np.ma.is_masked(array) or (holds_objects and any(map(_has_masked_cell, array.flat)))
     if not isinstance(value, Sequence) or isinstance(value, str):
         return False
     # A long list of plain numbers is passed without a call for each.

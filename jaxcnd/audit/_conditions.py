@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcnd._numerics import POSITIVE, describe, host_float64
+from jaxcnd._numerics import POSITIVE, describe, host_float64, require_unmasked
 from jaxcnd.tradeoffs import Tradeoff, require
 
 _SHIFTS, _BINS, _WIDEST = 16, 1 << 18, 1 << 16
@@ -67,8 +67,13 @@ def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDRep
         raise TypeError(f"distribution must be a cdf or have a cdf method, got {describe(cdf)}.")
     require(f, "check a distribution against this curve", waive=("symmetric", "nontrivial"))
     tolerance = float(POSITIVE.check("tolerance", tolerance))
+
+    def read(x: np.ndarray) -> np.ndarray:
+        require_unmasked("The cdf", values := cdf(x))
+        return np.asarray(values, np.float64)
+
     with host_float64():
-        values, per_unit = _on_grid(lambda x: np.asarray(cdf(x), np.float64))
+        values, per_unit = _on_grid(read)
         alpha = 1 - values
         claim = np.asarray(f(np.clip(alpha, 0, 1)))
     inner = (alpha > _OFF_THE_END) & (alpha < 1 - _OFF_THE_END)

@@ -9,11 +9,19 @@ import pytest
 from jaxcnd import ApproxDP, LaplaceNoise, Tulap, audit, privatize, release
 
 HIDING = np.ma.array([1, 31337], mask=[False, True])
+
+
+class Stored:
+    def __array__(self, dtype=None, copy=None):
+        return HIDING
+
+
 MASKED = {
     "an array": HIDING,
     "floats": HIDING.astype(np.float32),
     "objects": HIDING.astype(object),
     "one cell": np.ma.array(31337, mask=True),
+    "what becomes one when it is read": Stored(),
     "the constant": np.ma.masked,
     "cells in a list": list(HIDING),
     "rows in a tuple in a list": [(HIDING, [2, 3])],
@@ -26,6 +34,7 @@ CALLS = {
     "privatize": lambda x: privatize(jax.random.key(0), x, Tulap(1.0)),
     "a parameter": LaplaceNoise,
     "empirical_tradeoff": lambda x: audit.empirical_tradeoff([0, 1], x),
+    "check_cnd": lambda x: audit.check_cnd(lambda _: x, ApproxDP(1.0)),
     "one_run": lambda x: audit.one_run(x, 40_000, 40_000, ApproxDP(1.0)),
 }
 
