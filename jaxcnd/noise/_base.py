@@ -96,11 +96,14 @@ class Noise(Node):
     ) -> Array:
         """Draw independent values, differentiably in the guarantee's parameters.
 
-        ``shape`` is the whole output shape, and the default gives one draw for each parameter.
-        With ``out_sharding``, each device draws its own part of the same values.
-
         JAX keys and floating-point noise suit simulation and training. To publish a value, use
         ``jaxcnd.release``.
+
+        Args:
+            key: A JAX key, which this call uses up.
+            shape: The whole output shape. The default gives one draw for each parameter.
+            dtype: A floating-point type, by default JAX's.
+            out_sharding: With one, each device draws its own part of the same values.
         """
         draws = sampled(draw, self._to_compile(), key, shape, dtype, out_sharding)
         return self._checked(draws, 0.0)

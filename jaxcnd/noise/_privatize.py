@@ -23,6 +23,12 @@ from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
 def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) -> Array:
     """Return ``value + sensitivity * N``, with an independent draw for each element.
 
+    Args:
+        key: A JAX key, which this call uses up.
+        value: The confidential number, or an array of them.
+        noise: The distribution of ``N``. Its parameters broadcast with the other arguments.
+        sensitivity: The most that one record can move an element.
+
     Guarantee:
         Each element on its own is ``noise.tradeoff``-DP if one record moves it by at most
         ``sensitivity``. If a record can move several elements, compose over them. The key and the
