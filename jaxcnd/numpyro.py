@@ -66,7 +66,7 @@ class Privatized(_distributions.Distribution):
         self._record_axes()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "_built_shape" not in state:
             self._record_axes()
 
@@ -146,6 +146,6 @@ class Privatized(_distributions.Distribution):
         )
 
         def one(x: Array, *leaves: Array) -> Array:
-            return fn(structure.unflatten(leaves), x)
+            return fn(jax.tree.unflatten(structure, leaves), x)
 
         return jnp.vectorize(one, signature=f"{','.join(inputs)}->{output}")(x, *leaves)

@@ -46,7 +46,7 @@ def spent(key: Array) -> Array:
 
     JAX does not count reading a key's words as a use, nor folding a number into it.
     """
-    if not jax.config.jax_debug_key_reuse:
+    if not jax.debug_key_reuse.value:
         return key
     # Drawing bits does count. The copy depends on them, or grad would drop them as dead code.
     words = jax.random.key_data(key) + 0 * jax.random.bits(key, dtype=np.uint32)

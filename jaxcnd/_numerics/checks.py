@@ -144,7 +144,7 @@ def static_count(name: str, value: Any, most: int | None = None) -> int:
 def broadcastable(**arguments: Any) -> None:
     shapes = {name: batch_shape(value) for name, value in arguments.items()}
     try:
-        jnp.broadcast_shapes(*shapes.values())
+        jax.lax.broadcast_shapes((), *shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"These shapes must broadcast together: {listed}.") from None

@@ -105,7 +105,7 @@ class Node:
             for leaf in jax.tree.leaves(child, is_leaf=_is_node):
                 shape = leaf._shape if _is_node(leaf) else np.shape(leaf)
                 shapes.append(shape[:-1] if key.name in self._vectors else shape)
-        return jnp.broadcast_shapes(*shapes)
+        return lax.broadcast_shapes((), *shapes)
 
     def _member(self, shape: Shape, index: Array) -> Any:
         """Return one element, by flat index, of this node broadcast to ``shape``."""
@@ -151,7 +151,7 @@ def _is_node(value: Any) -> bool:
 
 def batch_shape(*args: Any) -> Shape:
     """Return the shape that nodes and arrays broadcast to."""
-    return jnp.broadcast_shapes(*(a._shape if _is_node(a) else np.shape(a) for a in args))
+    return lax.broadcast_shapes((), *(a._shape if _is_node(a) else np.shape(a) for a in args))
 
 
 def known_size(shape: Shape) -> int | None:

@@ -11,21 +11,22 @@ from jaxcnd._numerics import (
     POSITIVE,
     Node,
     Real,
+    Shape,
     call_widened,
     custom_jvp,
     frozen,
     is_narrow,
     jit,
-    laid_out_alike,
     poison,
     promote,
     real,
+    replace,
     special,
 )
-from jaxcnd.noise._base import Noise
+from jaxcnd.noise._base import draw
 from jaxcnd.noise._canonical import CND
 from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
-from jaxcnd.noise._sampling import require_room_for
+from jaxcnd.noise._sampling import require_room_for, sampled
 from jaxcnd.tradeoffs import Tradeoff
 
 _WIDTHS = 2
@@ -81,16 +82,15 @@ class DiscreteCND(Node):
         no derivative, and asking for one is an error.
 
         Args:
-            key: A JAX key.
+            key: A JAX key, which this call uses up.
             shape: The whole output shape. The default gives one draw for each parameter.
             dtype: A floating-point type, by default JAX's.
         """
-        draws = self._noise.sample(key, self._shape if shape == () else shape, dtype)
-        require_room_for(self, draws.shape)
-        whole, too_wide = laid_out_alike(_round, draws, self._noise._to_compile(), self.sensitivity)
+        to_compile = replace(self, _noise=self._noise._to_compile())
+        whole, too_wide = sampled(_draw, to_compile, key, shape, dtype, None)
         problem = f"This noise is too wide for {whole.dtype}, which would skip whole numbers."
         refuse_coarse(too_wide, problem, whole.dtype)
-        return whole
+        return self._noise._checked(whole, 0.0)
 
 
 @jit
@@ -121,11 +121,13 @@ def _pmf(discrete: DiscreteCND, k: Array) -> Array:
     return poison(jnp.where(k == jnp.floor(k), chance, 0.0), ~jnp.isnan(difference))
 
 
-@jit
-def _round(draws: Array, noise: Noise, sensitivity: Array) -> tuple[Array, Array]:
-    too_wide = is_too_coarse(draws, _WIDTHS * sensitivity * width_of(noise, draws.dtype), 1.0)
+def _draw(discrete: DiscreteCND, key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
+    noise, sensitivity, shape = discrete._noise, discrete.sensitivity, shape or discrete._shape
+    require_room_for(discrete, shape)
+    draws = draw(noise, key, shape, dtype)
+    too_wide = is_too_coarse(draws, _WIDTHS * sensitivity * width_of(noise, dtype), 1.0)
     whole = poison(_nearest_whole(sensitivity * draws), POSITIVE.contains(sensitivity) & ~too_wide)
-    return whole.astype(draws.dtype), too_wide.any()
+    return whole.astype(dtype), too_wide.any()
 
 
 @custom_jvp

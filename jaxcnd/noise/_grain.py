@@ -16,7 +16,7 @@ _GRAIN = 16
 def width_of(noise: Noise, dtype: Any) -> Array:
     """Return one over the density at zero, for traced noise."""
     centre = jnp.zeros(noise._shape, np.float64 if dtype == np.float64 else np.float32)
-    return jnp.exp(-cast(lax.stop_gradient(noise), centre.dtype)._tail(centre).log_density(centre))
+    return 1 / cast(lax.stop_gradient(noise), centre.dtype)._tail(centre).peak(centre)
 
 
 def is_too_coarse(like: Array, size: Array, detail: Array | float) -> Array:

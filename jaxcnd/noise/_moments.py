@@ -39,7 +39,7 @@ def _sum_cells(tail: Tail, term: Callable[..., Array], extra: Any, like: Array) 
     def unfinished(params: Any, state: tuple[Array, ...]) -> Array:
         return state[1][0] > negligible
 
-    peak = jnp.exp(tail.log_density(jnp.zeros_like(like)))
+    peak = tail.peak(jnp.zeros_like(like))
     feasible = tail.valid() & (peak * MAX_STEPS > _FEWEST_WIDTHS)
     centre = jnp.where(feasible, tail.cdf(offsets), 0.0)
     zero = jnp.zeros_like(like)

@@ -138,6 +138,9 @@ class Recursion(Tail):
         outside = (walk.mass <= 0) & (x < -0.5)
         return jnp.where(outside, -jnp.inf, jnp.log(self.height) + walk.log_slope + rest)
 
+    def peak(self, zero: Array) -> Array:
+        return self.height + zero
+
     def next_mass(self, mass: Array, x: Array) -> Array:
         live = mass > 4 * special.tiny(x)
         inner = jnp.where(live, at_most(mass, 1 - special.eps(x) / 2), 0.5)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxcnd._numerics import Node, Shape, jit, laid_out, laid_out_alike, local_platform, prng_key
 
-Draw = Callable[..., Array]
+Draw = Callable[..., Any]
 """Takes a noise, a key, ``shape`` and ``dtype``, under a trace."""
 
 
@@ -25,7 +25,7 @@ def sampled(
     shape: int | Sequence[int],
     dtype: DTypeLike | None,
     sharding: jax.sharding.Sharding | None,
-) -> Array:
+) -> Any:
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a floating-point type, got {dtype}.")
@@ -44,7 +44,7 @@ def require_room_for(noise: Node, shape: Shape) -> None:
 def _as_shape(shape: Any) -> Shape:
     try:
         given = shape if np.iterable(shape) else [shape]
-        sizes = tuple(n if jax.export.is_symbolic_dim(n) else operator.index(n) for n in given)
+        sizes = tuple(map(_as_size, given))
     except TypeError:
         raise TypeError(f"shape must be a tuple of whole numbers, got {shape!r}.") from None
     if any(isinstance(size, int) and size < 0 for size in sizes):
@@ -52,9 +52,13 @@ def _as_shape(shape: Any) -> Shape:
     return sizes
 
 
+def _as_size(size: Any) -> Any:
+    return size if jax.export.is_symbolic_dim(size) else operator.index(size)
+
+
 @functools.lru_cache(maxsize=64)
-def _sampler(draw: Draw, sharding: jax.sharding.Sharding | None) -> Callable[..., Array]:
-    def placed(noise: Node, key: Array, shape: Shape, dtype: Any) -> Array:
+def _sampler(draw: Draw, sharding: jax.sharding.Sharding | None) -> Draw:
+    def placed(noise: Node, key: Array, shape: Shape, dtype: Any) -> Any:
         drawn = functools.partial(draw, shape=shape, dtype=dtype)
         if isinstance(sharding, jax.NamedSharding):
             return laid_out(drawn, sharding, noise, key)

@@ -27,6 +27,10 @@ class Tail(Node):
     def log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
+    def peak(self, zero: Array) -> Array:
+        """The density at ``zero``, which gives the result's shape and type."""
+        return xp.exp(self.log_density(zero))
+
     def quantile(self, u: Array) -> Array:
         raise NotImplementedError
 
