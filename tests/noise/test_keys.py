@@ -78,7 +78,7 @@ def test_without_the_flag_nothing_more_is_traced():
 
 
 def test_a_key_that_is_spread_over_shards_is_used_up_too():
-    mesh = jax.sharding.AbstractMesh((2,), ("i",))
+    mesh = jax.sharding.AbstractMesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
 
     def trace(uses):
         def noisy(key, x):
