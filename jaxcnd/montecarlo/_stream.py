@@ -135,7 +135,7 @@ class Run:
     def _compile_to_fit(self, trace: Callable[[int], Any]) -> Any:
         """A device's compiler refuses what does not fit, so the trace is measured before that."""
         traced = trace(_DEFAULT_CHUNK)
-        if (largest := largest_array(traced.jaxpr.jaxpr)) > _CHUNK_BYTES:
+        if (largest := largest_array(traced.jaxpr)) > _CHUNK_BYTES:
             traced = trace(self.size * _CHUNK_BYTES // (2 * largest))
         step = traced.lower().compile()
         needed = getattr(step.memory_analysis(), "temp_size_in_bytes", 0)
