@@ -17,6 +17,8 @@ from jaxcnd._numerics.promotion import usual_promotion
 from jaxcnd._numerics.tree import is_traced
 
 T = TypeVar("T")
+_SHORT_INTEGERS = set(map(np.dtype, ["int8", "int16", "int32", "uint8", "uint16"]))
+"""In a user's formula these wrap around, or become float32. A uint32 may be a key's word."""
 
 
 def _is_float(leaf: Any) -> bool:
@@ -28,16 +30,20 @@ def default_float() -> np.dtype:
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
-    """Give every floating-point leaf the type ``dtype``."""
-    return jax.tree.map(lambda x: xp.asarray(x, dtype) if _is_float(x) else x, tree)
+    """Give every floating-point leaf the type ``dtype``, and short integers the default one."""
+    return jax.tree.map(lambda x: xp.asarray(x, dtype) if _is_float(x) else _lengthened(x), tree)
+
+
+def _lengthened(x: Any) -> Any:
+    return x.astype(int) if getattr(x, "dtype", None) in _SHORT_INTEGERS else x
 
 
 def widen(tree: T) -> T:
-    """Raise narrower floating-point leaves to float64, leaving the rest as they are."""
+    """Raise narrower floating-point leaves to float64, and short integers to the default type."""
 
     def leaf(x: Any) -> Any:
         if not (is_narrow(x) and _is_float(x)):
-            return x
+            return _lengthened(x)
         return np.asarray(x, np.float64) if can_widen(x) else x.astype(np.float64)
 
     return jax.tree.map(leaf, tree)

@@ -239,3 +239,18 @@ def test_both_slopes_of_the_gaussian_profile_at_every_scale(precision):
     exact = stats.norm.pdf(a), -np.exp(epsilon + stats.norm.logcdf(-a - mu))
     rtol = 1e-9 if precision == 64 else 5e-3
     np.testing.assert_allclose(jax.jit(jax.vmap(slopes))(mu, epsilon), exact, rtol=rtol)
+
+
+class Logistic(Tradeoff):
+    def __init__(self, shift):
+        self.shift = shift
+
+    def __call__(self, alpha):
+        return (1 - alpha) / (1 + alpha * (1 / jnp.exp(-self.shift) - 1))
+
+
+@pytest.mark.parametrize("whole", [np.int32, np.uint8, jnp.int16])
+def test_a_short_integer_parameter_means_the_equal_float(whole, usual_promotion):
+    expected = 0.9 / (1 + 0.1 * np.expm1(2))
+    for f in CustomTradeoff(curves.logistic, whole(2)), Logistic(whole(2)):
+        np.testing.assert_allclose(f.power(0.1), 1 - expected, rtol=1e-14)
