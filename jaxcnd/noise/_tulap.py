@@ -14,6 +14,8 @@ from jaxcnd._numerics import (
     exprel,
     fold,
     frozen,
+    is_differentiated,
+    on_host,
     safe_log,
     special,
     xp,
@@ -110,6 +112,15 @@ class TulapTail(Tail):
         return whole, xp.where(bounded, reach - whole, 1.0)
 
     def variance(self) -> Array:
+        if on_host():
+            return self._second_moment()
+        # The slope in delta at zero is minus infinity. Just above zero it has that sign.
+        at_edge = is_differentiated(self.delta) & (self.delta == 0)
+        nudge = frozen(special.eps(self.c) ** 2 * at_most(self.epsilon, 1.0))
+        delta = self.delta + xp.where(at_edge, nudge, 0.0)
+        return TulapTail(self.exact_epsilon, delta)._second_moment()
+
+    def _second_moment(self) -> Array:
         whole, part = self.extent(depth=_VARIANCE_DEPTH)
         mass, _, second = _geometric_moments(self.epsilon, whole)
         middle = whole + (1 + part) / 2

@@ -169,3 +169,11 @@ def test_threads_that_share_a_fresh_noise_get_what_one_does(ask, float32):
 
 def test_threads_release_with_noise_of_their_own():
     assert len(set(at_once(lambda: release(0, GaussianNoise(1e-3))))) == 4
+
+
+@slow
+def test_the_least_delta_lowers_the_variance_steeply(precision):
+    value, slope = jax.value_and_grad(lambda noise: noise.variance())(Tulap(1.0, 0.0))
+    exact = 2 * np.e / (np.e - 1) ** 2 + 1 / 12, -2 * np.e * (np.e + 1) / (np.e - 1) ** 3
+    np.testing.assert_allclose([value, slope.epsilon], exact, rtol=1e-5)
+    assert slope.delta < -1000
