@@ -21,7 +21,7 @@ from jaxcnd._numerics import (
     static_count,
 )
 from jaxcnd.training._accumulating import Accumulating
-from jaxcnd.training._clipping import clipped_by_layer
+from jaxcnd.training._clipping import clipped_sums
 from jaxcnd.training._examples import check_examples, require_whole_tree
 from jaxcnd.training._pairing import AnyNoise, Norm
 from jaxcnd.training._source import (
@@ -182,7 +182,7 @@ def _noisy_mean(
     divisor: Array,
     sound: Array,
 ) -> tuple[Any, Any]:
-    sums, sensitivity = clipped_by_layer(jax.tree.map(_widen, grads), mask, limits, plan.norm)
+    sums, sensitivity = clipped_sums(jax.tree.map(_widen, grads), mask, limits, plan.norm)
     sums = jax.tree.map(lambda x: poison(x, sound), sums)
     sums = lax.psum(sums, plan.axes) if plan.axes else sums
 

@@ -10,13 +10,9 @@ import pytest
 from scipy import optimize, stats
 
 from jaxcnd import CND, GaussianDP, GaussianNoise, LaplaceNoise, Tulap, training
+from tests.training.common import KEY, SILENT, one_update
 
-KEY, SILENT = jax.random.key(0), GaussianNoise(np.inf)
 pytestmark = pytest.mark.usefixtures("float32")
-
-
-def one_update(transform, grads, params=None, **extra):
-    return transform.update(grads, transform.init(params), **extra)[0]
 
 
 @pytest.mark.parametrize(("norm", "order"), [("l2", 2), ("l1", 1), ("linf", np.inf)])
