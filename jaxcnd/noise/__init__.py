@@ -5,6 +5,7 @@ from jaxcnd.noise._base import Noise, draw, reach_of, require_noise, tail_of
 from jaxcnd.noise._canonical import CND, Looped, Tulap, require_noise_exists
 from jaxcnd.noise._closed_forms import closed_form
 from jaxcnd.noise._discrete import DiscreteCND
+from jaxcnd.noise._grain import is_too_coarse, width_of
 from jaxcnd.noise._histogram import HistogramMgf
 from jaxcnd.noise._linf import LinfNoise, in_cube, linf_radius
 from jaxcnd.noise._log_concave import LogConcaveCND
@@ -33,6 +34,7 @@ __all__ = [
     "closed_form",
     "draw",
     "in_cube",
+    "is_too_coarse",
     "is_whole",
     "linf_radius",
     "privatize",
@@ -40,4 +42,5 @@ __all__ = [
     "require_noise",
     "require_noise_exists",
     "tail_of",
+    "width_of",
 ]

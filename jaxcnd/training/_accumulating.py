@@ -11,6 +11,9 @@ from jax import Array
 from jaxcnd.training._examples import floating_leaves
 from jaxcnd.training._source import NoiseState
 
+Release = Callable[[Any, NoiseState], tuple[Any, NoiseState, Array]]
+"""Adds noise to sums, and returns what ``add_noise`` does."""
+
 
 class Accumulating(NamedTuple):
     """A ``NoiseState``, and the calls and sums so far of a batch that has no noise yet."""
@@ -29,9 +32,7 @@ class Accumulating(NamedTuple):
 
         return cls(*state, jnp.zeros_like(state.step), [*map(zeros, floating_leaves(params))])
 
-    def add(
-        self, sums: Any, calls: int, release: Callable[[Any, NoiseState], tuple[Any, NoiseState]]
-    ) -> tuple[Any, "Accumulating"]:
+    def add(self, sums: Any, calls: int, release: Release) -> tuple[Any, "Accumulating", Array]:
         """Return ``release`` of the total if this is the last of ``calls``, and otherwise zeros."""
         new, structure = jax.tree.flatten(sums)
         shapes = [[x.shape for x in leaves] for leaves in (new, self.sums)]
@@ -42,11 +43,11 @@ class Accumulating(NamedTuple):
             )
         totals = [held + x.astype(held.dtype) for held, x in zip(self.sums, new, strict=True)]
         before, is_last = NoiseState(self.step, self.key_data), self.calls + 1 >= calls
-        result, after = release(jax.tree.unflatten(structure, totals), before)
+        result, after, is_lost = release(jax.tree.unflatten(structure, totals), before)
         state = Accumulating(
             jnp.where(is_last, after.step, self.step),
             jnp.where(is_last, after.key_data, self.key_data),
             jnp.where(is_last, 0, self.calls + 1),
             [jnp.where(is_last, 0.0, total) for total in totals],
         )
-        return jax.tree.map(lambda x: jnp.where(is_last, x, 0.0), result), state
+        return jax.tree.map(lambda x: jnp.where(is_last, x, 0.0), result), state, is_last & is_lost

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import POSITIVE, common_float, poison, prng_key, require_extra, shards
-from jaxcnd.noise import LinfNoise, draw, in_cube, linf_radius
+from jaxcnd._numerics import Domain, common_float, poison, prng_key, require_extra, shards
+from jaxcnd.noise import LinfNoise, draw, in_cube, is_too_coarse, linf_radius, width_of
 from jaxcnd.training._pairing import AnyNoise, Norm, check_noise, check_norm, check_pairing
 
 NoiseOrSchedule = AnyNoise | Callable[[Array], AnyNoise]
+BOUND = Domain("be positive and finite, or zero", lambda x: (x >= 0) & (x < np.inf))
+"""A clip norm or a sensitivity, which a schedule may take to zero."""
 
 
 class NoiseState(NamedTuple):
@@ -104,36 +106,51 @@ def check_shards_are_tracked(noise: AnyNoise, summed_over: tuple[Hashable, ...] 
 
 def add_noise(
     impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, scale: Array
-) -> tuple[Any, NoiseState]:
-    """Add ``scale * noise`` to each coordinate, once for each that the shards hold between them."""
+) -> tuple[Any, NoiseState, Array]:
+    """Add ``scale * noise`` to each coordinate, once for each that the shards hold between them.
+
+    Also return whether any sum would lose its noise to rounding. Such a sum becomes NaN.
+    """
     leaves, structure = jax.tree.flatten(sums)
-    key = jax.random.wrap_key_data(state.key_data, impl=impl)
+    size = sum(_whole_size(leaf, 0) for leaf in leaves)
     # The first key is the next step's, and a radius takes one past the leaves'.
     count = 1 + len(leaves) + isinstance(noise, LinfNoise)
+    # The two splits may share a key, since one gives only its first part and the other the rest.
+    key, same_key = (jax.random.wrap_key_data(state.key_data, impl=impl) for _ in range(2))
     next_key = jax.random.split(key, count)[0]
-    keys = jax.random.split(_key_for_group(key, sums), count)
-    scale = poison(jnp.asarray(scale), POSITIVE.contains(scale))
+    keys = jax.random.split(_key_for_group(same_key, sums), count)
     if isinstance(noise, LinfNoise):
-        scale, each = scale * _shared_radius(noise, keys[-1], leaves), in_cube
+        radius, each = _shared_radius(noise, keys[-1], size, common_float(leaves)), in_cube
     else:
-        each = functools.partial(draw, noise)
+        radius, each = 1.0, functools.partial(draw, noise)
 
-    def noisy(x: Array, key: Array) -> Array:
+    def noisy(x: Array, key: Array, is_lost: Array) -> Array:
         for axis in shards.mapped_axes():
             key = shards.key_for_shard(key, axis, shards.varies(x, axis))
-        return x + scale.astype(x.dtype) * each(key, x.shape, x.dtype)
+        factor = poison(scale * radius, BOUND.contains(scale)).astype(x.dtype)
+        return poison(x + factor * each(key, x.shape, x.dtype), ~is_lost)
 
-    noisy_sums = jax.tree.unflatten(
-        structure, [noisy(x, keys[i + 1]) for i, x in enumerate(leaves)]
-    )
-    return noisy_sums, NoiseState(state.step + 1, jax.random.key_data(next_key))
+    lost = [_loses_noise(x, noise, scale, size) for x in leaves]
+    noisy_sums = [noisy(x, keys[i + 1], lost[i]) for i, x in enumerate(leaves)]
+    state = NoiseState(state.step + 1, jax.random.key_data(next_key))
+    return jax.tree.unflatten(structure, noisy_sums), state, jnp.array([*map(jnp.any, lost)]).any()
 
 
-def _shared_radius(noise: LinfNoise, key: Array, leaves: list[Array]) -> Array:
+def _loses_noise(x: Array, noise: AnyNoise, scale: Array, size: int) -> Array:
+    """Where ``x`` is too coarse for its noise, by the rule of ``privatize``."""
+    width = 2 * size / noise.epsilon if isinstance(noise, LinfNoise) else width_of(noise, x.dtype)
+    limits, scale = jnp.finfo(x.dtype), scale.astype(x.dtype)
+    # XLA flushes subnormal numbers, so near zero the steps are no finer than the least normal one.
+    magnitude = jnp.maximum(jnp.abs(x), float(limits.tiny / limits.eps))
+    is_coarse = is_too_coarse(x, magnitude, jnp.minimum(width, 1.0) * scale)
+    needs_noise = (width > 0) & jnp.isfinite(x) & ((scale > 0) | (x != 0))
+    return (is_coarse & needs_noise) | jnp.isinf(scale)
+
+
+def _shared_radius(noise: LinfNoise, key: Array, size: int, dtype: Any) -> Array:
     if shards.declared_axes(key):
         raise ValueError(
             "LinfNoise has one radius for all shards, so they must share one key, but the state "
             f"varies over {shards.declared_axes(key)}. Pass it in replicated."
         )
-    size = sum(_whole_size(leaf, 0) for leaf in leaves)
-    return linf_radius(noise, key, size, (), common_float(leaves))
+    return linf_radius(noise, key, size, (), dtype)

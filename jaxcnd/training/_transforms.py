@@ -12,7 +12,9 @@ from jax import Array, lax
 
 from jaxcnd._numerics import (
     POSITIVE,
+    Domain,
     Real,
+    is_traced,
     jit,
     laid_out,
     layout_of,
@@ -25,6 +27,7 @@ from jaxcnd.training._clipping import clipped_sums
 from jaxcnd.training._examples import check_examples, require_whole_tree
 from jaxcnd.training._pairing import AnyNoise, Norm
 from jaxcnd.training._source import (
+    BOUND,
     NoiseOrSchedule,
     NoiseState,
     Source,
@@ -50,7 +53,7 @@ def privatizer(
         and the groups of ``optax.partition`` get independent noise, so the bound is on the whole.
     """
     source = Source(key, noise, norm)
-    sensitivity = _positive_scalar("sensitivity", sensitivity)
+    sensitivity = _scalar("sensitivity", BOUND, sensitivity)
 
     def update(
         sum_of_clipped_grads: Any, noise_state: NoiseState, params: Any = None
@@ -58,7 +61,9 @@ def privatizer(
         _warn_if_narrow(sum_of_clipped_grads)
         noise = source.at(noise_state, sum_of_clipped_grads)
         check_shards_are_tracked(noise)
-        return _privatize(source.impl, sum_of_clipped_grads, noise_state, noise, sensitivity)
+        return _checked(
+            *_privatize(source.impl, sum_of_clipped_grads, noise_state, noise, sensitivity)
+        )
 
     return require_extra("optax", "training").GradientTransformation(source.init, update)
 
@@ -92,7 +97,7 @@ def aggregator(
     """
     source = Source(key, noise, norm)
     limits = _clip_norms(clip_norm)
-    divisor = _positive_scalar("expected_batch_size", expected_batch_size)
+    divisor = _scalar("expected_batch_size", POSITIVE, expected_batch_size)
     axes = () if axis_name is None else axis_name if isinstance(axis_name, tuple) else (axis_name,)
     plan = _Plan(source.impl, norm, axes, static_count("accumulate", accumulate, most=2**31 - 1))
 
@@ -108,7 +113,7 @@ def aggregator(
         noise = source.at(state, grads, batch_axes=1)
         check_shards_are_tracked(noise, summed_over=axes)
         mask = None if mask is None else jnp.asarray(mask, bool)
-        return _aggregate(plan, grads, mask, state, noise, limits, divisor, sound)
+        return _checked(*_aggregate(plan, grads, mask, state, noise, limits, divisor, sound))
 
     return require_extra("optax", "training").GradientTransformationExtraArgs(init, update)
 
@@ -122,12 +127,12 @@ class _Plan(NamedTuple):
 
 def _clip_norms(clip_norm: Any) -> Any:
     if not jax.tree.leaves(clip_norm):
-        return _positive_scalar("clip_norm", clip_norm)
-    return jax.tree.map(functools.partial(_positive_scalar, "clip_norm"), clip_norm)
+        return _scalar("clip_norm", BOUND, clip_norm)
+    return jax.tree.map(functools.partial(_scalar, "clip_norm", BOUND), clip_norm)
 
 
-def _positive_scalar(name: str, value: Real) -> Array:
-    value = POSITIVE.check(name, value)
+def _scalar(name: str, domain: Domain, value: Real) -> Array:
+    value = domain.check(name, value)
     if np.ndim(value):
         raise ValueError(f"{name} must be one number, got shape {np.shape(value)}.")
     return value
@@ -145,12 +150,27 @@ def _warn_if_narrow(sums: Any) -> None:
             return
 
 
+def _checked(result: Any, state: Any, is_lost: Array) -> tuple[Any, Any]:
+    if not is_traced(is_lost) and is_lost:
+        raise ValueError(
+            "A sum is too large for its type, or the clip norm or sensitivity too near the end of "
+            "the type's range, so that rounding would swallow the noise. Check that the sum is "
+            "clipped, or use float64 (jax_enable_x64) for the gradients."
+        )
+    return result, state
+
+
 def _widen(leaf: Array) -> Array:
     if not jnp.issubdtype(leaf.dtype, jnp.floating):
         raise TypeError(
             f"Gradients must be real floating-point arrays, got a leaf of {leaf.dtype}."
         )
     return leaf if leaf.dtype == np.float64 else leaf.astype(np.float32)
+
+
+def _as_arrays(*trees: Any) -> Any:
+    """Under ``jax.disable_jit``, nothing else converts Python and NumPy numbers."""
+    return jax.tree.map(jnp.asarray, trees)
 
 
 def _narrow(tree: Any, like: Any) -> Any:
@@ -160,15 +180,18 @@ def _narrow(tree: Any, like: Any) -> Any:
 @functools.partial(jit, static_argnums=0)
 def _privatize(
     impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, sensitivity: Array
-) -> tuple[Any, NoiseState]:
+) -> tuple[Any, NoiseState, Array]:
+    sums, state, noise, sensitivity = _as_arrays(sums, state, noise, sensitivity)
     args = jax.tree.map(_widen, sums), state, noise, sensitivity
-    noisy, state = laid_out(functools.partial(add_noise, impl), layout_of((sums, state)), *args)
-    return _narrow(noisy, sums), state
+    layouts = layout_of((sums, state, state.step))
+    noisy, *rest = laid_out(functools.partial(add_noise, impl), layouts, *args)
+    return _narrow(noisy, sums), *rest
 
 
 @functools.partial(jit, static_argnums=0)
-def _aggregate(plan: _Plan, grads: Any, mask: Array | None, state: Any, *rest: Any) -> Any:
-    layouts = layout_of(grads, without_axes=1), layout_of(state)
+def _aggregate(plan: _Plan, *args: Any) -> tuple[Any, Any, Array]:
+    grads, mask, state, *rest = _as_arrays(*args)
+    layouts = layout_of(grads, without_axes=1), layout_of(state), layout_of(state.step)
     return laid_out(functools.partial(_noisy_mean, plan), layouts, grads, mask, state, *rest)
 
 
@@ -181,14 +204,14 @@ def _noisy_mean(
     limits: Any,
     divisor: Array,
     sound: Array,
-) -> tuple[Any, Any]:
+) -> tuple[Any, Any, Array]:
     sums, sensitivity = clipped_sums(jax.tree.map(_widen, grads), mask, limits, plan.norm)
     sums = jax.tree.map(lambda x: poison(x, sound), sums)
     sums = lax.psum(sums, plan.axes) if plan.axes else sums
 
-    def release(sums: Any, state: NoiseState) -> tuple[Any, NoiseState]:
-        noisy, state = add_noise(plan.impl, sums, state, noise, sensitivity)
-        return jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy), state
+    def release(sums: Any, state: NoiseState) -> tuple[Any, NoiseState, Array]:
+        noisy, *rest = add_noise(plan.impl, sums, state, noise, sensitivity)
+        return jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy), *rest
 
-    means, state = release(sums, state) if plan.calls == 1 else state.add(sums, plan.calls, release)
-    return _narrow(means, grads), state
+    means, *rest = release(sums, state) if plan.calls == 1 else state.add(sums, plan.calls, release)
+    return _narrow(means, grads), *rest

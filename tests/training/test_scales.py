@@ -5,9 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
-from jaxcnd import training
+from jaxcnd import GaussianNoise, LaplaceNoise, LinfNoise, Tulap, privatize, training
 from tests.training.common import KEY, NOISE, ORDERS, SILENT, clipped_sum, one_update
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -96,3 +97,72 @@ def test_one_nan_among_a_million_coordinates_is_found(norm):
     rows = np.full((2, 10**6), 1e-7, np.float32)
     rows[0, 500_000] = np.nan
     np.testing.assert_array_equal(summed(rows, 1.0, norm), rows[1])
+
+
+def is_refused(call, *args):
+    try:
+        call(*args)
+    except ValueError as error:
+        assert "swallow the noise" in str(error)
+        return True
+    return False
+
+
+def test_a_sum_that_would_swallow_its_noise_is_refused():
+    step = functools.partial(one_update, training.privatizer(KEY, NOISE, 1.0))
+    sums = jnp.array([1e8, 1e5, -1e8, np.inf])
+    assert is_refused(step, sums)
+    np.testing.assert_array_equal(np.isnan(jax.jit(step)(sums)), [True, False, True, False])
+
+
+@SLOW
+@pytest.mark.parametrize("noise", [GaussianNoise(100.0), LaplaceNoise(0.01), Tulap(1.0), SILENT])
+def test_privatizer_refuses_what_privatize_refuses(noise, precision):
+    for sensitivity in 1e-3, 50.0:
+        step = functools.partial(one_update, training.privatizer(KEY, noise, sensitivity, "linf"))
+        for size in np.logspace(0, 18, 37):
+            value = jnp.asarray([size])
+            assert is_refused(step, value) == is_refused(privatize, KEY, value, noise, sensitivity)
+
+
+@SLOW
+def test_every_way_to_lose_the_noise_is_refused():
+    ones = np.ones((8, 3), np.float32)
+    cases = [
+        (training.privatizer(KEY, LinfNoise(1.0), 1.0, "linf"), 1e8 * ones),
+        (training.privatizer(KEY, GaussianNoise(100.0), 1e-37), 1e-37 * ones),
+        (training.privatizer(KEY, NOISE, 0.0), ones),
+        (training.privatizer(KEY, NOISE, 1e-50), ones),
+        (training.aggregator(KEY, GaussianNoise(1e7), 1.0, 8), ones),
+        (training.aggregator(KEY, GaussianNoise(1e4), 1e-35, 8), ones),
+        (training.aggregator(KEY, NOISE, 1.0, 8), np.ones((10**6, 1), np.float32)),
+    ]
+    for transform, grads in cases:
+        step = functools.partial(one_update, transform)
+        assert is_refused(step, grads) and np.isnan(jax.jit(step)(grads)).all()
+
+
+@SLOW
+def test_accumulated_sums_are_refused_only_when_they_are_released():
+    transform = training.aggregator(KEY, GaussianNoise(1e7), 1.0, 8, accumulate=2)
+    zeros, state = transform.update(jnp.ones((8, 3)), transform.init(jnp.ones(3)))
+    assert not zeros.any() and is_refused(transform.update, jnp.ones((8, 3)), state)
+
+
+@pytest.mark.parametrize("norm", ["l2", *(pytest.param(n, marks=SLOW) for n in ("l1", "linf"))])
+def test_a_clip_of_zero_gives_zeros(norm):
+    rows = np.float32(ROWS * [[0], [1], [1e30]])
+    for zero in 0, optax.linear_schedule(1.0, 0.0, 5)(5):
+        assert not one_update(training.aggregator(KEY, NOISE, zero, 1, norm), rows).any()
+
+
+@SLOW
+def test_a_traced_clip_of_zero_gives_zeros_in_its_own_layer():
+    @jax.jit
+    def step(limits):
+        return one_update(training.aggregator(KEY, SILENT, limits, 1), [ROWS, ROWS])
+
+    np.testing.assert_array_equal(step([0.0, 0.0]), 0)
+    np.testing.assert_allclose(step([0.0, 1.0]), [0 * ROWS[0], clipped_sum(ROWS, 1.0)], rtol=1e-5)
+    assert np.isnan(step([-1.0, 1.0])).all()
+    assert not one_update(training.privatizer(KEY, NOISE, 0.0), jnp.zeros(3)).any()

@@ -138,7 +138,7 @@ def test_unsound_pairings_are_refused_except_on_a_scalar(noise, norm):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: training.aggregator(KEY, SILENT, 0.0, 8), "clip_norm must be positive"),
+        (lambda: training.aggregator(KEY, SILENT, -1.0, 8), "clip_norm must be positive"),
         (lambda: training.aggregator(KEY, SILENT, 1.0, 8, "l3"), "norm must be one of"),
         (lambda: training.privatizer(None, SILENT, 1.0), "key must be a JAX key"),
         (
@@ -161,7 +161,7 @@ def test_a_traced_bad_clip_norm_gives_nan():
             training.aggregator(KEY, GaussianNoise(1.0), clip, 8), jnp.ones((4, 2))
         )
     )
-    assert np.isnan(update(0.0)).all() and np.isnan(update(-1.0)).all()
+    assert all(np.isnan(update(clip)).all() for clip in (-1.0, np.inf, np.nan))
 
 
 def grouped(transform, labels):
