@@ -2,6 +2,7 @@
 
 Each step releases the gradient sum with Gaussian noise, and one scalar with Tulap noise: the
 number of clipped examples minus the number of others. The norm moves towards the median.
+The dataset's size is treated as public.
 
 Run: python examples/adaptive_clipping.py   (needs the training extra and scikit-learn)
 """

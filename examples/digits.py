@@ -1,5 +1,7 @@
 """Train a classifier on scikit-learn's digits with DP-SGD, at a target epsilon.
 
+The dataset's size is treated as public: the expected batch size depends on it.
+
 Run: python examples/digits.py   (needs the training extra and scikit-learn)
 """
 

@@ -1,5 +1,7 @@
 """A whole DP-SGD loop: a Flax model on every device, in microbatches, that resumes where it was.
 
+The dataset's size is treated as public: the learning rate and the printed epsilon depend on it.
+
 Run: python examples/sharded_training.py FOLDER
 It needs the training extra, flax, jax-privacy, orbax-checkpoint and scikit-learn.
 """

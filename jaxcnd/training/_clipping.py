@@ -59,9 +59,8 @@ def _sensitivity(limits: list[Array], norm: Norm) -> Array:
     """One example can move every layer by its limit at once."""
     if len(limits) == 1:
         return limits[0]
-    stacked = jnp.stack(limits)
-    (unit,), (size,) = _units_and_norms([stacked[None]], norm)
-    return poison(unit * size, (stacked >= 0).all())
+    (unit,), (size,) = _units_and_norms([jnp.stack(limits)[None]], norm)
+    return poison(unit * size, jnp.isfinite(size))
 
 
 def _sums(layers: list[_Layer], mask: Array, norm: Norm) -> list[Array]:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import Domain, Real, is_traced, shards
-from jaxcnd.training._source import is_one_group
+from jaxcnd.training._source import is_one_group, require_real
 
 _FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))
 _FLAG_HINT = "It has a flag for each example, not indices or weights."
@@ -36,6 +36,7 @@ def check_examples(
     grads: Any, params: Any, mask: Real | None, extra: dict[str, Any], axes: tuple[Hashable, ...]
 ) -> bool | Array:
     """Refuse what is plainly wrong. Return whether the rest, known only at run time, is right."""
+    require_real(grads)
     require_whole_tree(grads)
     _check_first_axes(grads, mask)
     if params is not None:

@@ -12,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import Domain, common_float, poison, prng_key, require_extra, shards
+from jaxcnd._numerics import common_float, poison, prng_key, require_extra, shards
 from jaxcnd.noise import LinfNoise, draw, in_cube, is_too_coarse, linf_radius, width_of
 from jaxcnd.training._pairing import AnyNoise, Norm, check_noise, check_norm, check_pairing
 
 NoiseOrSchedule = AnyNoise | Callable[[Array], AnyNoise]
-BOUND = Domain("be positive and finite, or zero", lambda x: (x >= 0) & (x < np.inf))
-"""A clip norm or a sensitivity, which a schedule may take to zero."""
 
 
 class NoiseState(NamedTuple):
@@ -66,6 +64,22 @@ def _whole_size(leaf: Any, batch_axes: int) -> int:
     return math.prod([*np.shape(leaf)[batch_axes:], *map(lax.axis_size, split_over)])
 
 
+def is_16_bit(leaf: Any) -> bool:
+    dtype = jnp.result_type(leaf)
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
+
+
+def require_real(tree: Any) -> None:
+    if any(
+        jnp.issubdtype(getattr(x, "dtype", type(x)), np.complexfloating)
+        for x in jax.tree.leaves(tree)
+    ):
+        raise TypeError(
+            "Gradients must be real, got complex ones. To treat each as two real coordinates, "
+            "wrap the transformation in optax.contrib.split_real_and_imaginary."
+        )
+
+
 def _is_masked(node: Any) -> bool:
     return isinstance(node, require_extra("optax", "training").MaskedNode)
 
@@ -101,7 +115,7 @@ def check_shards_are_tracked(noise: AnyNoise, summed_over: tuple[Hashable, ...] 
     if isinstance(noise, LinfNoise):
         raise ValueError(unknown.format("LinfNoise cannot count its coordinates"))
     copies = "shards with equal values are taken to be copies and get the same noise"
-    warnings.warn(unknown.format(copies), stacklevel=3)
+    warnings.warn(unknown.format(copies), stacklevel=4)
 
 
 def add_noise(
@@ -127,7 +141,7 @@ def add_noise(
     def noisy(x: Array, key: Array, is_lost: Array) -> Array:
         for axis in shards.mapped_axes():
             key = shards.key_for_shard(key, axis, shards.varies(x, axis))
-        factor = poison(scale * radius, BOUND.contains(scale)).astype(x.dtype)
+        factor = (scale * radius).astype(x.dtype)
         return poison(x + factor * each(key, x.shape, x.dtype), ~is_lost)
 
     lost = [_loses_noise(x, noise, scale, size) for x in leaves]

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcnd._numerics import (
+    COUNT,
     POSITIVE,
     Domain,
     Real,
@@ -22,21 +23,32 @@ from jaxcnd._numerics import (
     require_extra,
     static_count,
 )
-from jaxcnd.training._accumulating import Accumulating
+from jaxcnd.training._accumulating import start_accumulating
 from jaxcnd.training._clipping import clipped_sums
 from jaxcnd.training._examples import check_examples, require_whole_tree
 from jaxcnd.training._pairing import AnyNoise, Norm
 from jaxcnd.training._source import (
-    BOUND,
     NoiseOrSchedule,
     NoiseState,
     Source,
     add_noise,
     check_shards_are_tracked,
+    is_16_bit,
+    require_real,
 )
+from jaxcnd.training._wrappers import check_wrappers
 
 if TYPE_CHECKING:
     import optax
+
+
+_ONCE: Any = np.int64(1)
+"""``optax.inject_hyperparams`` would trace a Python int, and leaves a NumPy one as it is."""
+_OVERSHOOT = 1e-4
+"""Under jit, a schedule to zero can end below it by 6e-8 of its start. This allows for 1000."""
+_SCHEDULED = Domain("be positive and finite, or 0", lambda x: (x >= -_OVERSHOOT) & (x < np.inf))
+_MOST_CALLS = 2**31 - 1
+"""The state counts a batch's calls in an int32."""
 
 
 def privatizer(
@@ -44,26 +56,32 @@ def privatizer(
 ) -> "optax.GradientTransformation":
     """Add ``sensitivity * noise`` to every coordinate of a sum of clipped gradients.
 
-    ``noise`` may be a function of the step count. ``norm`` is "l2", "l1" or "linf".
+    A sum so large that rounding would swallow its noise is refused, as by ``jaxcnd.privatize``.
+    Under a trace it gives NaN.
+
+    Args:
+        key: The source of all the run's noise. It, and so the state, must stay secret.
+        noise: The noise for a sensitivity of 1, or a function from the step count to that.
+        sensitivity: The most that one example moves the sum.
+        norm: How that is measured: "l2", "l1" or "linf".
 
     Guarantee:
-        If one example moves the sum by at most ``sensitivity`` in ``norm``, a step has the
-        guarantee ``training.guarantee(noise, norm=norm, size=...)``. Unsound pairings of noise
-        and norm are refused. The key, and so the state, must stay secret. The shards of a sum
-        and the groups of ``optax.partition`` get independent noise, so the bound is on the whole.
+        A step has the guarantee ``training.guarantee(noise, norm=norm, size=...)``. Unsound
+        pairings of noise and norm are refused, as are Optax wrappers that would undo the noise.
+        The shards of a sum get independent noise, so the bound is on the whole. So do the groups
+        of ``optax.partition`` that are given this transformation. Other groups get none.
     """
     source = Source(key, noise, norm)
-    sensitivity = _scalar("sensitivity", BOUND, sensitivity)
+    sensitivity = _bound("sensitivity", sensitivity)
 
-    def update(
-        sum_of_clipped_grads: Any, noise_state: NoiseState, params: Any = None
-    ) -> tuple[Any, NoiseState]:
-        _warn_if_narrow(sum_of_clipped_grads)
-        noise = source.at(noise_state, sum_of_clipped_grads)
+    @_also_named(sum_of_clipped_grads="updates", noise_state="state")
+    def update(updates: Any, state: NoiseState, params: Any = None) -> tuple[Any, NoiseState]:
+        check_wrappers(takes_examples=False)
+        require_real(updates)
+        _warn_if_narrow(updates, sensitivity)
+        noise = source.at(state, updates)
         check_shards_are_tracked(noise)
-        return _checked(
-            *_privatize(source.impl, sum_of_clipped_grads, noise_state, noise, sensitivity)
-        )
+        return _checked(*_privatize(source.impl, updates, state, noise, sensitivity))
 
     return require_extra("optax", "training").GradientTransformation(source.init, update)
 
@@ -76,44 +94,59 @@ def aggregator(
     norm: Norm = "l2",
     *,
     axis_name: Hashable | None = None,
-    accumulate: int = 1,
+    accumulate: int = _ONCE,
 ) -> "optax.GradientTransformationExtraArgs":
     """Clip per-example gradients, sum them, add noise and divide by the expected batch size.
 
     Every leaf has the examples on its first axis. ``update(grads, state, mask=...)`` leaves out
-    the examples where ``mask`` is false, as the padding of a Poisson batch. An example whose
-    gradient or its norm is not finite counts as zero. Pass ``params`` too, and the gradients'
-    shapes are checked against them.
+    the examples where ``mask`` is false, as the padding of a Poisson batch. An example counts as
+    zero if any part of its gradient is not finite. Pass ``params`` too, and the gradients' shapes
+    are checked against them.
 
-    ``clip_norm`` is one number, or a prefix of the gradients' tree with a number for each layer.
-    ``axis_name`` names the mapped axis, or axes, that split the examples: every shard gets the
-    same result, for the whole batch. With ``accumulate=k``, ``k`` calls make one batch and one
-    step: the last returns its result, and the others zeros.
+    Args:
+        key: The source of all the run's noise. It, and so the state, must stay secret.
+        noise: The noise for a sensitivity of 1, or a function from the step count to that.
+        clip_norm: One number, or a prefix of the gradients' tree with a number for each layer.
+            A schedule that reaches 0 gives zeros, but a plain Python 0 is refused.
+        expected_batch_size: The divisor, which is treated as public.
+        norm: The norm that is clipped: "l2", "l1" or "linf".
+        axis_name: The mapped axis, or axes, that split the examples. Every shard gets the same
+            result, for the whole batch.
+        accumulate: How many calls make one batch and one step. The last returns its result, and
+            the others zeros.
 
     Guarantee:
         That of ``privatizer``. The sensitivity is ``clip_norm``, or the ``norm`` of the layers'.
         Part of a gradient, as in one group of ``optax.partition``, is refused. An example may be
-        on one shard only, and in one of a batch's calls.
+        on one shard only, and in one of a batch's calls. Within a batch, only a schedule of
+        ``optax.inject_hyperparams`` may change ``clip_norm``.
     """
     source = Source(key, noise, norm)
     limits = _clip_norms(clip_norm)
     divisor = _scalar("expected_batch_size", POSITIVE, expected_batch_size)
     axes = () if axis_name is None else axis_name if isinstance(axis_name, tuple) else (axis_name,)
-    plan = _Plan(source.impl, norm, axes, static_count("accumulate", accumulate, most=2**31 - 1))
+    plan = _Plan(source.impl, norm, axes)
+    if is_traced(accumulate):
+        calls: Any = _scalar("accumulate", COUNT, accumulate)
+    else:
+        calls = static_count("accumulate", accumulate, most=_MOST_CALLS)
 
-    def init(params: Any) -> NoiseState | Accumulating:
+    def init(params: Any) -> Any:
         require_whole_tree(params)
         state = source.init(params)
-        return state if plan.calls == 1 else Accumulating.start(state, params)
+        return start_accumulating(state, params) if is_traced(calls) or calls > 1 else state
 
+    @_also_named(grads="updates")
     def update(
-        grads: Any, state: Any, params: Any = None, *, mask: Real | None = None, **extra: Any
+        updates: Any, state: Any, params: Any = None, *, mask: Real | None = None, **extra: Any
     ) -> tuple[Any, Any]:
-        sound = check_examples(grads, params, mask, extra, axes)
-        noise = source.at(state, grads, batch_axes=1)
+        check_wrappers(takes_examples=True)
+        sound = check_examples(updates, params, mask, extra, axes) & _fits(state, calls)
+        noise = source.at(state, updates, batch_axes=1)
         check_shards_are_tracked(noise, summed_over=axes)
         mask = None if mask is None else jnp.asarray(mask, bool)
-        return _checked(*_aggregate(plan, grads, mask, state, noise, limits, divisor, sound))
+        settings = noise, limits, divisor, calls, sound
+        return _checked(*_aggregate(plan, updates, mask, state, *settings))
 
     return require_extra("optax", "training").GradientTransformationExtraArgs(init, update)
 
@@ -122,13 +155,39 @@ class _Plan(NamedTuple):
     impl: Any
     norm: Norm
     axes: tuple[Hashable, ...]
-    calls: int
+
+
+def _also_named(**aliases: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Accept other keywords for some arguments, besides the ones that Optax uses."""
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(fn)
+        def renamed(*args: Any, **keywords: Any) -> Any:
+            return fn(*args, **{aliases.get(name, name): x for name, x in keywords.items()})
+
+        return renamed
+
+    return decorate
+
+
+def _fits(state: Any, calls: Any) -> bool | Array:
+    """Whether ``calls`` is a count, and the state has room for their sums."""
+    if not isinstance(state, NoiseState):
+        return COUNT.contains(calls) if is_traced(calls) else True
+    if not is_traced(calls) and calls > 1:
+        raise ValueError(f"accumulate is {calls}, but the state was made for accumulate=1.")
+    return calls == 1
 
 
 def _clip_norms(clip_norm: Any) -> Any:
     if not jax.tree.leaves(clip_norm):
-        return _scalar("clip_norm", BOUND, clip_norm)
-    return jax.tree.map(functools.partial(_scalar, "clip_norm", BOUND), clip_norm)
+        return _bound("clip_norm", clip_norm)
+    return jax.tree.map(functools.partial(_bound, "clip_norm"), clip_norm)
+
+
+def _bound(name: str, value: Real) -> Array:
+    """A schedule's array may reach zero. A plain 0 is more likely meant as "do not clip"."""
+    return _scalar(name, POSITIVE if type(value) in (int, float) else _SCHEDULED, value)
 
 
 def _scalar(name: str, domain: Domain, value: Real) -> Array:
@@ -138,16 +197,19 @@ def _scalar(name: str, domain: Domain, value: Real) -> Array:
     return value
 
 
-def _warn_if_narrow(sums: Any) -> None:
-    for leaf in jax.tree.leaves(sums):
-        dtype = jnp.result_type(leaf)
-        if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4:
-            warnings.warn(
-                f"A sum in {dtype} is rounded so coarsely that one example can move it by more "
-                "than the sensitivity. Clip and sum in float32, and cast after the noise is added.",
-                stacklevel=3,
-            )
-            return
+def _warn_if_narrow(sums: Any, sensitivity: Array) -> None:
+    if any(map(is_16_bit, jax.tree.leaves(sums))):
+        warnings.warn(
+            "A sum in 16 bits is rounded so coarsely that one example can move it by more than "
+            "the sensitivity. Clip and sum in float32, and cast after the noise is added.",
+            stacklevel=4,
+        )
+    elif is_16_bit(sensitivity):
+        warnings.warn(
+            "A sensitivity in 16 bits may have been rounded down. Give it in float32, and give "
+            "optax.inject_hyperparams hyperparam_dtype=float32.",
+            stacklevel=4,
+        )
 
 
 def _checked(result: Any, state: Any, is_lost: Array) -> tuple[Any, Any]:
@@ -173,6 +235,11 @@ def _as_arrays(*trees: Any) -> Any:
     return jax.tree.map(jnp.asarray, trees)
 
 
+def _settled(bound: Array) -> Array:
+    """Return zero for a schedule's overshoot, and NaN for a bound that is bad."""
+    return poison(jnp.where(bound < 0, 0.0, bound), _SCHEDULED.contains(bound))
+
+
 def _narrow(tree: Any, like: Any) -> Any:
     return jax.tree.map(lambda x, original: x.astype(original.dtype), tree, like)
 
@@ -182,7 +249,7 @@ def _privatize(
     impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, sensitivity: Array
 ) -> tuple[Any, NoiseState, Array]:
     sums, state, noise, sensitivity = _as_arrays(sums, state, noise, sensitivity)
-    args = jax.tree.map(_widen, sums), state, noise, sensitivity
+    args = jax.tree.map(_widen, sums), state, noise, _settled(sensitivity)
     layouts = layout_of((sums, state, state.step))
     noisy, *rest = laid_out(functools.partial(add_noise, impl), layouts, *args)
     return _narrow(noisy, sums), *rest
@@ -203,15 +270,20 @@ def _noisy_mean(
     noise: AnyNoise,
     limits: Any,
     divisor: Array,
+    calls: Array,
     sound: Array,
 ) -> tuple[Any, Any, Array]:
+    limits = jax.tree.map(_settled, limits)
     sums, sensitivity = clipped_sums(jax.tree.map(_widen, grads), mask, limits, plan.norm)
     sums = jax.tree.map(lambda x: poison(x, sound), sums)
     sums = lax.psum(sums, plan.axes) if plan.axes else sums
 
-    def release(sums: Any, state: NoiseState) -> tuple[Any, NoiseState, Array]:
-        noisy, *rest = add_noise(plan.impl, sums, state, noise, sensitivity)
+    def release(sums: Any, state: NoiseState, scale: Array) -> tuple[Any, NoiseState, Array]:
+        noisy, *rest = add_noise(plan.impl, sums, state, noise, scale)
         return jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy), *rest
 
-    means, *rest = release(sums, state) if plan.calls == 1 else state.add(sums, plan.calls, release)
+    if isinstance(state, NoiseState):
+        means, *rest = release(sums, state, sensitivity)
+    else:
+        means, *rest = state.add(sums, sensitivity, calls, release)
     return _narrow(means, grads), *rest

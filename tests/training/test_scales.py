@@ -131,7 +131,7 @@ def test_every_way_to_lose_the_noise_is_refused():
     cases = [
         (training.privatizer(KEY, LinfNoise(1.0), 1.0, "linf"), 1e8 * ones),
         (training.privatizer(KEY, GaussianNoise(100.0), 1e-37), 1e-37 * ones),
-        (training.privatizer(KEY, NOISE, 0.0), ones),
+        (training.privatizer(KEY, NOISE, jnp.zeros(())), ones),
         (training.privatizer(KEY, NOISE, 1e-50), ones),
         (training.aggregator(KEY, GaussianNoise(1e7), 1.0, 8), ones),
         (training.aggregator(KEY, GaussianNoise(1e4), 1e-35, 8), ones),
@@ -152,7 +152,8 @@ def test_accumulated_sums_are_refused_only_when_they_are_released():
 @pytest.mark.parametrize("norm", ["l2", *(pytest.param(n, marks=SLOW) for n in ("l1", "linf"))])
 def test_a_clip_of_zero_gives_zeros(norm):
     rows = np.float32(ROWS * [[0], [1], [1e30]])
-    for zero in 0, optax.linear_schedule(1.0, 0.0, 5)(5):
+    # Compiled, this schedule ends a little below zero.
+    for zero in jnp.float32(0), jax.jit(optax.linear_schedule(1.5, 0.0, 3))(3):
         assert not one_update(training.aggregator(KEY, NOISE, zero, 1, norm), rows).any()
 
 
@@ -165,4 +166,4 @@ def test_a_traced_clip_of_zero_gives_zeros_in_its_own_layer():
     np.testing.assert_array_equal(step([0.0, 0.0]), 0)
     np.testing.assert_allclose(step([0.0, 1.0]), [0 * ROWS[0], clipped_sum(ROWS, 1.0)], rtol=1e-5)
     assert np.isnan(step([-1.0, 1.0])).all()
-    assert not one_update(training.privatizer(KEY, NOISE, 0.0), jnp.zeros(3)).any()
+    assert not one_update(training.privatizer(KEY, NOISE, jnp.zeros(())), jnp.zeros(3)).any()

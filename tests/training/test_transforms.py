@@ -138,7 +138,7 @@ def test_unsound_pairings_are_refused_except_on_a_scalar(noise, norm):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: training.aggregator(KEY, SILENT, -1.0, 8), "clip_norm must be positive"),
+        (lambda: training.aggregator(KEY, SILENT, 0.0, 8), "clip_norm must be positive"),
         (lambda: training.aggregator(KEY, SILENT, 1.0, 8, "l3"), "norm must be one of"),
         (lambda: training.privatizer(None, SILENT, 1.0), "key must be a JAX key"),
         (
