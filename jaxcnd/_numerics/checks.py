@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxcnd._numerics.host import xp
 from jaxcnd._numerics.precision import can_widen, default_float
+from jaxcnd._numerics.shards import gathered
 from jaxcnd._numerics.tree import batch_shape, is_traced
 
 
@@ -102,6 +103,7 @@ class Domain:
         if type(value) is float and self.contains(np.float64(value)):
             return value
         if not is_traced(value):
+            value = gathered(value)
             array = np.asarray(value, dtype=np.float64)
             bad = ~(self.contains(array) | (nan_ok & np.isnan(array)))
             if bad.any():

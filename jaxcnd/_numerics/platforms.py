@@ -51,7 +51,7 @@ def _refuse(context: Any) -> NoReturn:
     raise ValueError(
         "Accounting needs true float64, which a TPU lacks, so it cannot be traced for one. Do the "
         "accounting outside jit, grad and vmap, which uses the host's CPU, or trace it under "
-        'jax.default_device(jax.devices("cpu")[0]).'
+        'jax.default_device(jax.local_devices(backend="cpu")[0]).'
     )
 
 

@@ -1,4 +1,4 @@
-"""Tell the shards of ``shard_map`` and ``pmap`` apart, where one key would give each one draw."""
+"""Gather shards, and tell apart those of ``shard_map`` and ``pmap``, where one key is one draw."""
 
 import operator
 from collections.abc import Callable, Hashable
@@ -11,6 +11,19 @@ from jax import Array, lax
 
 REPLICATES_AXIS = "jaxcnd_replicates"
 """The axis of ``montecarlo``, along which every value is whole and has a key of its own."""
+
+
+def gathered(x: Any) -> Any:
+    """Return a concrete value as it is, or in NumPy if other processes hold some of its shards.
+
+    Every process then sees the same value, so that none raises an error while the others go on.
+    """
+    if not isinstance(x, Array) or x.is_fully_addressable or x.is_fully_replicated:
+        return x
+    from jax.experimental import multihost_utils
+
+    with jax.core.eval_context():
+        return multihost_utils.process_allgather(x, tiled=True)
 
 
 def mapped_axes() -> list[Hashable]:
