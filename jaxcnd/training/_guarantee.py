@@ -53,7 +53,8 @@ def guarantee(
     """Return the guarantee of ``steps`` steps, or none, each on a sample of this rate.
 
     ``size`` is the number of coordinates, which "linf" and a single scalar need. The options after
-    it are those of ``accounting.dp_sgd``. The result's ``neighbours`` states its relation.
+    it are those of ``accounting.dp_sgd``. The result's ``neighbours`` states its relation. The
+    rate and the number of steps are treated as public, and so is a dataset size that they reveal.
 
     >>> f = jaxcnd.training.guarantee(jaxcnd.GaussianNoise(0.5), steps=4)
     >>> print(f"{f.mu}, {f.neighbours}")

@@ -136,7 +136,7 @@ def add_noise(
     if isinstance(noise, LinfNoise):
         radius, each = _shared_radius(noise, keys[-1], size, common_float(leaves)), in_cube
     else:
-        radius, each = 1.0, functools.partial(draw, noise)
+        radius, each = jnp.ones_like(scale), functools.partial(draw, noise)
 
     def noisy(x: Array, key: Array, is_lost: Array) -> Array:
         for axis in shards.mapped_axes():
@@ -158,7 +158,7 @@ def _loses_noise(x: Array, noise: AnyNoise, scale: Array, size: int) -> Array:
     magnitude = jnp.maximum(jnp.abs(x), float(limits.tiny / limits.eps))
     is_coarse = is_too_coarse(x, magnitude, jnp.minimum(width, 1.0) * scale)
     needs_noise = (width > 0) & jnp.isfinite(x) & ((scale > 0) | (x != 0))
-    return (is_coarse & needs_noise) | jnp.isinf(scale)
+    return (is_coarse & needs_noise) | ~jnp.isfinite(scale)
 
 
 def _shared_radius(noise: LinfNoise, key: Array, size: int, dtype: Any) -> Array:

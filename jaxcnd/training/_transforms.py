@@ -3,12 +3,12 @@
 import functools
 import warnings
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._numerics import (
     COUNT,
@@ -16,26 +16,21 @@ from jaxcnd._numerics import (
     Domain,
     Real,
     is_traced,
-    jit,
-    laid_out,
-    layout_of,
-    poison,
     require_extra,
     static_count,
 )
 from jaxcnd.training._accumulating import start_accumulating
-from jaxcnd.training._clipping import clipped_sums
 from jaxcnd.training._examples import check_examples, require_whole_tree
-from jaxcnd.training._pairing import AnyNoise, Norm
+from jaxcnd.training._pairing import Norm
 from jaxcnd.training._source import (
     NoiseOrSchedule,
     NoiseState,
     Source,
-    add_noise,
     check_shards_are_tracked,
     is_16_bit,
     require_real,
 )
+from jaxcnd.training._steps import SCHEDULED, Plan, noisy_mean, noisy_sum
 from jaxcnd.training._wrappers import check_wrappers
 
 if TYPE_CHECKING:
@@ -44,9 +39,6 @@ if TYPE_CHECKING:
 
 _ONCE: Any = np.int64(1)
 """``optax.inject_hyperparams`` would trace a Python int, and leaves a NumPy one as it is."""
-_OVERSHOOT = 1e-4
-"""Under jit, a schedule to zero can end below it by 6e-8 of its start. This allows for 1000."""
-_SCHEDULED = Domain("be positive and finite, or 0", lambda x: (x >= -_OVERSHOOT) & (x < np.inf))
 _MOST_CALLS = 2**31 - 1
 """The state counts a batch's calls in an int32."""
 
@@ -81,7 +73,7 @@ def privatizer(
         _warn_if_narrow(updates, sensitivity)
         noise = source.at(state, updates)
         check_shards_are_tracked(noise)
-        return _checked(*_privatize(source.impl, updates, state, noise, sensitivity))
+        return _checked(*noisy_sum(source.impl, updates, state, noise, sensitivity))
 
     return require_extra("optax", "training").GradientTransformation(source.init, update)
 
@@ -125,7 +117,7 @@ def aggregator(
     limits = _clip_norms(clip_norm)
     divisor = _scalar("expected_batch_size", POSITIVE, expected_batch_size)
     axes = () if axis_name is None else axis_name if isinstance(axis_name, tuple) else (axis_name,)
-    plan = _Plan(source.impl, norm, axes)
+    plan = Plan(source.impl, norm, axes)
     if is_traced(accumulate):
         calls: Any = _scalar("accumulate", COUNT, accumulate)
     else:
@@ -146,15 +138,9 @@ def aggregator(
         check_shards_are_tracked(noise, summed_over=axes)
         mask = None if mask is None else jnp.asarray(mask, bool)
         settings = noise, limits, divisor, calls, sound
-        return _checked(*_aggregate(plan, updates, mask, state, *settings))
+        return _checked(*noisy_mean(plan, updates, mask, state, *settings))
 
     return require_extra("optax", "training").GradientTransformationExtraArgs(init, update)
-
-
-class _Plan(NamedTuple):
-    impl: Any
-    norm: Norm
-    axes: tuple[Hashable, ...]
 
 
 def _also_named(**aliases: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -187,7 +173,7 @@ def _clip_norms(clip_norm: Any) -> Any:
 
 def _bound(name: str, value: Real) -> Array:
     """A schedule's array may reach zero. A plain 0 is more likely meant as "do not clip"."""
-    return _scalar(name, POSITIVE if type(value) in (int, float) else _SCHEDULED, value)
+    return _scalar(name, POSITIVE if type(value) in (int, float) else SCHEDULED, value)
 
 
 def _scalar(name: str, domain: Domain, value: Real) -> Array:
@@ -220,70 +206,3 @@ def _checked(result: Any, state: Any, is_lost: Array) -> tuple[Any, Any]:
             "clipped, or use float64 (jax_enable_x64) for the gradients."
         )
     return result, state
-
-
-def _widen(leaf: Array) -> Array:
-    if not jnp.issubdtype(leaf.dtype, jnp.floating):
-        raise TypeError(
-            f"Gradients must be real floating-point arrays, got a leaf of {leaf.dtype}."
-        )
-    return leaf if leaf.dtype == np.float64 else leaf.astype(np.float32)
-
-
-def _as_arrays(*trees: Any) -> Any:
-    """Under ``jax.disable_jit``, nothing else converts Python and NumPy numbers."""
-    return jax.tree.map(jnp.asarray, trees)
-
-
-def _settled(bound: Array) -> Array:
-    """Return zero for a schedule's overshoot, and NaN for a bound that is bad."""
-    return poison(jnp.where(bound < 0, 0.0, bound), _SCHEDULED.contains(bound))
-
-
-def _narrow(tree: Any, like: Any) -> Any:
-    return jax.tree.map(lambda x, original: x.astype(original.dtype), tree, like)
-
-
-@functools.partial(jit, static_argnums=0)
-def _privatize(
-    impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, sensitivity: Array
-) -> tuple[Any, NoiseState, Array]:
-    sums, state, noise, sensitivity = _as_arrays(sums, state, noise, sensitivity)
-    args = jax.tree.map(_widen, sums), state, noise, _settled(sensitivity)
-    layouts = layout_of((sums, state, state.step))
-    noisy, *rest = laid_out(functools.partial(add_noise, impl), layouts, *args)
-    return _narrow(noisy, sums), *rest
-
-
-@functools.partial(jit, static_argnums=0)
-def _aggregate(plan: _Plan, *args: Any) -> tuple[Any, Any, Array]:
-    grads, mask, state, *rest = _as_arrays(*args)
-    layouts = layout_of(grads, without_axes=1), layout_of(state), layout_of(state.step)
-    return laid_out(functools.partial(_noisy_mean, plan), layouts, grads, mask, state, *rest)
-
-
-def _noisy_mean(
-    plan: _Plan,
-    grads: Any,
-    mask: Array | None,
-    state: Any,
-    noise: AnyNoise,
-    limits: Any,
-    divisor: Array,
-    calls: Array,
-    sound: Array,
-) -> tuple[Any, Any, Array]:
-    limits = jax.tree.map(_settled, limits)
-    sums, sensitivity = clipped_sums(jax.tree.map(_widen, grads), mask, limits, plan.norm)
-    sums = jax.tree.map(lambda x: poison(x, sound), sums)
-    sums = lax.psum(sums, plan.axes) if plan.axes else sums
-
-    def release(sums: Any, state: NoiseState, scale: Array) -> tuple[Any, NoiseState, Array]:
-        noisy, *rest = add_noise(plan.impl, sums, state, noise, scale)
-        return jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy), *rest
-
-    if isinstance(state, NoiseState):
-        means, *rest = release(sums, state, sensitivity)
-    else:
-        means, *rest = state.add(sums, sensitivity, calls, release)
-    return _narrow(means, grads), *rest

@@ -134,6 +134,7 @@ def test_every_way_to_lose_the_noise_is_refused():
         (training.privatizer(KEY, NOISE, jnp.zeros(())), ones),
         (training.privatizer(KEY, NOISE, 1e-50), ones),
         (training.aggregator(KEY, GaussianNoise(1e7), 1.0, 8), ones),
+        (training.aggregator(KEY, NOISE, [3e38, 3e38], 8), [ones, ones]),
         (training.aggregator(KEY, GaussianNoise(1e4), 1e-35, 8), ones),
         (training.aggregator(KEY, NOISE, 1.0, 8), np.ones((10**6, 1), np.float32)),
     ]

@@ -1,0 +1,94 @@
+"""The compiled step of each transformation. It also returns whether rounding lost any noise."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcnd._numerics import POSITIVE, Domain, jit, laid_out, layout_of, poison
+from jaxcnd.training._clipping import clipped_sums
+from jaxcnd.training._pairing import AnyNoise, Norm
+from jaxcnd.training._source import NoiseState, add_noise
+
+_OVERSHOOT = 1e-4
+"""Under jit, a schedule can end below zero by 6e-8 of its start. This covers starts to 1000."""
+SCHEDULED = Domain("be positive and finite, or 0", lambda x: (x >= -_OVERSHOOT) & (x < np.inf))
+
+
+class Plan(NamedTuple):
+    impl: Any
+    norm: Norm
+    axes: tuple[Hashable, ...]
+
+
+@functools.partial(jit, static_argnums=0)
+def noisy_sum(
+    impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, sensitivity: Array
+) -> tuple[Any, NoiseState, Array]:
+    sums, state, noise, sensitivity = _as_arrays(sums, state, noise, sensitivity)
+    args = jax.tree.map(_widen, sums), state, noise, _settled(sensitivity)
+    # The flag is laid out as the count of steps is.
+    layouts = layout_of((sums, state, state.step))
+    noisy, state, is_lost = laid_out(functools.partial(add_noise, impl), layouts, *args)
+    return _narrow(noisy, sums), state, is_lost
+
+
+@functools.partial(jit, static_argnums=0)
+def noisy_mean(plan: Plan, *args: Any) -> tuple[Any, Any, Array]:
+    grads, mask, state, *rest = _as_arrays(*args)
+    layouts = layout_of(grads, without_axes=1), layout_of(state), layout_of(state.step)
+    return laid_out(functools.partial(_clip_and_release, plan), layouts, grads, mask, state, *rest)
+
+
+def _clip_and_release(
+    plan: Plan,
+    grads: Any,
+    mask: Array | None,
+    state: Any,
+    noise: AnyNoise,
+    limits: Any,
+    divisor: Array,
+    calls: Array,
+    sound: Array,
+) -> tuple[Any, Any, Array]:
+    limits = jax.tree.map(_settled, limits)
+    sums, sensitivity = clipped_sums(jax.tree.map(_widen, grads), mask, limits, plan.norm)
+    sums = jax.tree.map(lambda x: poison(x, sound), sums)
+    sums = lax.psum(sums, plan.axes) if plan.axes else sums
+
+    def release(sums: Any, state: NoiseState, scale: Array) -> tuple[Any, NoiseState, Array]:
+        noisy, state, is_lost = add_noise(plan.impl, sums, state, noise, scale)
+        means = jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy)
+        return means, state, is_lost
+
+    if isinstance(state, NoiseState):
+        means, state, is_lost = release(sums, state, sensitivity)
+    else:
+        means, state, is_lost = state.add(sums, sensitivity, calls, release)
+    return _narrow(means, grads), state, is_lost
+
+
+def _widen(leaf: Array) -> Array:
+    if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        raise TypeError(
+            f"Gradients must be real floating-point arrays, got a leaf of {leaf.dtype}."
+        )
+    return leaf if leaf.dtype == np.float64 else leaf.astype(np.float32)
+
+
+def _as_arrays(*trees: Any) -> Any:
+    """Under ``jax.disable_jit``, nothing else converts Python and NumPy numbers."""
+    return jax.tree.map(jnp.asarray, trees)
+
+
+def _settled(bound: Array) -> Array:
+    """Return zero for a schedule's overshoot, and NaN for a bound that is bad."""
+    return poison(jnp.where(bound < 0, 0.0, bound), SCHEDULED.contains(bound))
+
+
+def _narrow(tree: Any, like: Any) -> Any:
+    return jax.tree.map(lambda x, original: x.astype(original.dtype), tree, like)
