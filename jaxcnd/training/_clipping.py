@@ -111,13 +111,15 @@ def _ratio(limit: Array, sizes: Array, is_long: Array) -> Array:
 def _units_and_norms(rows: list[Array], norm: Norm) -> tuple[Array, Array]:
     """Return a unit near each example's largest coordinate, and its norm in that unit.
 
-    The norm is infinite if a coordinate is not finite.
+    The norm is finite just if every coordinate is.
     """
 
     def measure(example: tuple[Array, Array]) -> Array:
         row, unit = example
         scaled = row / unit
-        return jnp.where(jnp.isfinite(scaled.sum()), _norm([scaled], norm), jnp.inf)
+        size = _norm([scaled], norm)
+        # A sum passes a NaN on, where a maximum may not.
+        return jnp.where(jnp.isfinite(scaled.sum()), size, jnp.inf) if norm == "linf" else size
 
     # If the rows are constants, XLA would otherwise square them before it divides.
     rows = lax.optimization_barrier(rows)
