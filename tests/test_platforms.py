@@ -55,7 +55,7 @@ def test_each_platform_gets_its_own_route(float32):
     assert "tensor<65536x64xf32>" in lowered("tpu", test, points)
 
 
-@pytest.mark.parametrize("name", ["compose", "calibrate"])
+@pytest.mark.parametrize("name", ["from_pmfs", "calibrate"])
 def test_traced_accounting_is_refused_for_a_tpu_alone(name):
     assert "f64" in lowered("cuda", surface.ACCOUNTING[name], 0.5)
     with pytest.raises(ValueError, match="which a TPU lacks"):
