@@ -12,8 +12,8 @@ from jaxcnd.training._callers import variables_of
 from jaxcnd.training._examples import floating_leaves
 from jaxcnd.training._source import NoiseState
 
-Release = Callable[[Any, NoiseState, Array], tuple[Any, NoiseState, Array]]
-"""Adds noise to sums of a given sensitivity, and returns what ``add_noise`` does."""
+Release = Callable[[Any, NoiseState], tuple[Any, NoiseState, Array]]
+"""Adds noise to sums, and returns what ``add_noise`` does."""
 
 
 class Accumulating(NamedTuple):
@@ -24,9 +24,11 @@ class Accumulating(NamedTuple):
     calls: Array
     sums: list[Array]
 
-    def add(
-        self, sums: Any, sensitivity: Array, calls: Array, release: Release
-    ) -> tuple[Any, "Accumulating", Array]:
+    @classmethod
+    def start(cls, state: NoiseState, params: Any) -> "Accumulating":
+        return cls(*state, jnp.zeros_like(state.step), _no_sums(params))
+
+    def add(self, sums: Any, calls: Array, release: Release) -> tuple[Any, "Accumulating", Array]:
         """Return ``release`` of the total if this is the last of ``calls``, and otherwise zeros."""
         new, structure = jax.tree.flatten(sums)
         shapes = [[x.shape for x in leaves] for leaves in (new, self.sums)]
@@ -37,7 +39,7 @@ class Accumulating(NamedTuple):
             )
         totals = [held + x.astype(held.dtype) for held, x in zip(self.sums, new, strict=True)]
         before, is_last = NoiseState(self.step, self.key_data), self.calls + 1 >= calls
-        result, after, is_lost = release(jax.tree.unflatten(structure, totals), before, sensitivity)
+        result, after, is_lost = release(jax.tree.unflatten(structure, totals), before)
         state = Accumulating(
             jnp.where(is_last, after.step, self.step),
             jnp.where(is_last, after.key_data, self.key_data),
@@ -45,32 +47,6 @@ class Accumulating(NamedTuple):
             [jnp.where(is_last, 0.0, total) for total in totals],
         )
         return jax.tree.map(lambda x: jnp.where(is_last, x, 0.0), result), state, is_last & is_lost
-
-
-class Scheduled(NamedTuple):
-    """A batch whose clip may change between its calls. The noise must cover the largest."""
-
-    batch: Accumulating
-    sensitivity: Array
-
-    @property
-    def step(self) -> Array:
-        return self.batch.step
-
-    def add(
-        self, sums: Any, sensitivity: Array, calls: Array, release: Release
-    ) -> tuple[Any, "Scheduled", Array]:
-        largest = jnp.maximum(self.sensitivity, sensitivity)
-        result, batch, is_lost = self.batch.add(sums, largest, calls, release)
-        largest = jnp.where(batch.calls == 0, 0.0, largest).astype(self.sensitivity.dtype)
-        return result, Scheduled(batch, largest), is_lost
-
-
-def start_accumulating(state: NoiseState, params: Any) -> Accumulating | Scheduled:
-    batch = Accumulating(*state, jnp.zeros_like(state.step), _no_sums(params))
-    if any(variables.get("sched_hps") for variables in variables_of("inject_hyperparams")):
-        return Scheduled(batch, jnp.zeros((), float))
-    return batch
 
 
 def _no_sums(params: Any) -> Any:

@@ -60,15 +60,15 @@ def _clip_and_release(
     sums = jax.tree.map(lambda x: poison(x, sound), sums)
     sums = lax.psum(sums, plan.axes) if plan.axes else sums
 
-    def release(sums: Any, state: NoiseState, scale: Array) -> tuple[Any, NoiseState, Array]:
-        noisy, state, is_lost = add_noise(plan.impl, sums, state, noise, scale)
+    def release(sums: Any, state: NoiseState) -> tuple[Any, NoiseState, Array]:
+        noisy, state, is_lost = add_noise(plan.impl, sums, state, noise, sensitivity)
         means = jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy)
         return means, state, is_lost
 
     if isinstance(state, NoiseState):
-        means, state, is_lost = release(sums, state, sensitivity)
+        means, state, is_lost = release(sums, state)
     else:
-        means, state, is_lost = state.add(sums, sensitivity, calls, release)
+        means, state, is_lost = state.add(sums, calls, release)
     return _narrow(means, grads), state, is_lost
 
 

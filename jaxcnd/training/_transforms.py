@@ -19,7 +19,7 @@ from jaxcnd._numerics import (
     require_extra,
     static_count,
 )
-from jaxcnd.training._accumulating import start_accumulating
+from jaxcnd.training._accumulating import Accumulating
 from jaxcnd.training._examples import check_examples, require_whole_tree
 from jaxcnd.training._pairing import Norm
 from jaxcnd.training._source import (
@@ -110,8 +110,8 @@ def aggregator(
     Guarantee:
         That of ``privatizer``. The sensitivity is ``clip_norm``, or the ``norm`` of the layers'.
         Part of a gradient, as in one group of ``optax.partition``, is refused. An example may be
-        on one shard only, and in one of a batch's calls. Within a batch, only a schedule of
-        ``optax.inject_hyperparams`` may change ``clip_norm``.
+        on one shard only, and in one of a batch's calls. ``clip_norm`` must not fall within a
+        batch, whose noise is scaled to that of its last call.
     """
     source = Source(key, noise, norm)
     limits = _clip_norms(clip_norm)
@@ -126,7 +126,7 @@ def aggregator(
     def init(params: Any) -> Any:
         require_whole_tree(params)
         state = source.init(params)
-        return start_accumulating(state, params) if is_traced(calls) or calls > 1 else state
+        return Accumulating.start(state, params) if is_traced(calls) or calls > 1 else state
 
     @_also_named(grads="updates")
     def update(

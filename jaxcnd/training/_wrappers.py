@@ -64,9 +64,9 @@ def _warn(problem: str) -> None:
     warnings.warn(f"The privacy guarantee may not hold. {problem}", stacklevel=2)
 
 
-def _holds_noise(state: Any) -> bool:
+def _holds_noise(state: Any, kind: Any = NoiseState | Accumulating) -> bool:
     def is_ours(node: Any) -> bool:
-        return isinstance(node, NoiseState | Accumulating)
+        return isinstance(node, kind)
 
     return any(map(is_ours, jax.tree.leaves(state, is_leaf=is_ours)))
 
@@ -80,6 +80,15 @@ def _chain(variables: Variables) -> None:
         )
     if keywords := sorted(_READ_THE_LOSS.intersection(variables["extra_args"])):
         _warn(f"The keywords {keywords} read the loss with no noise. Its data must be public.")
+
+
+def _inject_hyperparams(variables: Variables) -> None:
+    clips = [name for name in variables["sched_hps"] if "clip" in name]
+    if clips and _holds_noise(variables["state"], Accumulating):
+        _warn(
+            f"The schedule of {clips[0]} advances with every call, but a batch's noise is scaled "
+            "to its last clip. Hold it within a batch: lambda call: schedule(call // accumulate)."
+        )
 
 
 def _lookahead(variables: Variables) -> None:
@@ -155,6 +164,7 @@ def _always(react: Callable[[str], None], problem: str) -> Callable[[Variables],
 _RULES: dict[str, Callable[[Variables], None]] = {
     "chain": _chain,
     "named_chain": _chain,
+    "inject_hyperparams": _inject_hyperparams,
     "lookahead": _lookahead,
     "sam": _sam,
     "masked": _masked,

@@ -94,15 +94,18 @@ def test_injected_hyperparameters_follow_their_schedule(wrap):
     assert jax.eval_shape(injected.init, PARAMS).inner_state._fields == ("step", "key_data")
 
 
-@SLOW
-@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit])
-def test_the_noise_covers_the_largest_clip_of_a_batch(wrap):
-    clip = optax.linear_schedule(1.5, 0.0, 3)
-    injected = optax.inject_hyperparams(training.aggregator)(KEY, NOISE, clip, 1, accumulate=2)
-    first, second = steps(training.privatizer(KEY, NOISE, 1.0), 0 * ROWS[0], ROWS[0], 2)
-    first = clipped_sum(ROWS, 1.5) + clipped_sum(ROWS, 1.0) + 1.5 * first
-    second = clipped_sum(ROWS, 0.5) + 0.5 * second
-    assert_close(steps(injected, ROWS, ROWS[0], 4, wrap), [0, first, 0, second])
+def test_a_scheduled_clip_within_a_batch_warns():
+    def first_update(clip_norm, batch_size):
+        inject = optax.inject_hyperparams(training.aggregator)
+        injected = inject(KEY, NOISE, clip_norm, batch_size, accumulate=2)
+        return jax.eval_shape(injected.update, ROWS, injected.init(ROWS[0]))
+
+    falling = optax.linear_schedule(1.5, 0.5, 3)
+    with pytest.warns(UserWarning, match="clip_norm advances with every call"):
+        _, state = first_update(falling, 4)
+    # Checkpoints of such a run hold these fields.
+    assert state.inner_state._fields == ("step", "key_data", "calls", "sums")
+    first_update(1.0, falling)
 
 
 @SLOW
