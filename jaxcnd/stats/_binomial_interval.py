@@ -26,6 +26,7 @@ from jaxcnd._numerics import (
     xp,
 )
 from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._binomial_count import NoisyCount
 from jaxcnd.stats._binomial_test import Method, binomial_pvalue, check_method
 from jaxcnd.stats._shared import (
     BATCH,
@@ -38,6 +39,7 @@ from jaxcnd.stats._shared import (
     check_size,
     noise_reach,
     rounded_outward,
+    tie_slack,
     valid_count,
     valid_size,
 )
@@ -111,16 +113,18 @@ class _Question(NamedTuple):
     def tolerance(self) -> Array:
         return special.eps(self.z) ** 0.75 / self.n
 
+    def null(self, p: Array) -> NoisyCount:
+        return NoisyCount(self.tail, self.n, p, unit=special.eps(p))
+
 
 _Evidence = Callable[[_Question, Array], Array]
 
 
 def _evidence(question: _Question, p: Array, alternative: Alternative, method: Method) -> Array:
     """At most zero where ``p`` is rejected. The square root makes it nearly linear."""
-    tail, z, n, alpha = question
-    log_pvalue = special.safe_log(binomial_pvalue(tail, z, n, p, 1.0, alternative, method))
-    surprise = special.at_least(_ROOT_OFFSET - log_pvalue, _ROOT_OFFSET)
-    return xp.sqrt(_ROOT_OFFSET - xp.log(alpha)) - xp.sqrt(surprise)
+    pvalue = binomial_pvalue(question.null(p), question.z, alternative, method)
+    surprise = special.at_least(_ROOT_OFFSET - special.safe_log(pvalue), _ROOT_OFFSET)
+    return xp.sqrt(_ROOT_OFFSET - xp.log(question.alpha)) - xp.sqrt(surprise)
 
 
 def _invert(
@@ -148,8 +152,7 @@ def _outermost_crossing(
     """
     (tail, z, n, _), tolerance = question, question.tolerance
     first = frozen(solve(evidence, question, outer, xp.clip(z / n, 0, 1), tolerance)[0])
-    reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
-    rates = first + reach * xp.arange(1, _SCAN_POINTS + 2, dtype=z.dtype) / _SCAN_POINTS
+    rates = _rates_to_scan(question, first, outer)
 
     sharp = tail.is_whole | (tail.log_density(0 * z) > xp.log(_BLUNT_PEAK))
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
@@ -159,7 +162,24 @@ def _outermost_crossing(
 
     # With nothing further out, the first crossing is found again, this time with its derivative.
     resolution = tolerance + 2 * special.eps(z) * first
-    just_inside = xp.clip(first - xp.sign(reach) * 4 * resolution, 0, 1)
+    just_inside = xp.clip(first - xp.sign(outer - first) * 4 * resolution, 0, 1)
     rejected = xp.where(accepted.any(), xp.clip(rates[last + 1], *limits), first)
     inner = xp.where(accepted.any(), rates[last], just_inside)
-    return solve(evidence, question, rejected, inner, tolerance)[0]
+    end = solve(evidence, question, rejected, inner, tolerance)[0]
+    if not tail.is_whole:
+        return end
+    # An end where the p-value jumps stays there as the noise or the level changes.
+    beside = tie_slack(question.null(end), z - n * end) + 8 * n * resolution
+    return xp.where(xp.abs(2 * n * end - xp.round(2 * n * end)) <= beside, frozen(end), end)
+
+
+def _rates_to_scan(question: _Question, first: Array, outer: Array) -> Array:
+    """Return rates on the way from ``first`` to ``outer``, and one more to bracket the last."""
+    n, steps = question.n, xp.arange(1, _SCAN_POINTS + 2, dtype=first.dtype)
+    if not question.tail.is_whole:
+        reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
+        return first + reach * steps / _SCAN_POINTS
+    # A tooth peaks where the count's mirror image is whole, and may be accepted only there.
+    side = xp.sign(outer - first)
+    ties = side * (xp.floor(side * 2 * n * first) + steps) / (2 * n)
+    return xp.clip(ties, xp.minimum(first, outer), xp.maximum(first, outer))

@@ -1,7 +1,6 @@
 """Plan a test of one proportion: its exact power, and the size that reaches a power."""
 
 import functools
-from typing import Any
 
 from jax import Array
 
@@ -12,14 +11,13 @@ from jaxcnd._numerics import (
     frozen,
     map_members,
     numpy_first,
-    pmf,
     poison,
     promote,
     special,
     xp,
 )
 from jaxcnd.noise import Noise, Tail, tail_of
-from jaxcnd.stats._binomial_test import outside
+from jaxcnd.stats._binomial_count import NoisyCount
 from jaxcnd.stats._shared import (
     BATCH,
     Alternative,
@@ -28,13 +26,12 @@ from jaxcnd.stats._shared import (
     batch_size_for,
     check_noise,
     check_size,
-    critical_distance,
-    cuts,
+    critical_cuts,
     find_size,
     fold_rate,
     largest_size,
     least_size,
-    on_lattice,
+    rounding_of,
     valid_size,
 )
 
@@ -90,33 +87,16 @@ def binomial_sample_size(
     return find_size(search, *rates, noise, *levels, otherwise=hopeless)
 
 
-def _check_rates(p: Real, true_p: Real) -> tuple[Array, Array, Array]:
-    """Return both rates, of failures where ``p`` is above 1/2, and the sign that says so."""
+def _check_rates(p: Real, true_p: Real) -> tuple[Array, Array, Array, float]:
+    """Return both rates, of failures where ``p`` is above 1/2, and a null's sign and unit."""
     p, true_p = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
     folded, sign = fold_rate(p)
-    return folded, fold_rate(true_p, like=p)[0], sign
+    return folded, fold_rate(true_p, like=p)[0], sign, rounding_of(p)
 
 
-def _power_at(
-    tail: Tail,
-    n: Array,
-    p: Array,
-    true_p: Array,
-    sign: Array,
-    alpha: Array,
-    alternative: Alternative,
-) -> Array:
-    def size(params: Any, distance: Array) -> Array:
-        tail, n, p, sign = params
-        return outside(tail, n, p, *cuts(distance, alternative), sign)
-
-    reach = pmf.spread(n, p, -xp.log(xp.minimum(alpha, 1 - alpha) / 4))
-    distance = critical_distance(size, (tail, n, p, sign), tail, alpha, reach, alternative)
-    below, above = (
-        None if cut is None else cut + sign * n * (p - true_p)
-        for cut in on_lattice(tail, sign * n * p, *cuts(distance, alternative))
-    )
-    return special.at_most(outside(tail, n, true_p, below, above, sign), 1.0)
+def _power_at(null: NoisyCount, true_p: Array, alpha: Array, alternative: Alternative) -> Array:
+    both = critical_cuts(null, alpha, null.reach(alpha), alternative)
+    return special.at_most(null._replace(p=true_p).outside(*both, centre=null.mean), 1.0)
 
 
 def _valid(tail: Tail, p: Array, true_p: Array, alpha: Array) -> Array:
@@ -130,14 +110,17 @@ def _power(
     p: Array,
     true_p: Array,
     sign: Array,
+    unit: Array,
     noise: Noise,
     alpha: Array,
     alternative: Alternative,
     together: int | None,
 ) -> Array:
-    n, p, true_p, sign, noise, alpha = promote(n, p, true_p, sign, noise, alpha)
-    tail, one = tail_of(noise, p), functools.partial(_power_at, alternative=alternative)
-    safe_n = xp.where(valid_size(n), n, 1.0)
+    def one(tail: Tail, n: Array, p: Array, true_p: Array, sign: Array, alpha: Array) -> Array:
+        return _power_at(NoisyCount(tail, n, p, sign, unit), true_p, alpha, alternative)
+
+    n, p, true_p, sign, unit, noise, alpha = promote(n, p, true_p, sign, unit, noise, alpha)
+    tail, safe_n = tail_of(noise, p), xp.where(valid_size(n), n, 1.0)
     power = map_members(one, tail, safe_n, p, true_p, sign, alpha, batch_size=together)
     return poison(power, valid_size(n) & _valid(tail, p, true_p, alpha))
 
@@ -147,6 +130,7 @@ def _sample_size(
     p: Array,
     true_p: Array,
     sign: Array,
+    unit: Array,
     noise: Noise,
     power: Array,
     alpha: Array,
@@ -156,7 +140,9 @@ def _sample_size(
         tail: Tail, p: Array, true_p: Array, sign: Array, power: Array, alpha: Array
     ) -> Array:
         def is_enough(n: Array) -> Array:
-            return _power_at(tail, n, p, true_p, sign, alpha, alternative) >= power
+            return (
+                _power_at(NoisyCount(tail, n, p, sign, unit), true_p, alpha, alternative) >= power
+            )
 
         return least_size(is_enough, xp.full_like(p, min(_LARGEST_SEARCH, largest_size(p.dtype))))
 

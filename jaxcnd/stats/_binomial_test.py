@@ -21,6 +21,7 @@ from jaxcnd._numerics import (
     xp,
 )
 from jaxcnd.noise import Noise, Tail, is_whole, tail_of
+from jaxcnd.stats._binomial_count import NoisyCount
 from jaxcnd.stats._shared import (
     BATCH,
     Alternative,
@@ -31,11 +32,10 @@ from jaxcnd.stats._shared import (
     check_counts,
     check_noise,
     check_size,
-    cuts,
     fold_rate,
-    on_lattice,
-    rejection,
+    pvalue_at,
     rounded_result,
+    rounding_of,
     summed,
     valid_count,
     valid_size,
@@ -72,30 +72,14 @@ def binomial_test(
     check_counts([noise], noisy_count=(z, n))
     together = batch_size_for(n, BATCH)
     test = functools.partial(_test, alternative=alternative, method=method, together=together)
-    return analyse(test, z, n, *fold_rate(p), noise, data=[z], sizes=[n], narrow=rounded_result)
+    rate = *fold_rate(p), rounding_of(p)
+    return analyse(test, z, n, *rate, noise, data=[z], sizes=[n], narrow=rounded_result)
 
 
 def check_method(method: Method, noise: Noise) -> None:
     one_of("method", method, get_args(Method))
     if method == "unbiased" and is_whole(noise):
         raise ValueError('method="unbiased" needs cuts between counts, so not a DiscreteCND.')
-
-
-def outside(
-    tail: Tail, n: Array, p: Array, below: Array | None, above: Array | None, sign: Any = 1.0
-) -> Array:
-    """Return the chance that ``sign * (noisy count - n p)`` lies past either cut."""
-
-    def term(params: Any, count: Array) -> Array:
-        tail, n, p, below, above, sign = params
-        chances = pmf.binomial_pmf(count, n, p)
-        return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
-
-    below, above = on_lattice(tail, sign * n * p, below, above, with_ties=True)
-    furthest = xp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
-    reach = pmf.reach(n, p, xp.maximum(furthest, 0))
-    reach = xp.minimum(reach, n * xp.maximum(p, 1 - p))
-    return pmf.sum_around(term, (tail, n, p, below, above, sign), n * p, reach)
 
 
 def _log_sensitivity(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
@@ -131,14 +115,13 @@ def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Arr
     return xp.minimum(distance, partner), xp.maximum(distance, partner)
 
 
-def binomial_pvalue(
-    tail: Tail, z: Array, n: Array, p: Array, sign: Any, alternative: Alternative, method: Method
-) -> Array:
-    """Where ``sign`` is negative, ``z`` and ``p`` are the count and the rate of failures."""
+def binomial_pvalue(null: NoisyCount, z: Array, alternative: Alternative, method: Method) -> Array:
+    """Where the null's sign is negative, ``z`` is the count of failures."""
+    tail, n, p, sign, _ = null
     distance = pmf.deviation(z, n, p)
     if method == "unbiased" and alternative == "two-sided":
-        return outside(tail, n, p, *_unbiased_cuts(tail, n, p, distance))
-    return outside(tail, n, p, *cuts(sign * distance, alternative), sign)
+        return NoisyCount(tail, n, p).outside(*_unbiased_cuts(tail, n, p, distance))
+    return pvalue_at(null, sign * distance, alternative)
 
 
 @numpy_first("alternative", "method", "together")
@@ -147,15 +130,18 @@ def _test(
     n: Array,
     p: Array,
     sign: Array,
+    unit: Array,
     noise: Noise,
     alternative: Alternative,
     method: Method,
     together: int | None,
 ) -> TestResult:
-    z, n, p, sign, noise = promote(z, n, p, sign, noise)
+    def one(tail: Tail, z: Array, n: Array, p: Array, sign: Array) -> Array:
+        null = NoisyCount(tail, n, p, sign, unit)
+        return binomial_pvalue(null, xp.where(sign < 0, n - z, z), alternative, method)
+
+    z, n, p, sign, unit, noise = promote(z, n, p, sign, unit, noise)
     tail = tail_of(noise, z)
     ok = valid_size(n) & PROBABILITY.contains(p) & valid_count(tail, z)
-    one = functools.partial(binomial_pvalue, alternative=alternative, method=method)
     safe = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
-    pvalue = map_members(one, tail, xp.where(sign < 0, n - z, z), *safe, sign, batch_size=together)
-    return summed(z / n, poison(pvalue, ok))
+    return summed(z / n, poison(map_members(one, tail, z, *safe, sign, batch_size=together), ok))

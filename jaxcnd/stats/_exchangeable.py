@@ -1,7 +1,7 @@
 """Most powerful tests for exchangeable binary data, under any null distribution of the sum."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,15 +29,17 @@ from jaxcnd.stats._shared import (
     check_counts,
     check_noise,
     check_pmf,
-    critical_distance,
-    cuts,
-    on_lattice,
+    critical_cuts,
+    pvalue_at,
     rejection,
     rounded_result,
     summed,
     valid_count,
     valid_pmf,
 )
+
+_PMF_ERROR = 1e-4, 1e-7
+"""By the caller's precision, the relative error of a pmf that was computed from log-gammas."""
 
 
 def exchangeable_test(
@@ -59,7 +61,7 @@ def exchangeable_test(
     0.50
     """
     noise = check_noise(noise, sensitivity, alternative)
-    null = _Null(check_pmf("null_pmf", null_pmf))
+    null = _Pmf(check_pmf("null_pmf", null_pmf))
     z, n = real("noisy_count", noisy_count), np.shape(null.pmf)[-1] - 1
     check_counts([noise], noisy_count=(z, n))
     test = functools.partial(_test, alternative=alternative)
@@ -76,7 +78,7 @@ def exchangeable_rule(
 ) -> Array:
     """Return the chance that ``exchangeable_test`` rejects at each true count, on a last axis."""
     noise = check_noise(noise, sensitivity, alternative)
-    null = _Null(check_pmf("null_pmf", null_pmf))
+    null = _Pmf(check_pmf("null_pmf", null_pmf))
     rule = functools.partial(_rule, alternative=alternative)
     return analyse(rule, null, noise, LEVEL.check("alpha", alpha), data=[null.pmf])
 
@@ -106,34 +108,47 @@ def _chance_of_rejecting(rule: Array, pmf: Array) -> Array:
     return poison(jnp.sum(rule * pmf, axis=-1), valid_pmf(pmf))
 
 
-class _Null(Node):
+class _Pmf(Node):
     _vectors = ("pmf",)
     _runs_in_numpy = True
 
     def __init__(self, pmf: Array) -> None:
-        self.pmf = pmf
-
-    def counts(self) -> Array:
-        return xp.arange(self.pmf.size, dtype=self.pmf.dtype)
-
-    def mean(self) -> Array:
-        return xp.sum(self.counts() * self.pmf)
-
-    def rule(self, tail: Tail, distance: Array, alternative: Alternative, with_ties: bool) -> Array:
-        both = on_lattice(tail, self.mean(), *cuts(distance, alternative), with_ties=with_ties)
-        return rejection(tail, self.counts() - self.mean(), *both)
+        self.pmf, self.error = pmf, _PMF_ERROR[int(pmf.dtype == np.float64)]
 
 
-def _size(params: tuple[Tail, _Null], distance: Array, alternative: Alternative) -> Array:
-    tail, null = params
-    chance = xp.sum(null.pmf * null.rule(tail, distance, alternative, with_ties=True))
-    return poison(chance, valid_pmf(null.pmf) & tail.valid() & ~xp.isnan(distance))
+class _NoisySum(NamedTuple):
+    """A count with this pmf, plus noise."""
+
+    tail: Tail
+    pmf: Array
+    mean: Array
+    doubt: Array
+
+    @classmethod
+    def of(cls, tail: Tail, null: _Pmf) -> "_NoisySum":
+        counts = xp.arange(null.pmf.size, dtype=null.pmf.dtype)
+        rough = xp.sum(counts * null.pmf)
+        # Measured from nearby, the mean takes the pmf's error times its spread, not its size.
+        moments = (counts - rough) * null.pmf
+        return cls(tail, null.pmf, rough + moments.sum(), 2 * null.error * xp.abs(moments).sum())
+
+    def is_valid(self) -> Array:
+        return valid_pmf(self.pmf) & self.tail.valid()
+
+    def rule(self, below: Array | None, above: Array | None) -> Array:
+        counts = xp.arange(self.pmf.size, dtype=self.pmf.dtype)
+        return rejection(self.tail, counts - self.mean, below, above)
+
+    def outside(self, below: Array | None, above: Array | None) -> Array:
+        return xp.sum(self.pmf * self.rule(below, above))
 
 
 @numpy_first("alternative")
-def _test(z: Array, null: _Null, noise: Noise, alternative: Alternative) -> TestResult:
-    def one(tail: Tail, null: _Null, z: Array) -> Array:
-        return poison(_size((tail, null), z - null.mean(), alternative), valid_count(tail, z))
+def _test(z: Array, null: _Pmf, noise: Noise, alternative: Alternative) -> TestResult:
+    def one(tail: Tail, null: _Pmf, z: Array) -> Array:
+        noisy = _NoisySum.of(tail, null)
+        pvalue = pvalue_at(noisy, z - noisy.mean, alternative)
+        return poison(pvalue, noisy.is_valid() & valid_count(tail, z))
 
     z, null, noise = promote(z, null, noise)
     together = max(1, 64 * BATCH // null.pmf.shape[-1])
@@ -141,13 +156,11 @@ def _test(z: Array, null: _Null, noise: Noise, alternative: Alternative) -> Test
 
 
 @numpy_first("alternative")
-def _rule(null: _Null, noise: Noise, alpha: Array, alternative: Alternative) -> Array:
-    def one(tail: Tail, null: _Null, alpha: Array) -> Any:
-        size = functools.partial(_size, alternative=alternative)
-        reach = xp.full_like(alpha, null.pmf.size)
-        distance = critical_distance(size, (tail, null), tail, alpha, reach, alternative)
-        rule = null.rule(tail, distance, alternative, with_ties=False)
-        return poison(rule, LEVEL.contains(alpha) & ~xp.isnan(distance))
+def _rule(null: _Pmf, noise: Noise, alpha: Array, alternative: Alternative) -> Array:
+    def one(tail: Tail, null: _Pmf, alpha: Array) -> Array:
+        noisy, reach = _NoisySum.of(tail, null), xp.full_like(alpha, null.pmf.size)
+        rule = noisy.rule(*critical_cuts(noisy, alpha, reach, alternative))
+        return poison(rule, noisy.is_valid() & LEVEL.contains(alpha))
 
     null, noise, alpha = promote(null, noise, alpha)
     return map_members(one, tail_of(noise, alpha), null, alpha)

@@ -26,17 +26,22 @@ from jaxcnd.stats._shared._precision import (
     fold_rate,
     rounded_outward,
     rounded_result,
+    rounding_of,
 )
 from jaxcnd.stats._shared._result import TestResult, from_tails, summed
 from jaxcnd.stats._shared._sizes import find_size, least_size
 from jaxcnd.stats._shared._thresholds import (
     BATCH,
     batch_size_for,
+    critical_cuts,
     critical_distance,
     cuts,
     noise_reach,
     on_lattice,
+    pvalue_at,
     rejection,
+    spread_distance,
+    tie_slack,
 )
 
 __all__ = [
@@ -59,6 +64,7 @@ __all__ = [
     "check_pmf",
     "check_size",
     "check_test",
+    "critical_cuts",
     "critical_distance",
     "cuts",
     "find_size",
@@ -68,10 +74,14 @@ __all__ = [
     "least_size",
     "noise_reach",
     "on_lattice",
+    "pvalue_at",
     "rejection",
     "rounded_outward",
     "rounded_result",
+    "rounding_of",
+    "spread_distance",
     "summed",
+    "tie_slack",
     "valid_count",
     "valid_pmf",
     "valid_size",

@@ -55,6 +55,11 @@ def analyse(
     return call_widened(fn, *args, unless=enough, narrow=narrow)
 
 
+def rounding_of(x: Array) -> float:
+    """Return the relative spacing of the numbers that the caller gave, before any widening."""
+    return float(jnp.finfo(getattr(x, "dtype", np.float64)).eps)
+
+
 def fold_rate(p: Array, like: Array | None = None) -> tuple[Array, Array]:
     """Return ``p`` and 1, or ``1 - p`` and -1 where ``like``, by default ``p``, is above 1/2.
 

@@ -1,7 +1,7 @@
 """Tests that reject when a count plus noise passes a cut."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -25,6 +25,23 @@ _TIE_UNITS, _MOST_TIE = 4, 0.25
 """The rounding in a count's distance from its mean, which must stay well under half a count."""
 
 
+class Null(Protocol):
+    """The distribution of a noisy count under a null hypothesis. It is a pytree."""
+
+    @property
+    def tail(self) -> Tail: ...
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def doubt(self) -> Array:
+        """How far twice the mean may be from what the caller meant, whose numbers are rounded."""
+
+    def outside(self, below: Array | None, above: Array | None) -> Array:
+        """Return the chance that the noisy count less its mean lies past either cut."""
+
+
 def cuts(distance: Array, alternative: Alternative) -> tuple[Array | None, Array | None]:
     """Return the deviations below and above which a value is as extreme as ``distance``."""
     if alternative == "two-sided":
@@ -34,22 +51,32 @@ def cuts(distance: Array, alternative: Alternative) -> tuple[Array | None, Array
 
 
 def on_lattice(
-    tail: Tail, centre: Array, below: Any, above: Any, *, with_ties: bool = False
+    tail: Tail, centre: Array, below: Any, above: Any, slack: Array | float = 0.0
 ) -> tuple[Any, Any]:
     """For whole noise, move cuts on ``value - centre`` to halfway between the values beside them.
 
-    ``with_ties`` makes sure that a value on a cut is past it, whatever the rounding.
+    A value within ``slack`` of a cut ends up past it.
     """
     if not tail.is_whole:
         return below, above
 
     def halfway_past(centre: Array, cut: Array) -> Array:
-        rounding = _TIE_UNITS * special.eps(cut) * (1 + xp.abs(centre) + xp.abs(cut))
-        slack = xp.minimum(rounding, _MOST_TIE) if with_ties else 0.0
         return xp.floor(frozen(centre + cut + slack)) - centre + 0.5
 
     below = None if below is None else halfway_past(centre, below)
     return below, None if above is None else -halfway_past(-centre, -above)
+
+
+def tie_slack(null: Null, distance: Array) -> Array:
+    """Return how much nearer the mean a whole value may seem, and still tie with ``distance``."""
+    rounding = _TIE_UNITS * special.eps(distance) * (1 + xp.abs(null.mean) + xp.abs(distance))
+    return frozen(xp.minimum(null.doubt + rounding, _MOST_TIE))
+
+
+def pvalue_at(null: Null, distance: Array, alternative: Alternative) -> Array:
+    """Return the chance of a value as extreme as one at this signed distance, ties included."""
+    both = cuts(distance, alternative)
+    return null.outside(*on_lattice(null.tail, null.mean, *both, tie_slack(null, distance)))
 
 
 def noise_reach(tail: Tail, chance: Array) -> Array:
@@ -79,6 +106,34 @@ def critical_distance(
         return special.safe_log(size(fixed[0], distance)) - xp.log(fixed[1])
 
     return solve(excess, (params, alpha), *ends, special.eps(alpha))[0]
+
+
+def critical_cuts(
+    null: Null, alpha: Array, reach: Array, alternative: Alternative
+) -> tuple[Array | None, Array | None]:
+    """Return the cuts past which a value has a p-value of at most ``alpha``."""
+    distance = spread_distance(null, alpha, reach, alternative)
+    below, above = cuts(distance, alternative)
+    if not null.tail.is_whole:
+        return below, above
+
+    def settled(cut: Array, side: int) -> Array:
+        """Only the value whose cell holds the cut is in doubt, so its own p-value decides."""
+        value = xp.round(frozen(null.mean + cut + side * tie_slack(null, cut))) - null.mean
+        is_rejected = pvalue_at(frozen(null), frozen(value), alternative) <= alpha
+        return value + side * xp.where(is_rejected, -0.5, 0.5)
+
+    below = None if below is None else settled(below, -1)
+    return below, None if above is None else settled(above, 1)
+
+
+def spread_distance(null: Null, alpha: Array, reach: Array, alternative: Alternative) -> Array:
+    """Return the critical distance, with any whole noise spread evenly over its cells."""
+
+    def size(null: Null, distance: Array) -> Array:
+        return null.outside(*cuts(distance, alternative))
+
+    return critical_distance(size, null, null.tail, alpha, reach, alternative)
 
 
 def batch_size_for(n: Array, usual: int) -> int | None:

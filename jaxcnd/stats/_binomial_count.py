@@ -1,0 +1,56 @@
+"""The distribution of a binomial count plus noise."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxcnd._numerics import pmf, xp
+from jaxcnd.noise import Tail
+from jaxcnd.stats._shared import rejection
+
+_MOST_FOR_COMPLEMENT = 1e-3
+"""A small rate may have been found as ``1 - p``, with the rounding of ``p``. It seldom was, so no
+more than this share of a count is allowed for that."""
+
+
+class NoisyCount(NamedTuple):
+    """``sign * (Binomial(n, p) + noise)``.
+
+    Attributes:
+        sign: Where it is -1, ``p`` is the rate of failures, and more still means more successes.
+        unit: The relative rounding of the caller's rate, which is that of successes.
+    """
+
+    tail: Tail
+    n: Array
+    p: Array
+    sign: Any = 1.0
+    unit: Any = 0.0
+
+    @property
+    def mean(self) -> Array:
+        return self.sign * self.n * self.p
+
+    @property
+    def doubt(self) -> Array:
+        given, coarsest = xp.where(self.sign < 0, 1 - self.p, self.p), self.unit * self.n
+        return given * coarsest + xp.minimum(coarsest, _MOST_FOR_COMPLEMENT)
+
+    def reach(self, alpha: Array) -> Array:
+        """Return a distance from the mean that brackets the count's part in a critical value."""
+        return pmf.spread(self.n, self.p, -xp.log(xp.minimum(alpha, 1 - alpha) / 4))
+
+    def outside(self, below: Array | None, above: Array | None, centre: Any = None) -> Array:
+        """Return the chance of lying past either cut, measured from ``centre`` or the mean."""
+        if centre is not None:
+            below, above = (x if x is None else x + (centre - self.mean) for x in (below, above))
+        n, p = self.n, self.p
+        furthest = xp.maximum(0.0 if below is None else -below, 0.0 if above is None else above)
+        reach = xp.minimum(pmf.reach(n, p, xp.maximum(furthest, 0)), n * xp.maximum(p, 1 - p))
+        return pmf.sum_around(_term, (self, below, above), n * p, reach)
+
+
+def _term(params: tuple[NoisyCount, Any, Any], count: Array) -> Array:
+    (tail, n, p, sign, _), below, above = params
+    chances = pmf.binomial_pmf(count, n, p)
+    return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
