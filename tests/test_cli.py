@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxcnd
 from jaxcnd.cli import main
-from tests.stats import direct
+from tests.stats import direct, whole
 
 
 @pytest.fixture
@@ -118,12 +118,59 @@ def test_numbers_as_people_type_them(run, typed, clean):
     assert first == second and first[0] == 0
 
 
+def test_a_whole_noisy_count_needs_its_flag(run):
+    line = "test 12 100 --noisy --epsilon 1 --p 5% --json"
+    _, out, errors = run(line, "--whole")
+    assert json.loads(out)["pvalue"] == pytest.approx(0.014095, abs=1e-6) and not errors
+    status, _, errors = run(line)
+    assert status == 0 and "warning" in errors and "pass --whole" in errors
+    assert not run("test 12.1 100 --noisy --epsilon 1")[2]
+
+
+@pytest.mark.parametrize("source", ["", "--seed 1"])
+def test_a_whole_release_can_be_analysed_again_as_printed(run, source):
+    released = run(f"test 1 100 --epsilon 0.5 --p 5% --whole {source}")[1]
+    count = re.search(r"noisy count (-?\d+) of", released)[1]
+    again = run(f"test {count} 100 --noisy --epsilon 0.5 --p 5% --whole")[1]
+    assert again.splitlines()[:2] == released.splitlines()[:2]
+    assert f"p-value: {whole.pvalues(int(count), 100, '0.05', epsilon=0.5):.4g} " in again
+
+
+@pytest.mark.slow
+def test_whole_noise_for_two_groups_plans_and_samples(run):
+    line = "test 10 30 19 30 --noisy --whole --epsilon 1 --alternative less --json"
+    pmf = whole.law(30, 29 / 60)[1]
+    assert json.loads(run(line)[1])["pvalue"] == pytest.approx(
+        np.convolve(pmf, pmf[::-1])[: pmf.size - 9].sum(), abs=1e-5
+    )
+    assert "pass --whole" in run(line.replace("--whole", ""))[2]
+    assert ": 115\n" in run("plan 8% --p 2% --epsilon 1 --alternative greater --whole")[1]
+    scaled = json.loads(run("test 9 30 --noisy --whole --mu 1 --sensitivity 2 --json")[1])
+    noise = jaxcnd.DiscreteCND(jaxcnd.GaussianDP(1.0), 2)
+    assert scaled["pvalue"] == pytest.approx(jaxcnd.stats.binomial_test(9, 30, 0.5, noise).pvalue)
+    assert re.search(r"count 1: \d+\n", run("sample --draws 100 --counts 500 --whole")[1])
+
+
+def test_the_help_promises_no_repeated_looks(run):
+    for command in "test", "plan":
+        text = " ".join(run(f"{command} --help")[1].split())
+        assert "No test here allows repeated looks" in text and "always-valid" not in text
+
+
+@pytest.mark.slow
+def test_berger_boos_by_either_name(run):
+    line = "test 10.3 30 19.7 30 --noisy --epsilon 1 --json"
+    report = json.loads(run(line, "--berger-boos")[1])
+    assert report["method"] == "berger-boos"
+    assert json.loads(run(line, "--always-valid")[1])["pvalue"] == pytest.approx(report["pvalue"])
+
+
 def test_intervals_show_their_width_or_why_they_have_none(run):
     line = "test 4999990 5000000 --noisy --epsilon 1"
     shown = re.search(r"interval \((.*), (.*)\)", run(line)[1]).groups()
     low, high = json.loads(run(line, "--json")[1])["groups"][0]["interval"]
     np.testing.assert_allclose(np.float64(shown), [low, high], rtol=0, atol=0.05 * (high - low))
-    status, out, errors = run("test 11037 104 --noisy --epsilon 1")
+    status, out, errors = run("test 11037.4 104 --noisy --epsilon 1")
     assert status == 0 and "(1, 1), a single point because" in out
     assert errors.count("\n") == 1 and "warning: noisy_count lies so far outside" in errors
 
@@ -236,6 +283,13 @@ def test_ctrl_c_leaves_nothing_behind(tmp_path):
         ("account --sigma 1 --rate 0.01 --steps 1e400", "--steps: is too large"),
         ("test 5 50 --epsilon 1,000/3", "--epsilon: is ambiguous"),
         ("test 5 50 --epsilon2 3", "unrecognized option --epsilon2."),
+        ("test 31337.5 40000 --noisy --whole --epsilon 1", "leave out --whole"),
+        ("test 5 50 --epsilon 1 --always-valid", "--berger-boos is for two groups"),
+        ("tset 5 50 --epsilon 1", "unknown command tset. Did you mean test?"),
+        ("frobnicate", "unknown command frobnicate. Choose from sample, test"),
+        ("test31337 40000 --epsilon 1", "unknown command test"),
+        ("31337 40000 --epsilon 1", "the command must come first"),
+        ("", "required: command"),
         ("--verbose", "unrecognized option --verbose"),
         ("study --replicates 0", "--replicates must be"),
     ],

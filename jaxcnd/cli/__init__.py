@@ -8,7 +8,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NoReturn
 
 import jax
@@ -17,6 +17,9 @@ from jaxcnd import __version__
 from jaxcnd.cli import _account, _cache, _plan, _sample, _study, _test
 
 __all__ = ["main"]
+
+_OLD_NAMES = {"--always-valid": "--berger-boos"}
+"""These still work. The help leaves them out, since they mislead."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,6 +32,22 @@ def _shield(word: str) -> str:
     return f" {word}" if re.match(r"-\.?\d", word) else word
 
 
+def _suggestion(word: str, known: Iterable[str]) -> str:
+    return "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(word, known, 1))
+
+
+def _command_parser(
+    parser: argparse.ArgumentParser, commands: Mapping[str, argparse.ArgumentParser], first: str
+) -> argparse.ArgumentParser:
+    """Return the parser that the first word chooses, which is ``parser`` for an option."""
+    if first in commands or first.startswith("-"):
+        return commands.get(first, parser)
+    # Anything but letters may be a confidential count.
+    name = re.match(r"[^\W\d]+", first)
+    problem = f"unknown command {name[0]}" if name else "the command must come first"
+    parser.error(f"{problem}.{_suggestion(first, commands)} Choose from {', '.join(commands)}.")
+
+
 def _refuse_unknown_options(parser: argparse.ArgumentParser, words: list[str]) -> None:
     """Name a misspelt option, before argparse complains that the right one is missing."""
     known = [*re.findall(r"(?<![\w-])--?[a-z][\w-]*", parser.format_usage()), "--help"]
@@ -36,10 +55,7 @@ def _refuse_unknown_options(parser: argparse.ArgumentParser, words: list[str]) -
         # A value that is joined to the option may be a confidential count.
         option = re.match(r"--[^\W\d][^=]*|-[^\W\d]+", word)
         if option and word.partition("=")[0] not in known:
-            close = difflib.get_close_matches(option[0], known, 1)
-            parser.error(
-                f"unrecognized option {option[0]}" + "".join(f". Did you mean {c}?" for c in close)
-            )
+            parser.error(f"unrecognized option {option[0]}.{_suggestion(option[0], known)}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -64,8 +80,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             help=f"keep no compiled code between runs (or set {_cache.OFF_SWITCH}=1)",
         )
         command.set_defaults(run=module.run)
-    words = [_shield(word) for word in (sys.argv[1:] if argv is None else argv)]
-    _refuse_unknown_options(commands.choices.get(words[0], parser) if words else parser, words)
+    words = [_shield(_OLD_NAMES.get(w, w)) for w in (sys.argv[1:] if argv is None else argv)]
+    if words:
+        _refuse_unknown_options(_command_parser(parser, commands.choices, words[0]), words)
     args, unknown = parser.parse_known_args(words)
     if unknown:
         # A stray number may be a confidential count, so it is not repeated.

@@ -11,15 +11,28 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxcnd import CND, ApproxDP, GaussianDP, LaplaceDP, Tradeoff, privatize, release
+from jaxcnd import (
+    CND,
+    ApproxDP,
+    DiscreteCND,
+    GaussianDP,
+    LaplaceDP,
+    Noise,
+    Tradeoff,
+    privatize,
+    release,
+)
 from jaxcnd._numerics import POSITIVE, PROBABILITY
 from jaxcnd.cli._numbers import number, privacy_parameter
 from jaxcnd.stats import ALTERNATIVES, DIFFERENCE
 
 SEEDED = "NOT PRIVATE: anyone with the seed can remove this noise. Leave out --seed to publish."
+ONE_LOOK = (
+    "No test here allows repeated looks. Fix the sizes in advance and test once: testing again as "
+    "data arrive rejects a true null far more often than the level says."
+)
 
 
 def add_guarantee(parser: argparse.ArgumentParser, default: str | None) -> None:
@@ -53,6 +66,16 @@ def add_hypothesis(parser: argparse.ArgumentParser) -> None:
         default=1.0,
         help="the most that one person can move a count (default 1)",
     )
+    parser.add_argument(
+        "--whole", action="store_true", help="the noise is rounded, so noisy counts are whole"
+    )
+
+
+def noise_on_counts(
+    f: Tradeoff, sensitivity: float, whole: bool
+) -> tuple[Noise | DiscreteCND, dict[str, Any]]:
+    """Return the noise of a release, and the keywords that go with it in ``stats``."""
+    return (DiscreteCND(f, sensitivity), {}) if whole else (CND(f), {"sensitivity": sensitivity})
 
 
 def null_value(args: argparse.Namespace, groups: int) -> float:
@@ -74,12 +97,17 @@ def key_from(seed: int | None) -> Array:
 
 
 def noisy_counts(
-    counts: list[int], f: Tradeoff, seed: int | None, sensitivity: float = 1.0
-) -> np.ndarray:
+    counts: list[int], f: Tradeoff, seed: int | None, whole: bool, sensitivity: float = 1.0
+) -> list[float]:
     """Release counts exactly, or reproducibly and without privacy if there is a seed."""
     if seed is None:
-        return release(counts, f, sensitivity)
-    return np.asarray(privatize(jax.random.fold_in(key_from(seed), 1), counts, CND(f), sensitivity))
+        return release(counts, f, sensitivity, whole=whole).tolist()
+    noisy = privatize(jax.random.fold_in(key_from(seed), 1), counts, CND(f), sensitivity).tolist()
+    return [*map(round, noisy)] if whole else noisy
+
+
+def show_count(noisy: float) -> str:
+    return str(noisy) if isinstance(noisy, int) else f"{noisy:.3f}"
 
 
 def print_json(report: dict[str, Any]) -> None:

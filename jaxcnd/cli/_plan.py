@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcnd import CND, Noise, Tulap, stats
+from jaxcnd import ApproxDP, Tradeoff, stats
 from jaxcnd._numerics import require_extra
 from jaxcnd.cli import _numbers, _options
 
@@ -17,6 +17,7 @@ _SWEEP = np.geomspace(1 / 8, 8, 13)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     number = _numbers.number
+    parser.epilog = _options.ONE_LOOK
     parser.add_argument(
         "rates", nargs="+", type=number, metavar="RATE", help="each group's true rate"
     )
@@ -46,14 +47,14 @@ def run(args: argparse.Namespace) -> None:
         require_extra("matplotlib", "plot")
         _options.refuse_to_overwrite([args.plot], args.overwrite)
     f = _options.guarantee(args)
-    private = _sizes(args, null, CND(f), args.sensitivity)
-    plain = _sizes(args, null, Tulap(math.inf), 1.0)
+    private = _sizes(args, null, f, args.sensitivity)
+    plain = _sizes(args, null, ApproxDP(math.inf), 1.0)
     if args.plot:
         _plot(args, null, plain[0])
     if args.json:
         report = {"guarantee": {"family": type(f).__name__, **vars(f)}, "rates": args.rates}
         report |= {"null": null, "alternative": args.alternative, "sensitivity": args.sensitivity}
-        report |= {"power": args.power, "alpha": args.alpha}
+        report |= {"power": args.power, "alpha": args.alpha, "whole": args.whole}
         _options.print_json(report | {"sizes": private, "nonprivate_sizes": plain})
         return
     print(f"For power {args.power:g} at level {args.alpha:g} ({args.alternative}):")
@@ -62,16 +63,13 @@ def run(args: argparse.Namespace) -> None:
         print(f"{name}: {' and '.join(f'{size:,}' for size in sizes)}{total}")
 
 
-def _sizes(args: argparse.Namespace, null: float, noise: Noise, sensitivity: float) -> list[int]:
+def _sizes(args: argparse.Namespace, null: float, f: Tradeoff, sensitivity: float) -> list[int]:
+    noise, scale = _options.noise_on_counts(f, sensitivity, args.whole)
     first, test = args.rates[0], (noise, args.power, args.alpha, args.alternative)
     if len(args.rates) == 1:
-        return [int(stats.binomial_sample_size(null, first, *test, sensitivity=sensitivity))]
+        return [int(stats.binomial_sample_size(null, first, *test, **scale))]
     allocation = 1.0 if args.allocation is None else args.allocation
-    options: dict[str, Any] = {
-        "allocation": allocation,
-        "difference": null,
-        "sensitivity": sensitivity,
-    }
+    options = {"allocation": allocation, "difference": null, **scale}
     n = np.float64(stats.two_proportion_sample_size(first, args.rates[1], *test, **options))
     return [int(n), int(stats.second_size(n, allocation))]
 
@@ -82,7 +80,7 @@ def _plot(args: argparse.Namespace, null: float, without_privacy: int) -> None:
         raise ValueError(f"--plot needs a positive, finite --{name} to vary.")
     values = getattr(args, name) * _SWEEP
     guarantees = (_options.guarantee(argparse.Namespace(**vars(args) | {name: v})) for v in values)
-    sizes = [_sizes(args, null, CND(f), args.sensitivity)[0] for f in guarantees]
+    sizes = [_sizes(args, null, f, args.sensitivity)[0] for f in guarantees]
 
     figure: Any = require_extra("matplotlib.figure", "plot").Figure(layout="constrained")
     ax = figure.subplots()

@@ -25,6 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COUNT",
         help="counts to privatize (default: heart attacks in the Physicians' Health Study)",
     )
+    parser.add_argument(
+        "--whole", action="store_true", help="round the noise on the counts, but not the draws"
+    )
     parser.add_argument("--seed", type=whole_number, help="default: from the system")
     parser.add_argument("--output", type=Path, metavar="FILE.npy", help="write the draws here")
     parser.add_argument("--overwrite", action="store_true", help="replace the output file")
@@ -61,12 +64,10 @@ def run(args: argparse.Namespace) -> None:
     names = (
         [f"count {i + 1}" for i in range(len(args.counts))] if args.counts else list(_ASPIRIN_TRIAL)
     )
-    for name, value in zip(
-        names,
-        _options.noisy_counts(args.counts or list(_ASPIRIN_TRIAL.values()), f, args.seed),
-        strict=True,
-    ):
-        print(f"  {name}: {value:.3f}")
+    counts = args.counts or list(_ASPIRIN_TRIAL.values())
+    noisy = _options.noisy_counts(counts, f, args.seed, args.whole)
+    for name, value in zip(names, noisy, strict=True):
+        print(f"  {name}: {_options.show_count(value)}")
     print(
         "Each count is its own release under this guarantee."
         if args.seed is None

@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--paper-only",
         action="store_true",
-        help="leave out Gaussian DP, delta > 0 and the always-valid test",
+        help="leave out Gaussian DP, delta > 0 and the Berger-Boos test",
     )
     parser.add_argument(
         "--quick",

@@ -1,20 +1,27 @@
 """Test one proportion, or compare two, from counts that it privatizes."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxcnd import CND, Noise, stats
+from jaxcnd import DiscreteCND, Noise, stats
 from jaxcnd._numerics import LEVEL
 from jaxcnd.cli import _numbers, _options
 from jaxcnd.stats import check_size
 
 _USAGE = "Give COUNT N or COUNT/N for one group, and the same again for a second."
 _NOISY_HINT = "For counts with noise, pass --noisy."
+_WHOLE_HINT = "For noise that was not rounded, leave out --whole."
+_LOOKS_WHOLE = (
+    "A noisy count is a whole number, which this noise almost never gives. If the noise or the "
+    "count was rounded, pass --whole, or the p-value may be too small."
+)
 _NO_WIDTH = ", a single point because the noisy data are too extreme for any value in range"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _options.ONE_LOOK
     parser.add_argument(
         "numbers",
         nargs="+",
@@ -25,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_hypothesis(parser)
     parser.add_argument("--confidence", type=_numbers.number, default=0.95, help="default 0.95")
     parser.add_argument(
-        "--always-valid", action="store_true", help="use the Berger-Boos test for two groups"
+        "--berger-boos",
+        action="store_true",
+        help="for two groups, a test that keeps its level however small they are",
     )
     source = parser.add_mutually_exclusive_group()
     source.add_argument(
@@ -41,18 +50,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     # Everything is checked before the release, so that a mistake spends no budget.
-    counts, sizes = _parse(args.numbers, args.noisy)
+    counts, sizes = _parse(args.numbers, args.noisy, args.whole)
     null = _options.null_value(args, len(sizes))
     if args.sensitivity < 1 and not args.noisy:
         raise ValueError("--sensitivity must be at least 1, the least by which a count can move.")
-    if args.always_valid and len(sizes) == 1:
-        raise ValueError("--always-valid is for two groups. The test for one is already exact.")
+    if args.berger_boos and len(sizes) == 1:
+        raise ValueError("--berger-boos is for two groups. The test for one is already exact.")
     LEVEL.check("--confidence", args.confidence)
     f = _options.guarantee(args)
-    noise = CND(f)
+    noise, scale = _options.noise_on_counts(f, args.sensitivity, args.whole)
     noisy = counts
     if not args.noisy:
-        noisy = _options.noisy_counts(counts, f, args.seed, args.sensitivity).tolist()
+        noisy = _options.noisy_counts(counts, f, args.seed, args.whole, args.sensitivity)
+    elif not args.whole and any(count.is_integer() for count in counts):
+        warnings.warn(_LOOKS_WHOLE, stacklevel=1)
     change = "one person's outcome changes"
     if args.sensitivity != 1:
         change = f"one person moves one count by at most {args.sensitivity:g}"
@@ -61,12 +72,13 @@ def run(args: argparse.Namespace) -> None:
         "guarantee": {"family": type(f).__name__, **vars(f)},
         "neighbours": f"{change}; group sizes are public",
         "sensitivity": args.sensitivity,
+        "whole": args.whole,
     }
     report |= {
         "noise": "given" if args.noisy else "exact" if args.seed is None else "seeded",
         "private": args.seed is None,
     }
-    report |= _analyse(noisy, sizes, null, noise, args)
+    report |= _analyse(noisy, sizes, null, noise, scale, args)
     if args.json:
         _options.print_json(report | ({} if args.seed is None else {"warning": _options.SEEDED}))
         return
@@ -87,7 +99,7 @@ def _read(name: str, reader: Callable[[str], Any], text: str, hint: str = "") ->
         raise ValueError(f"{name} {error}. {hint}") from None
 
 
-def _parse(words: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
+def _parse(words: list[str], noisy: bool, whole: bool) -> tuple[list[Any], list[int]]:
     numbers: list[str] = []
     for word in words:
         # A slash joins a count to its size, so it can only come where a count is due.
@@ -99,7 +111,8 @@ def _parse(words: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
     if any("%" in text for text in numbers):
         raise ValueError("A count and its size cannot be percentages.")
     sizes = [_read("N", _numbers.size, text) for text in numbers[1::2]]
-    reader, hint = (_numbers.number, "") if noisy else (_numbers.whole_number, _NOISY_HINT)
+    reader = _numbers.number if noisy and not whole else _numbers.whole_number
+    hint = _NOISY_HINT if not noisy else _WHOLE_HINT if whole else ""
     counts = [_read("COUNT", reader, text, hint) for text in numbers[::2]]
     check_size("N", sizes)
     for group, (count, size) in enumerate(zip(counts, sizes, strict=True), 1):
@@ -109,16 +122,20 @@ def _parse(words: list[str], noisy: bool) -> tuple[list[Any], list[int]]:
 
 
 def _analyse(
-    noisy: list[float], sizes: list[int], null: float, noise: Noise, args: argparse.Namespace
+    noisy: list[float],
+    sizes: list[int],
+    null: float,
+    noise: Noise | DiscreteCND,
+    scale: dict[str, Any],
+    args: argparse.Namespace,
 ) -> dict[str, Any]:
     report: dict[str, Any] = {"alternative": args.alternative, "confidence": args.confidence}
-    scale = {"sensitivity": args.sensitivity}
     if len(sizes) == 1:
         result = stats.binomial_test(noisy[0], sizes[0], null, noise, args.alternative, **scale)
         report |= {"method": "binomial", "null_rate": null}
     else:
         data = noisy[0], sizes[0], noisy[1], sizes[1], noise
-        method: Any = "berger-boos" if args.always_valid else "inversion"
+        method: Any = "berger-boos" if args.berger_boos else "inversion"
         result = stats.two_proportion_test(
             *data, args.alternative, method=method, difference=null, **scale
         )
@@ -152,7 +169,7 @@ def _print_text(report: dict[str, Any]) -> None:
 
     for i, group in enumerate(report["groups"], 1):
         print(
-            f"Group {i}: noisy count {group['noisy_count']:.3f} of "
+            f"Group {i}: noisy count {_options.show_count(group['noisy_count'])} of "
             f"{group['n']:,}, {interval(group)}"
         )
     for measure, sign in ("difference", "-"), ("ratio", "/"):
