@@ -3,6 +3,7 @@
 import functools
 from typing import Literal, NamedTuple, get_args
 
+import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import (
@@ -11,8 +12,10 @@ from jaxcnd._numerics import (
     across,
     broadcastable,
     frozen,
+    is_traced,
     numpy_first,
     one_of,
+    pmf,
     poison,
     promote,
     solve,
@@ -40,6 +43,11 @@ _RELATIVE_TOLERANCE, _TOLERANCE_IN_COUNTS = 1e-6, 1e-3
 """Both must hold: rates near 0 or 1 give an interval a few counts wide in any size of group."""
 _SHARE_OF_CHANCE = 1e-3
 """Ratios share no nodes, so their tails are summed only to this part of the level."""
+_LOPSIDED, _SHARE_WHEN_LOPSIDED, _MOST_SHARE = 100, 1e-4, 1e-2
+"""A group this many times the other does little to smooth the corners of the other's noise, so the
+tails take many nodes. Their allowance, as a part of the level, then grows with the sizes' ratio."""
+_SHARE_FOR_EACH_BOUND = 1 / 400
+"""An end's limit rests on four bounds, which between them add at most 1% to its chance."""
 _ROUTE = Route(balanced=False, relative=False)
 
 
@@ -57,9 +65,23 @@ def two_proportion_interval(
 ) -> tuple[Array, Array]:
     """Return an interval for the first rate minus the second, or for the first over the second.
 
-    It inverts the "inversion" test, with the two rates estimated under each value of the measure.
-    So it leaves out a difference when that test rejects it, and its coverage is likewise
-    approximate. A ratio's upper end is infinite if noise alone could explain the second count.
+    It inverts the "inversion" test, with the two rates estimated under each value of the measure,
+    so its coverage is likewise approximate. It also leaves out values that no two plausible rates
+    have, which that test can miss when one group is tiny and the other large.
+
+    Args:
+        noisy_x: The first group's count, with its noise.
+        n: The first group's size.
+        noisy_y: The second group's count, with its noise.
+        m: The second group's size.
+        noise: The noise on each count, or a pair with one for each.
+        confidence: The chance that the interval holds the true value.
+        alternative: "two-sided", or "less" for an upper bound, or "greater" for a lower one.
+        measure: "difference" or "ratio".
+        sensitivity: What the noise is multiplied by.
+
+    Returns:
+        The two ends. A ratio's upper end is infinite if noise alone could explain the second count.
 
     >>> counts = 8, 18_198, 162, 18_325
     >>> ends = jaxcnd.stats.two_proportion_interval(*counts, jaxcnd.Tulap(1.0), measure="ratio")
@@ -72,7 +94,10 @@ def two_proportion_interval(
     alpha = 1 - LEVEL.check("confidence", confidence)
     broadcastable(x=x, n=n, y=y, m=m, noise=noises, confidence=alpha)
     check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
-    invert = functools.partial(_interval, alternative=alternative, measure=measure)
+    lopsided = is_traced(n, m) or bool(np.any((n > _LOPSIDED * m) | (m > _LOPSIDED * n)))
+    invert = functools.partial(
+        _interval, alternative=alternative, measure=measure, may_be_lopsided=lopsided
+    )
     return analyse_groups(invert, x, n, y, m, noises, alpha, narrow=rounded_outward)
 
 
@@ -85,6 +110,10 @@ class _Question(NamedTuple):
     chance: Array
     side: Array
 
+    @property
+    def lesser_chance(self) -> Array:
+        return xp.minimum(self.chance, 1 - self.chance)
+
     def evidence(self, tail: Array) -> Array:
         """At most zero where the value is rejected. Normal scores make it nearly linear."""
         held = special.at_most(special.at_least(tail, _FAINTEST_TAIL), 1 - special.eps(tail))
@@ -94,8 +123,24 @@ class _Question(NamedTuple):
         less, greater = both_tails(_ROUTE, design, rates, t)
         return xp.where(self.side > 0, less.value, greater.value)
 
+    def plausible_rates(self, tails: PerGroup) -> tuple[Array, Array]:
+        """Return each group's lowest and highest rate, by its own count alone.
 
-@numpy_first("alternative", "measure", most=1)
+        Where a null puts one rate at 0 or 1, it moves the other away from that group's count. The
+        test does not notice if the first group's noise is much the larger, so these set limits.
+        """
+        slack = _SHARE_FOR_EACH_BOUND * self.lesser_chance
+        margins = tails.read(functools.partial(noise_reach, chance=slack))
+        counts, sizes = xp.stack([self.x, self.y]), xp.stack([self.design.n, self.design.m])
+        return pmf.plausible_rates(counts, sizes, margins, -xp.log(slack))
+
+
+def _within(ends: Array, least: Array, most: Array) -> Array:
+    """Like ``clip``, but an end that is on a limit has all of that limit's derivative."""
+    return xp.where(ends <= least, least, xp.where(ends >= most, most, ends))
+
+
+@numpy_first("alternative", "measure", "may_be_lopsided", most=1)
 def _interval(
     x: Array,
     n: Array,
@@ -105,8 +150,10 @@ def _interval(
     alpha: Array,
     alternative: Alternative,
     measure: Measure,
+    may_be_lopsided: bool,
 ) -> tuple[Array, Array]:
-    find, limits = (_ratios, (0, xp.inf)) if measure == "ratio" else (_differences, (-1, 1))
+    differences = functools.partial(_differences, may_be_lopsided=may_be_lopsided)
+    find, limits = (_ratios, (0, xp.inf)) if measure == "ratio" else (differences, (-1, 1))
 
     def one(tails: PerGroup, design: Design, x: Array, y: Array, alpha: Array) -> tuple[Array, ...]:
         # Data on the high side rule out low values.
@@ -119,16 +166,25 @@ def _interval(
     return poison(low, ok), poison(high, ok)
 
 
-def _differences(tails: PerGroup, question: _Question) -> Array:
-    design, x, y, chance, side = question
+def _differences(tails: PerGroup, question: _Question, may_be_lopsided: bool) -> Array:
+    design, x, y, _, side = question
     n, m = design.n, design.m
+    # An allowance that varies with the level would keep a batch of levels from sharing its nodes.
+    if may_be_lopsided:
+        excess = xp.maximum(n / m, m / n) / _LOPSIDED
+        share = xp.where(excess > 1, xp.minimum(_SHARE_WHEN_LOPSIDED * excess, _MOST_SHARE), 0.0)
+        allowed = share * question.lesser_chance
+        question = question._replace(design=design._replace(allowed_error=allowed))
     # A third of the chance goes to the counts, by Hoeffding's inequality, and to each noise.
-    slack = xp.minimum(chance, 1 - chance) / 3
+    slack = question.lesser_chance / 3
     noise = tails.read(functools.partial(noise_reach, chance=slack)) * xp.abs(design.weight)
     reach = xp.sqrt(-xp.log(slack) * (1 / n + 1 / m) / 2) + noise.sum()
     tolerance = xp.minimum(_RELATIVE_TOLERANCE * reach, _TOLERANCE_IN_COUNTS / xp.maximum(n, m))
-    outer, inner = (xp.clip(x / n - y / m + sign * side * reach, -1, 1) for sign in (1, -1))
-    return solve(_against_difference, question, outer, inner, tolerance, rest=True)[0]
+    lows, highs = question.plausible_rates(tails)
+    limits = lows[0] - highs[1], highs[0] - lows[1]
+    outer, inner = (xp.clip(x / n - y / m + sign * side * reach, *limits) for sign in (1, -1))
+    ends = solve(_against_difference, question, outer, inner, tolerance, rest=True)[0]
+    return _within(ends, *limits)
 
 
 def _against_difference(question: _Question, difference: Array) -> Array:
@@ -155,7 +211,9 @@ def _ratios(tails: PerGroup, question: _Question) -> Array:
         u = xp.where(xp.where(side > 0, limits[1], limits[0]) > question.chance, outer, u)
         return xp.where(u < 1, rough * u / xp.where(u < 1, 1 - u, 1.0), xp.inf)
 
-    return across(end, sides)
+    lows, highs = question.plausible_rates(tails)
+    most = xp.where(lows[1] > 0, highs[0] / xp.where(lows[1] > 0, lows[1], 1.0), xp.inf)
+    return _within(across(end, sides), lows[0] / highs[1], most)
 
 
 def _against_ratio(params: tuple[_Question, Array, Array], u: Array) -> Array:
@@ -167,7 +225,7 @@ def _against_ratio(params: tuple[_Question, Array, Array], u: Array) -> Array:
     pooled = special.at_least(x + y, 0.0) / (design.n * shares[0] + design.m * shares[1])
     rates = shares / shares.max() * special.at_most(pooled * shares.max(), 1.0)
     weight = design.weight * shares[::-1]
-    allowed = _SHARE_OF_CHANCE * xp.minimum(question.chance, 1 - question.chance)
+    allowed = _SHARE_OF_CHANCE * question.lesser_chance
     weighted = design._replace(weight=weight, allowed_error=allowed)
     tail = question.tail(weighted, rates, weight[0] * x + weight[1] * y)
     return question.evidence(xp.where(u == 0, limits[0], xp.where(u == 1, limits[1], tail)))

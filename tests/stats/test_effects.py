@@ -113,3 +113,28 @@ def test_berger_boos_with_a_margin_or_whole_noise(margin, whole):
 def test_an_estimated_rate_of_zero_of_either_sign(x, y, m):
     result = stats.two_proportion_test(x, 30, y, m, NOISE, "less")
     assert abs(result.pvalue - direct.less_pvalue(x, 30, y, m, BINS)) <= result.error < 1e-6
+
+
+def test_a_tiny_group_beside_a_huge_one_stays_within_what_the_rates_allow(float32):
+    data = 2.3, 3, 100058.5, 10**7
+    least, most = scipy_stats.binomtest(100058, 10**7).proportion_ci(0.95)
+    low, high = map(float, stats.two_proportion_interval(*data, NOISE))
+    assert -most - 1e-4 < low < -most and 1 - least < high < 1 - least + 1e-4
+    low, high = map(float, stats.two_proportion_interval(*data, NOISE, measure="ratio"))
+    assert low == 0 and 1 / least < high < 1.01 / least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("y, m", [(100.5, 10**7), (100058.5, 10**7), (5.5, 10**9), (50.5, 10**5)])
+def test_lopsided_groups_ends_have_their_tails(y, m):
+    x, n = 15.3, 30
+    ends = np.array(stats.two_proportion_interval(x, n, y, m, NOISE))
+    for end, chance in zip(ends, (0.975, 0.025), strict=True):
+        # The second count's noise moves the statistic by too little to matter.
+        second = max((x + y - n * end) / (n + m), 0)
+        counts, pmf = direct.binomial_window(m, second, 9)
+        cuts = x + n * (counts[:, None] - y) / m - np.arange(n + 1)
+        first = scipy_stats.binom.pmf(range(n + 1), n, second + end)
+        assert pmf @ direct.tulap_cdf(cuts, 1.0) @ first == pytest.approx(chance, abs=1e-5)
+    swapped = stats.two_proportion_interval(y, m, x, n, NOISE)
+    np.testing.assert_allclose(swapped, -ends[::-1], atol=2e-6)
