@@ -5,7 +5,8 @@ Arguments broadcast. ``alternative`` is "two-sided", "less" or "greater", as in 
 
 from jaxcnd.stats import comparators
 from jaxcnd.stats._binomial_interval import binomial_interval
-from jaxcnd.stats._binomial_power import binomial_power, binomial_sample_size
+from jaxcnd.stats._binomial_power import binomial_power
+from jaxcnd.stats._binomial_size import binomial_sample_size
 from jaxcnd.stats._binomial_test import binomial_test
 from jaxcnd.stats._binomial_umpu import UnbiasedRule, binomial_umpu
 from jaxcnd.stats._exchangeable import exchangeable_power, exchangeable_rule, exchangeable_test

@@ -15,12 +15,10 @@ from jaxcnd._numerics import (
     Node,
     Real,
     broadcastable,
-    each,
     frozen,
     is_traced,
     map_members,
     numpy_first,
-    on_host,
     poison,
     promote,
     special,
@@ -37,17 +35,21 @@ from jaxcnd.stats._shared import (
     analyse,
     check_group_noise,
     check_size,
+    crossing_size,
     find_size,
     largest_size,
-    least_size,
+    steady_size,
     valid_size,
+    with_slope,
 )
 
 _LEAST_ALPHA = 1e-5, 1e-10
 """By precision. Below these, a table's rounding would move the power by 0.001."""
 _ALPHA = Domain("lie in [1e-10, 1)", lambda alpha: (alpha >= _LEAST_ALPHA[1]) & (alpha < 1))
-_SLOPE_SPAN = 0.02
-"""The power's slope in ``n`` is taken over this share of ``n`` each way, to smooth its ripple."""
+_LOOKS = 64
+"""The most sizes that are tried across a dip. Between them the power moves less than its error."""
+_SMOOTH_DIP = 8.0
+"""Unless the noise is whole, only tiny groups have dips, of fewer sizes than this."""
 
 
 def two_proportion_power(
@@ -88,10 +90,22 @@ def two_proportion_sample_size(
     difference: Real = 0.0,
     sensitivity: Real = 1,
 ) -> Array:
-    """Return the first group's size ``n``, as a float. The second's is ``ceil(allocation * n)``.
+    """Return the first group's size ``n``, from which on every size has the power.
 
-    ``two_proportion_power`` reaches ``power`` at ``n``, and not at ``n - 1``. The result is whole,
-    and has the derivative of the smooth curve through such sizes.
+    Args:
+        rate_x: The first group's true rate.
+        rate_y: The second group's true rate.
+        noise: The noise on each count, or a pair with one for each.
+        power: The least chance of rejecting, by ``two_proportion_power``.
+        alpha: The test's level.
+        alternative: "two-sided", or "less" or "greater" for the first rate.
+        allocation: The second group's size is ``ceil(allocation * n)``.
+        difference: The first rate minus the second, under the null.
+        sensitivity: What the noise is multiplied by.
+
+    Returns:
+        A whole float, with the derivative of the smooth curve through such sizes. The size
+        ``n - 1`` lacks the power. With whole noise some smaller sizes may have it.
 
     >>> print(jaxcnd.stats.two_proportion_sample_size(0.5, 0.6, jaxcnd.Tulap(1.0)))
     395.0
@@ -161,6 +175,15 @@ class _Planner(NamedTuple):
         null = (trial.alpha >= least) & (trial.alpha < 1) & DIFFERENCE.contains(trial.difference)
         return rates & null & self.tails.read(lambda tail: tail.valid()).all()
 
+    def longest_dip(self, allocation: Array) -> Array:
+        """Return how many sizes past one that has a power may lack it."""
+        trial = self.trial
+        if not self.design.has_whole_noise:
+            return xp.full_like(allocation, _SMOOTH_DIP)
+        # The critical value jumps by a count, on which the effect gains at half its own pace.
+        effect = xp.abs(trial.rate_x - trial.rate_y - trial.difference)
+        return xp.ceil(2 / (effect * xp.minimum(allocation, 1)))
+
     def power(self, n: Array, m: Array, alternative: Alternative) -> Array:
         trial, design = self.trial, self.design.resized(n, m)
         truth = xp.stack([trial.rate_x, trial.rate_y])
@@ -187,17 +210,18 @@ def _sample_size(trial: _Trial, power: Array, allocation: Array, alternative: Al
         def at(planner: _Planner, share: Array, n: Array) -> Array:
             return planner.power(n, second_size(n, share), alternative)
 
+        def is_enough(n: Array) -> Array:
+            return at(fixed, share, n) >= wanted
+
         most = xp.floor(largest_size(power.dtype) / xp.maximum(share, 1))
         ok = planner.is_valid() & (trial.alpha < power) & (power < 1) & POSITIVE.contains(share)
-        n = least_size(lambda n: at(fixed, share, n) >= wanted, xp.where(ok, most, 0.0))
+        n = crossing_size(is_enough, xp.where(ok, most, 0.0))
         ok &= xp.isfinite(n)
-        if on_host():
-            return poison(n, ok)
         n = xp.where(ok, n, 1.0)
-        span = xp.ceil(_SLOPE_SPAN * n)
-        sizes = xp.stack([n, xp.maximum(n - span, 1), n + span])
-        here, before, after = each(functools.partial(at, planner, share), sizes)
-        slope = frozen((after - before) / (sizes[2] - sizes[1]))
-        return poison(n + special.tangent_only((power - here) / slope), ok)
+        dip = xp.where(ok, xp.minimum(fixed.longest_dip(share), most - n), 0.0)
+        stride = xp.maximum(xp.ceil(dip / _LOOKS), 1)
+        n = steady_size(lambda low, _: is_enough(low), n + dip, n, stride, 2 * _LOOKS)
+        tooth = dip if planner.design.has_whole_noise else 0.0
+        return poison(with_slope(n, functools.partial(at, planner, share), power, tooth), ok)
 
     return map_members(one, *promote(trial, power, allocation))

@@ -8,11 +8,13 @@ from jaxcnd.stats._inversion._groups import Design, Estimate
 from jaxcnd.stats._inversion._power import power_of
 from jaxcnd.stats._inversion._routes import Route, for_each_design
 from jaxcnd.stats._inversion._sides import both_tails, null_rates, pvalue_from
+from jaxcnd.stats._inversion._transform import Transform
 
 __all__ = [
     "Design",
     "Estimate",
     "Route",
+    "Transform",
     "both_tails",
     "for_each_design",
     "null_rates",

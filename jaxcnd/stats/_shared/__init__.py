@@ -29,7 +29,7 @@ from jaxcnd.stats._shared._precision import (
     rounding_of,
 )
 from jaxcnd.stats._shared._result import TestResult, from_tails, summed
-from jaxcnd.stats._shared._sizes import find_size, least_size
+from jaxcnd.stats._shared._sizes import crossing_size, find_size, steady_size, with_slope
 from jaxcnd.stats._shared._thresholds import (
     BATCH,
     batch_size_for,
@@ -66,12 +66,12 @@ __all__ = [
     "check_test",
     "critical_cuts",
     "critical_distance",
+    "crossing_size",
     "cuts",
     "find_size",
     "fold_rate",
     "from_tails",
     "largest_size",
-    "least_size",
     "noise_reach",
     "on_lattice",
     "pvalue_at",
@@ -80,9 +80,11 @@ __all__ = [
     "rounded_result",
     "rounding_of",
     "spread_distance",
+    "steady_size",
     "summed",
     "tie_slack",
     "valid_count",
     "valid_pmf",
     "valid_size",
+    "with_slope",
 ]

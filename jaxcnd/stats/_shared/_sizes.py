@@ -6,13 +6,26 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import anywhere, call_widened, is_traced, loop, rounded, xp
+from jaxcnd._numerics import (
+    anywhere,
+    call_widened,
+    each,
+    frozen,
+    is_traced,
+    loop,
+    on_host,
+    rounded,
+    special,
+    xp,
+)
 
 _GROWTH = 4
 """A power may cost the root of its size, so overshooting by this much only doubles the cost."""
+_SLOPE_SPAN = 0.02
+"""The power's slope in ``n`` is taken over this share of ``n`` each way, to smooth its ripple."""
 
 
-def least_size(is_enough: Callable[[Array], Array], most: Array) -> Array:
+def crossing_size(is_enough: Callable[[Array], Array], most: Array) -> Array:
     """Return an ``n`` that is enough while ``n - 1`` is not, or infinity past ``most``."""
 
     def step(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -26,6 +39,48 @@ def least_size(is_enough: Callable[[Array], Array], most: Array) -> Array:
         return anywhere((bracket[1] - bracket[0] > 1) & (bracket[0] < most))
 
     return loop(unfinished, step, (xp.zeros_like(most), xp.full_like(most, xp.inf)))[1]
+
+
+def steady_size(
+    all_enough: Callable[[Array, Array], Array],
+    top: Array,
+    bottom: Array,
+    stride: Array,
+    looks: Any,
+) -> Array:
+    """Walk down from ``top``, above which every size is enough, to the last that is, or ``bottom``.
+
+    ``all_enough(low, high)`` speaks for up to ``stride`` sizes at once. It may wrongly say no for
+    several, but not for one. After ``looks`` calls the walk stops short, at a size that is safe.
+    """
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        n, length, taken = state
+        low = xp.maximum(n - length, bottom)
+        passed = unfinished(state) & all_enough(low, xp.maximum(n - 1, low))
+        length = xp.where(passed, xp.minimum(2 * length, stride), xp.floor((n - low) / 2))
+        return xp.where(passed, low, n), length, taken + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        n, length, taken = state
+        return (n > bottom) & (length > 0) & (taken < looks)
+
+    start = top, stride, xp.zeros_like(top)
+    return loop(lambda state: anywhere(unfinished(state)), step, start)[0]
+
+
+def with_slope(n: Array, power: Callable[[Array], Array], wanted: Array, tooth: Any = 0.0) -> Array:
+    """Give ``n`` the derivative of the smooth curve through the sizes that have the wanted power.
+
+    ``tooth`` is the most sizes over which ``power`` can fail to rise.
+    """
+    if on_host():
+        return n
+    span = xp.ceil(xp.maximum(_SLOPE_SPAN * n, tooth))
+    sizes = xp.stack([n, xp.maximum(n - span, 1), n + span])
+    here, before, after = each(power, sizes)
+    slope = frozen((after - before) / (sizes[2] - sizes[1]))
+    return n + special.tangent_only((wanted - here) / slope)
 
 
 def find_size(search: Callable[..., Array], *args: Any, otherwise: str) -> Array:
