@@ -32,7 +32,7 @@ from jaxcnd._numerics.checks import (
     static_count,
     traceable,
 )
-from jaxcnd._numerics.closures import expose_tracers
+from jaxcnd._numerics.closures import expose_tracers, program_of
 from jaxcnd._numerics.derivatives import differentiable_once, is_differentiated, not_differentiable
 from jaxcnd._numerics.extras import require_extra
 from jaxcnd._numerics.gamma import whole_gamma
@@ -180,6 +180,7 @@ __all__ = [
     "pmf",
     "poison",
     "prng_key",
+    "program_of",
     "promote",
     "real",
     "repeat",

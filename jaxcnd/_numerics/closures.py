@@ -6,9 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from jaxcnd._numerics.meshes import on_current_mesh
 from jaxcnd._numerics.shards import varying_everywhere
+
+
+def program_of(traced: Any) -> Any:
+    """Return the ``Jaxpr`` that ``make_jaxpr`` made. Older JAX wraps it in a ``ClosedJaxpr``."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
 
 
 def expose_tracers(fn: Callable[..., Any], *like: Any) -> tuple[Any, tuple[Array, ...]]:
@@ -22,8 +28,7 @@ def expose_tracers(fn: Callable[..., Any], *like: Any) -> tuple[Any, tuple[Array
     if not slots:
         return fn, ()
     constants = [None if i in slots else const for i, const in enumerate(traced.consts)]
-    jaxpr: Any = traced.jaxpr
-    count = len(like)
+    jaxpr, count = program_of(traced), len(like)
 
     def explicit(*args: Any) -> Array:
         filled = list(constants)

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxcnd._numerics import shards
+from jaxcnd._numerics import program_of, shards
 
 _MOST_BYTES = 1 << 26
 """More than this is not kept, but made again for each batch of parameters."""
@@ -21,7 +21,7 @@ def drawn_once(
     XLA would make them anew in every turn of the search, and even for every theta in a turn.
     """
     traced = jax.make_jaxpr(simulate)(keys[0], shards.varying_everywhere(theta))
-    jaxpr: Any = traced.jaxpr
+    jaxpr = program_of(traced)
     key_input, theta_input = jaxpr.invars
     if _downstream(jaxpr.eqns, key_input)[1].isdisjoint(_variables(jaxpr.outvars)):
         raise ValueError(
