@@ -157,6 +157,8 @@ def traceable(subject: str) -> Iterator[None]:
     """Explain JAX's errors about a user's function that it cannot trace."""
     try:
         yield
+    except jax.errors.KeyReuseError:
+        raise
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"{subject} must be a function that JAX can trace. Use jax.numpy in place of math, "

@@ -16,6 +16,7 @@ from jaxcnd._numerics import (
     promote,
     real,
     special,
+    spent,
 )
 from jaxcnd.noise import Noise, require_noise, tail_of
 from jaxcnd.stats._shared import BATCH, analyse, check_pmf, valid_pmf
@@ -30,7 +31,7 @@ def free_statistic(key: Array, phi_x: Real, noise: Noise) -> Array:
     """
     require_noise(noise)
     centre = noise.quantile(PROBABILITY.check("phi_x", phi_x))
-    key = key_for_shards_of(prng_key(key), centre)
+    key = key_for_shards_of(spent(prng_key(key)), centre)
     return centre + noise.sample(key, batch_shape(centre, noise), centre.dtype)
 
 

@@ -28,6 +28,7 @@ from jaxcnd._numerics import (
     poison,
     prng_key,
     special,
+    spent,
     static_count,
     traceable,
 )
@@ -148,7 +149,7 @@ def _checked(
     if not is_traced(low, high) and np.any(np.greater(low, high)):
         raise ValueError(f"bounds must be (low, high) with low <= high, got {low} and {high}.")
     replicates = static_count("replicates", replicates, most=_MOST_REPLICATES)
-    args = prng_key(key), FINITE.check("observed", observed), low, high
+    args = spent(prng_key(key)), FINITE.check("observed", observed), low, high
     return args, _Method(simulate, depth, replicates)
 
 

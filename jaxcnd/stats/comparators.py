@@ -27,6 +27,7 @@ from jaxcnd._numerics import (
     prng_key,
     promote,
     special,
+    spent,
     static_count,
     uniform,
 )
@@ -153,7 +154,7 @@ def bootstrap_test(
 
 def _with_draws(test: Callable[..., TestResult], key: Array, *args: Any) -> TestResult:
     """Draw in the caller's precision whatever the sums run in, so that a key keeps its draws."""
-    key = functools.reduce(key_for_shards_of, jax.tree.leaves(args), prng_key(key))
+    key = functools.reduce(key_for_shards_of, jax.tree.leaves(args), spent(prng_key(key)))
     return analyse_groups(functools.partial(test, drawn=common_float(args)), *args, key)
 
 
@@ -216,7 +217,9 @@ def _conditional(
     drawn: np.dtype,
 ) -> TestResult:
     x, n, y, m, noise = promote(x, n, y, m, noise)
-    first, second = draw(noise, key, (2, *batch_shape(x, n, y, m, noise)), drawn).astype(x.dtype)
+    # A call that gives NaN in float64 is repeated in float32, with the same key.
+    key, shape = jax.random.clone(key), (2, *batch_shape(x, n, y, m, noise))
+    first, second = draw(noise, key, shape, drawn).astype(x.dtype)
     total = jnp.clip(jnp.round(x + y + second), 0, n + m) if kind == "plugin" else x + y
     stretch = 1 if kind == "nonprivate" else 2
     cut = y + first if kind == "nonprivate" else (y - x + first + total) / 2

@@ -9,18 +9,20 @@ from jax.extend.core import Literal
 
 from jaxcnd._numerics import program_of, shards
 
+Finish = Callable[[Any, Array], Array]
+
 _MOST_BYTES = 1 << 26
 """More than this is not kept, but made again for each batch of parameters."""
 
 
 def drawn_once(
     simulate: Callable[[Array, Array], Array], keys: Array, theta: Array
-) -> tuple[Any, Callable[[Any, Array], Array]]:
+) -> tuple[list[Array], Finish]:
     """Return a row of draws for each key, and what turns one row and a theta into a release.
 
     XLA would make them anew in every turn of the search, and even for every theta in a turn.
     """
-    traced = jax.make_jaxpr(simulate)(keys[0], shards.varying_everywhere(theta))
+    traced = jax.make_jaxpr(simulate)(jax.random.clone(keys)[0], shards.varying_everywhere(theta))
     jaxpr = program_of(traced)
     key_input, theta_input = jaxpr.invars
     if _downstream(jaxpr.eqns, key_input)[1].isdisjoint(_variables(jaxpr.outvars)):
@@ -37,7 +39,7 @@ def drawn_once(
     kept = [variable for variable in used if variable in keyed]
     size = len(keys) * sum(v.aval.size * v.aval.dtype.itemsize for v in kept)
     if not kept or size > _MOST_BYTES or jaxpr.effects:
-        return keys, simulate
+        return _reusable(keys, simulate)
 
     def half(equations: list[Any], inputs: list[Any], outputs: list[Any], *args: Any) -> Any:
         names = jaxpr.debug_info.with_unknown_names()
@@ -48,7 +50,21 @@ def drawn_once(
         theta = shards.varying_everywhere(theta)
         return half(late, [*kept, theta_input], jaxpr.outvars, *draws, theta)[0]
 
-    return jax.vmap(lambda key: half(early, [key_input], kept, key))(keys), finish
+    return _reusable(jax.vmap(lambda key: half(early, [key_input], kept, key))(keys), finish)
+
+
+def _reusable(draws: Any, finish: Finish) -> tuple[list[Array], Finish]:
+    """Hold keys as their words, or ``jax_debug_key_reuse`` would refuse a second theta."""
+    leaves, structure = jax.tree.flatten(draws)
+    is_key = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves]
+    generators = {i: jax.random.key_impl(x) for i, x in enumerate(leaves) if is_key[i]}
+
+    def from_words(row: list[Array], theta: Array) -> Array:
+        keys = {i: jax.random.wrap_key_data(row[i], impl=impl) for i, impl in generators.items()}
+        restored = [keys.get(i, x) for i, x in enumerate(row)]
+        return finish(jax.tree.unflatten(structure, restored), theta)
+
+    return [jax.random.key_data(x) if is_key[i] else x for i, x in enumerate(leaves)], from_words
 
 
 def _variables(atoms: list[Any]) -> list[Any]:
