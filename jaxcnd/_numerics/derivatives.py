@@ -13,10 +13,10 @@ from jaxcnd._numerics.tree import is_traced
 T = TypeVar("T")
 
 
-def not_differentiable(count: T, subject: str) -> T:
-    """Return ``count``, of which a derivative raises an error that names ``subject``."""
-    message = f"{subject} has no derivative in a count. Put jax.lax.stop_gradient around that."
-    return _never(message, count) if is_traced(count) else count
+def not_differentiable(tree: T, subject: str, argument: str = "a count") -> T:
+    """Return ``tree``, of which a derivative raises an error that names ``subject``."""
+    message = f"{subject} has no derivative in {argument}. Put jax.lax.stop_gradient around that."
+    return _never(message, tree) if is_traced(tree) else tree
 
 
 def differentiable_once(tree: T, subject: str) -> T:

@@ -37,6 +37,7 @@ from jaxcnd.stats._shared import (
     check_counts,
     check_noise,
     check_size,
+    held_whole,
     noise_reach,
     rounded_outward,
     tie_slack,
@@ -79,6 +80,7 @@ def binomial_interval(
     broadcastable(noisy_count=z, n=n, noise=noise)
     confidence = LEVEL.check("confidence", confidence)
     check_counts([noise], noisy_count=(z, n))
+    z, n = held_whole(noise, z), held_whole(noise, n)
     together = batch_size_for(n, BATCH // 8)
     invert = functools.partial(_interval, alternative=alternative, method=method, together=together)
     return analyse(invert, z, n, noise, 1 - confidence, data=[z], sizes=[n], narrow=rounded_outward)

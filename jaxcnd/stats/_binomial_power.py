@@ -27,6 +27,7 @@ from jaxcnd.stats._shared import (
     check_size,
     critical_cuts,
     fold_rate,
+    held_whole,
     rounding_of,
     valid_size,
 )
@@ -48,7 +49,7 @@ def binomial_power(
     0.0500
     """
     noise = check_noise(noise, sensitivity, alternative)
-    n, rates = check_size("n", n), check_rates(p, true_p)
+    n, rates = held_whole(noise, check_size("n", n)), check_rates(p, true_p)
     power = functools.partial(_power, alternative=alternative, together=batch_size_for(n, BATCH))
     return analyse(power, n, *rates, noise, LEVEL.check("alpha", alpha), data=rates[:2], sizes=[n])
 

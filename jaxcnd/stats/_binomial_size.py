@@ -118,24 +118,24 @@ class _Trial(NamedTuple):
     unit: Array
     alpha: Array
 
-    def count(self, n: Array, rate: Array) -> NoisyCount:
+    def noisy(self, n: Array, rate: Array) -> NoisyCount:
         return NoisyCount(self.tail, n, rate, self.sign, self.unit)
 
     def smooth_power(self, n: Array, alternative: Alternative) -> Array:
         """Return the power, or with whole noise the least that rounding the cuts could leave."""
-        null = self.count(n, self.p)
+        null = self.noisy(n, self.p)
         distance = spread_distance(null, self.alpha, null.reach(self.alpha), alternative)
         distance += self.tail.is_whole * (-1 if alternative == "less" else 1)
-        return self.count(n, self.true_p).outside(*cuts(distance, alternative), null.mean)
+        return self.noisy(n, self.true_p).outside(*cuts(distance, alternative), null.mean)
 
     def least_power(self, low: Array, high: Array, alternative: Alternative) -> Array:
         """Bound the power at sizes ``low`` to ``high``. Without jumps, one stands for all."""
         if not self.tail.is_whole:
-            return power_at(self.count(low, self.p), self.true_p, self.alpha, alternative)
+            return power_at(self.noisy(low, self.p), self.true_p, self.alpha, alternative)
         less, more = xp.where(self.sign > 0, low, high), xp.where(self.sign > 0, high, low)
-        null = _Either(self.count(less, self.p), self.count(more, self.p))
-        truth = _Either(self.count(more, self.true_p), self.count(less, self.true_p))
-        reach = self.count(high, self.p).reach(self.alpha)
+        null = _Either(self.noisy(less, self.p), self.noisy(more, self.p))
+        truth = _Either(self.noisy(more, self.true_p), self.noisy(less, self.true_p))
+        reach = self.noisy(high, self.p).reach(self.alpha)
         return truth.outside(*critical_cuts(null, self.alpha, reach, alternative), null.mean)
 
     def deviation(self, n: Array) -> Array:

@@ -33,6 +33,7 @@ from jaxcnd.stats._shared import (
     check_noise,
     check_size,
     fold_rate,
+    held_whole,
     pvalue_at,
     rounded_result,
     rounding_of,
@@ -70,6 +71,7 @@ def binomial_test(
     z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
     broadcastable(noisy_count=z, n=n, p=p, noise=noise)
     check_counts([noise], noisy_count=(z, n))
+    z, n = held_whole(noise, z), held_whole(noise, n)
     together = batch_size_for(n, BATCH)
     test = functools.partial(_test, alternative=alternative, method=method, together=together)
     rate = *fold_rate(p), rounding_of(p)

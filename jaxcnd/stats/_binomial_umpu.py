@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcnd._numerics import (
@@ -56,7 +57,8 @@ def binomial_umpu(n: int, p: Real, noise: Noise, alpha: Real = 0.05) -> Unbiased
 @jit_static("n")
 def _umpu(p: Array, noise: Noise, alpha: Array, n: int) -> UnbiasedRule:
     p, noise, alpha = promote(p, noise, alpha)
-    counts = jnp.arange(n + 1, dtype=p.dtype)
+    # The searches' derivatives are traced later, when a tracer that they closed over is gone.
+    counts: Any = np.arange(n + 1, dtype=p.dtype)
 
     def rule(tail: Tail, k: Array, s: Array) -> Array:
         return tail.cdf(jnp.abs(counts - k) - s)

@@ -30,6 +30,7 @@ from jaxcnd.stats._shared import (
     check_noise,
     check_pmf,
     critical_cuts,
+    held_whole,
     pvalue_at,
     rejection,
     rounded_result,
@@ -62,7 +63,7 @@ def exchangeable_test(
     """
     noise = check_noise(noise, sensitivity, alternative)
     null = _Pmf(check_pmf("null_pmf", null_pmf))
-    z, n = real("noisy_count", noisy_count), np.shape(null.pmf)[-1] - 1
+    z, n = held_whole(noise, real("noisy_count", noisy_count)), np.shape(null.pmf)[-1] - 1
     check_counts([noise], noisy_count=(z, n))
     test = functools.partial(_test, alternative=alternative)
     return analyse(test, z, null, noise, data=[z], sizes=[n], narrow=rounded_result)

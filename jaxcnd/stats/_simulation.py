@@ -20,11 +20,11 @@ from jaxcnd._numerics import (
     default_float,
     describe,
     finite_bounds,
-    frozen,
     is_traced,
     jit_static,
     laid_out_alike,
     local_platform,
+    not_differentiable,
     poison,
     prng_key,
     special,
@@ -153,10 +153,15 @@ def _checked(
     return args, _Method(simulate, depth, replicates)
 
 
+def _searched(tree: Any) -> Any:
+    """Refuse derivatives: of the arguments, and of a result for what ``simulate`` closes over."""
+    return not_differentiable(tree, "A search over simulations", "anything that it is given")
+
+
 def _model(key: Array, *arrays: Array, method: _Method) -> tuple[Model, Array]:
     """Return the model, and whether its traced arguments are valid."""
     simulate, depth, replicates = method
-    observed, *bounds = frozen(cast(arrays, default_float()))
+    observed, *bounds = _searched(cast(arrays, default_float()))
     low, high = jnp.broadcast_arrays(*bounds)
     with traceable("simulate"):
         shape = jax.eval_shape(lambda theta: jnp.asarray(simulate(key, theta)), low).shape
@@ -183,9 +188,8 @@ def _test(
 ) -> SimulationResult:
     model, ok = _model(key, observed, low, high, method=method)
     count, theta = most_typical(model)
-    return frozen(
-        SimulationResult(poison((1 + count) / (method.replicates + 1), ok), poison(theta, ok))
-    )
+    pvalue = (1 + count) / (method.replicates + 1)
+    return _searched(SimulationResult(poison(pvalue, ok), poison(theta, ok)))
 
 
 @jit_static("method")
@@ -193,9 +197,9 @@ def _interval(
     key: Array, observed: Array, low: Array, high: Array, alpha: Array, method: _Method
 ) -> SimulationInterval:
     model, ok = _model(key, observed, low, high, method=method)
-    needed = _needed(jnp.asarray(alpha), method.replicates).astype(model.low.dtype)
+    needed = _needed(_searched(jnp.asarray(alpha)), method.replicates).astype(model.low.dtype)
     ok &= (needed >= 1) & (alpha < 1)
-    low, high = frozen(furthest_accepted(model, needed))
+    low, high = _searched(furthest_accepted(model, needed))
     at_edge = ((low <= model.low) | (high >= model.high)) & (model.low < model.high)
     return SimulationInterval(
         poison(low, ok), poison(high, ok), at_edge & ok, jnp.isnan(low).any() & ok

@@ -21,6 +21,7 @@ from jaxcnd._numerics import (
     jit_static,
     key_for_shards_of,
     map_members,
+    not_differentiable,
     one_of,
     pmf,
     poison,
@@ -217,6 +218,7 @@ def _conditional(
     drawn: np.dtype,
 ) -> TestResult:
     x, n, y, m, noise = promote(x, n, y, m, noise)
+    x, y = not_differentiable((x, y), "A test that conditions on the total")
     # A call that gives NaN in float64 is repeated in float32, with the same key.
     key, shape = jax.random.clone(key), (2, *batch_shape(x, n, y, m, noise))
     first, second = draw(noise, key, shape, drawn).astype(x.dtype)
@@ -261,7 +263,9 @@ def _bootstrap(
         )
         return poison(from_tails(less, greater, alternative), ~jnp.isnan(simulated).any())
 
-    x, n, y, m, noise = promote(x, n, y, m, noise)
+    x, n, y, m, noise = not_differentiable(
+        promote(x, n, y, m, noise), "bootstrap_test", "its data or its noise"
+    )
     shape = batch_shape(x, n, y, m, noise)
     index, ok = jnp.arange(np.prod(shape, dtype=int)).reshape(shape), valid_size(n) & valid_size(m)
     sizes = poison(n, ok), poison(m, ok)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import pytest
 from jax.extend.core import Jaxpr
 
-from jaxcnd import stats
 from jaxcnd._numerics import expose_tracers
 
 

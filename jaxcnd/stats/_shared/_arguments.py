@@ -17,6 +17,7 @@ from jaxcnd._numerics import (
     broadcastable,
     can_widen,
     is_traced,
+    not_differentiable,
     one_of,
     real,
     xp,
@@ -62,6 +63,11 @@ def check_group_noise(noise: GroupNoise, sensitivity: Real, alternative: Alterna
 
 def valid_count(tail: Tail, count: Array) -> Array:
     return tail.valid() & (count == xp.round(count) if tail.is_whole else ~xp.isnan(count))
+
+
+def held_whole(noise: Noise, count: Array) -> Array:
+    """With whole noise the cuts jump between one count or size and the next, so it has no slope."""
+    return not_differentiable(count, "A test with whole noise") if is_whole(noise) else count
 
 
 def largest_size(dtype: Any) -> float:
