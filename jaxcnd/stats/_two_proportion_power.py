@@ -37,6 +37,7 @@ from jaxcnd.stats._shared import (
     check_size,
     crossing_size,
     find_size,
+    held_whole,
     largest_size,
     steady_size,
     valid_size,
@@ -74,6 +75,8 @@ def two_proportion_power(
     trial = _Trial(rate_x, rate_y, noises, alpha, difference)
     n, m = check_size("n", n), check_size("m", m)
     broadcastable(n=n, m=m, others=trial)
+    for one in noises.each:
+        n, m = held_whole(one, n), held_whole(one, m)
     power = functools.partial(_power, alternative=alternative)
     return analyse(power, trial, n, m, data=[], sizes=[n, m])
 
@@ -184,10 +187,11 @@ class _Planner(NamedTuple):
         effect = xp.abs(trial.rate_x - trial.rate_y - trial.difference)
         return xp.ceil(2 / (effect * xp.minimum(allocation, 1)))
 
-    def power(self, n: Array, m: Array, alternative: Alternative) -> Array:
+    def power(self, n: Array, m: Array, alternative: Alternative, smooth: bool = False) -> Array:
         trial, design = self.trial, self.design.resized(n, m)
         truth = xp.stack([trial.rate_x, trial.rate_y])
-        return power_of(self.tails, design, truth, trial.difference, trial.alpha, alternative)
+        test = trial.difference, trial.alpha, alternative
+        return power_of(self.tails, design, truth, *test, smooth)
 
 
 # NumPy leaves out most nodes, and so stays the quicker for a few questions however often asked.
@@ -207,11 +211,12 @@ def _sample_size(trial: _Trial, power: Array, allocation: Array, alternative: Al
         planner = _Planner.of(trial)
         fixed, wanted, share = frozen((planner, power, allocation))
 
-        def at(planner: _Planner, share: Array, n: Array) -> Array:
-            return planner.power(n, second_size(n, share), alternative)
-
         def is_enough(n: Array) -> Array:
-            return at(fixed, share, n) >= wanted
+            return fixed.power(n, second_size(n, share), alternative) >= wanted
+
+        def smooth_power(n: Array) -> Array:
+            m = second_size(n, share) + special.tangent_only(allocation * n)
+            return planner.power(n, m, alternative, smooth=True)
 
         most = xp.floor(largest_size(power.dtype) / xp.maximum(share, 1))
         ok = planner.is_valid() & (trial.alpha < power) & (power < 1) & POSITIVE.contains(share)
@@ -221,7 +226,6 @@ def _sample_size(trial: _Trial, power: Array, allocation: Array, alternative: Al
         dip = xp.where(ok, xp.minimum(fixed.longest_dip(share), most - n), 0.0)
         stride = xp.maximum(xp.ceil(dip / _LOOKS), 1)
         n = steady_size(lambda low, _: is_enough(low), n + dip, n, stride, 2 * _LOOKS)
-        tooth = dip if planner.design.has_whole_noise else 0.0
-        return poison(with_slope(n, functools.partial(at, planner, share), power, tooth), ok)
+        return poison(with_slope(n, smooth_power, power), ok)
 
     return map_members(one, *promote(trial, power, allocation))

@@ -103,3 +103,15 @@ REFUSED_AFTER_A_TRACE = {
 def test_a_slope_that_does_not_exist_is_an_error(name):
     with pytest.raises(TypeError, match="has no derivative"):
         jax.grad((REFUSED | REFUSED_AFTER_A_TRACE)[name])(jnp.asarray(3.0))
+
+
+@pytest.mark.slow
+def test_a_size_for_two_groups_with_whole_noise_follows_its_trend():
+    def size(args):
+        return stats.two_proportion_sample_size(
+            0.5, 0.55, whole(args[0]), alternative="less", allocation=args[1]
+        )
+
+    point, steps = np.array([0.05, 1.5]), np.array([0.002, 0.05])
+    differences = np.array([size(point + step) - size(point - step) for step in np.diag(steps)])
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(size))(point), differences / (2 * steps), 0.05)

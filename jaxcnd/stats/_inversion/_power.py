@@ -29,8 +29,12 @@ def power_of(
     difference: Array,
     alpha: Array,
     alternative: Alternative,
+    smooth: bool = False,
 ) -> Array:
-    """Return the chance of rejecting ``difference`` when ``truth`` holds the two rates."""
+    """Return the chance of rejecting ``difference`` when ``truth`` holds the two rates.
+
+    With ``smooth``, whole noise is spread over its cells, so that the power has no jumps.
+    """
     n, m, signs = design.n, design.m, SIDES[alternative]
     means, chance = xp.stack([n, m]) * truth, alpha / len(signs)
 
@@ -53,18 +57,26 @@ def power_of(
         cut -= sign * (truth[0] - truth[1] - difference)
         curve = (totals + m * cut) * (n / (n + m)), (totals - n * cut) * (m / (n + m))
         signed = [table if sign > 0 else table.mirrored() for table in counts]
-        return _beyond_curve(tails, signed, sign * means, *curve)
+        if smooth:
+            return _beyond_curve(signed[0].at(curve[0]), signed[1].at(curve[1]))
+        return _beyond_curve(*_cdfs_on_lattice(tails, signed, sign * means, *curve))
 
     return xp.clip(sum(map(one_side, signs)), 0, 1)
 
 
-def _beyond_curve(
+def _cdfs_on_lattice(
     tails: PerGroup, counts: list[Table], means: Array, first: Array, second: Array
-) -> Array:
-    """Integrate the chance that the first count is above the curve, over the second."""
+) -> tuple[Array, Array]:
+    """Return each count's cdf along the curve, which for whole noise passes between its values."""
     (x_tail, y_tail), (x, y) = tails.both, counts
-    above = 1 - _read(x, x_tail, on_lattice(x_tail, means[0], None, first)[1])
-    below = _read(y, y_tail, on_lattice(y_tail, means[1], second, None)[0])
+    first = on_lattice(x_tail, means[0], None, first)[1]
+    second = on_lattice(y_tail, means[1], second, None)[0]
+    return _read(x, x_tail, first), _read(y, y_tail, second)
+
+
+def _beyond_curve(first_cdf: Array, second_cdf: Array) -> Array:
+    """Integrate the chance that the first count is above the curve, over the second."""
+    above, below = 1 - first_cdf, second_cdf
     along = xp.sum((above[1:] + above[:-1]) / 2 * xp.diff(below))
     return above[0] * below[0] + along + above[-1] * (1 - below[-1])
 

@@ -69,14 +69,14 @@ def steady_size(
     return loop(lambda state: anywhere(unfinished(state)), step, start)[0]
 
 
-def with_slope(n: Array, power: Callable[[Array], Array], wanted: Array, tooth: Any = 0.0) -> Array:
+def with_slope(n: Array, power: Callable[[Array], Array], wanted: Array) -> Array:
     """Give ``n`` the derivative of the smooth curve through the sizes that have the wanted power.
 
-    ``tooth`` is the most sizes over which ``power`` can fail to rise.
+    ``power`` must have no jumps, since its derivatives would miss them.
     """
     if on_host():
         return n
-    span = xp.ceil(xp.maximum(_SLOPE_SPAN * n, tooth))
+    span = xp.ceil(_SLOPE_SPAN * n)
     sizes = xp.stack([n, xp.maximum(n - span, 1), n + span])
     here, before, after = each(power, sizes)
     slope = frozen((after - before) / (sizes[2] - sizes[1]))
