@@ -70,6 +70,15 @@ def binomial_interval(
     The one-sided bounds are uniformly most accurate. If noise has carried the count so far
     outside [0, n] that every rate is rejected, both ends are the nearer of 0 and 1.
 
+    Args:
+        noisy_count: The count, with its noise.
+        n: The number of trials.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        confidence: The least chance that the interval holds the true rate.
+        alternative: "two-sided", or "less" for an upper bound, or "greater" for a lower one.
+        method: That of ``binomial_test``.
+        sensitivity: What the noise is multiplied by.
+
     >>> low, high = jaxcnd.stats.binomial_interval(18.4, 30, jaxcnd.Tulap(1.0))
     >>> print(f"{low:.4f} {high:.4f}")
     0.4158 0.7855

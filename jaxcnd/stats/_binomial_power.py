@@ -45,6 +45,15 @@ def binomial_power(
 ) -> Array:
     """Return the exact chance that ``binomial_test`` rejects ``p`` when the rate is ``true_p``.
 
+    Args:
+        n: The number of trials.
+        p: The rate under the null.
+        true_p: The true rate.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        alpha: The test's level.
+        alternative: "two-sided", or "less" or "greater" for the true rate.
+        sensitivity: What the noise is multiplied by.
+
     >>> print(f"{jaxcnd.stats.binomial_power(100, 0.5, 0.5, jaxcnd.Tulap(1.0)):.4f}")
     0.0500
     """

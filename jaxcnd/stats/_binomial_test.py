@@ -57,11 +57,18 @@ def binomial_test(
 ) -> TestResult:
     """Test whether the rate behind ``noisy_count = Binomial(n, rate) + noise`` is ``p``.
 
-    Pass the noise and the ``sensitivity`` of the release, or for a whole one its ``DiscreteCND``.
-
     The p-value is exact. The one-sided tests are uniformly most powerful among all f-DP tests.
     The two-sided p-value is ``P(|Z - np| >= |z - np|)``; ``method="unbiased"`` shifts the two
     cuts so that no alternative is rejected less often than the null.
+
+    Args:
+        noisy_count: The count, with its noise.
+        n: The number of trials.
+        p: The rate under the null.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        alternative: "two-sided", or "less" or "greater" for the true rate.
+        method: "distance" or "unbiased", for a two-sided test.
+        sensitivity: What the noise is multiplied by.
 
     >>> print(f"{jaxcnd.stats.binomial_test(18.4, 30, 0.5, jaxcnd.Tulap(1.0)).pvalue:.4f}")
     0.2635

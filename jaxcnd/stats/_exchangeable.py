@@ -57,6 +57,13 @@ def exchangeable_test(
     alternative whose likelihood ratio is monotone in that direction. The two-sided test uses the
     distance from the null mean.
 
+    Args:
+        noisy_count: The count, with its noise.
+        null_pmf: The chance of each true count under the null, on a last axis.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        alternative: "two-sided", or "less" or "greater" for the count.
+        sensitivity: What the noise is multiplied by.
+
     >>> result = jaxcnd.stats.exchangeable_test(1.0, [0.25, 0.5, 0.25], jaxcnd.Tulap(1), "greater")
     >>> print(f"{result.pvalue:.2f}")
     0.50

@@ -67,6 +67,17 @@ def two_proportion_power(
 ) -> Array:
     """Return the chance that ``two_proportion_test`` rejects at these rates, to within 0.003.
 
+    Args:
+        n: The first group's size.
+        rate_x: The first group's true rate.
+        m: The second group's size.
+        rate_y: The second group's true rate.
+        noise: The noise on each count, or a pair with one for each.
+        alpha: The test's level.
+        alternative: "two-sided", or "less" or "greater" for the first rate.
+        difference: The first rate minus the second, under the null.
+        sensitivity: What the noise is multiplied by.
+
     >>> noise = jaxcnd.Tulap(0.1)
     >>> print(f"{jaxcnd.stats.two_proportion_power(400, 0.5, 400, 0.6, noise, 0.05, 'less'):.2f}")
     0.50

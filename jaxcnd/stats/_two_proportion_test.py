@@ -67,7 +67,8 @@ def two_proportion_test(
     statistic is ``noisy_x / n - noisy_y / m``, and "less" says that the true difference is lower.
     Method "inversion" takes its exact distribution at the pooled estimate of the rates, which is
     very nearly valid. Method "berger-boos" is valid at every sample size: it takes the largest
-    p-value over a ``1 - gamma`` interval for the pooled rate, and adds ``gamma``.
+    p-value over a ``1 - gamma`` interval for the pooled rate, and adds ``gamma``. Neither allows
+    repeated looks as data arrive.
 
     >>> result = jaxcnd.stats.two_proportion_test(10.3, 30, 19.7, 30, jaxcnd.Tulap(0.1), "less")
     >>> print(f"{result.pvalue:.4f}")
