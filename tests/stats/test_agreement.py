@@ -149,6 +149,7 @@ def test_one_element_a_batch_and_jit():
 
 
 @pytest.mark.usefixtures("in_numpy")
+@pytest.mark.slow
 def test_one_thread_and_several():
     def answers(q):
         with jax.enable_x64(False):

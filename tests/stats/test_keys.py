@@ -35,13 +35,11 @@ USES = {
     "plugin_test": lambda key: comparators.plugin_test(key, *GROUPS, NOISE).pvalue,
     "bootstrap_test": lambda key: comparators.bootstrap_test(key, *GROUPS, NOISE).pvalue,
 }
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in USES if name != "free_statistic"]
 
 
-def cases(*slow):
-    return ["free_statistic", *(pytest.param(name, marks=pytest.mark.slow) for name in slow)]
-
-
-@pytest.mark.parametrize("name", cases("simulation_test", "bootstrap_test"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["free_statistic", "simulation_test", "bootstrap_test"])
 def test_one_use_keeps_its_draws_and_a_second_is_an_error(name):
     use = USES[name]
     unchecked = use(jax.random.key(1))
@@ -53,7 +51,7 @@ def test_one_use_keeps_its_draws_and_a_second_is_an_error(name):
                 second(key)
 
 
-@pytest.mark.parametrize("name", cases(*list(USES)[1:]))
+@pytest.mark.parametrize("name", ["free_statistic", *SLOW])
 def test_a_trace_may_use_a_key_once(name):
     use = USES[name]
     with jax.debug_key_reuse(True):
