@@ -87,7 +87,7 @@ def in_numpy(monkeypatch):
 @pytest.mark.usefixtures("in_numpy")
 @pytest.mark.parametrize("kind", NOISES)
 def test_successes_and_failures_in_one_group(kind):
-    for q, alternative in questions(kind, 4):
+    for q, alternative in questions(kind, 8):
         pvalue, power, low, high = one_group(q.of_failures(), kind, OPPOSITE[alternative])
         mirrored = pvalue, power, 1 - float(high), 1 - float(low)
         assert_agree(one_group(q, kind, alternative), mirrored)
@@ -146,6 +146,17 @@ def test_one_element_a_batch_and_jit():
     noises = NOISES["whole"](batch.epsilon)
     assert_agree(stats.binomial_test(batch.x, batch.n, batch.p, noises).pvalue, expected[0])
     assert_agree(jax.jit(answers)(batch), expected, 2e-4, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("in_numpy")
+def test_one_element_a_batch_and_jit_for_two_groups():
+    def pvalue(q):
+        return stats.two_proportion_test(*q[:4], NOISES["whole"](q.epsilon)).pvalue
+
+    singles = [Question.drawn(seed, "whole") for seed in range(12)]
+    batch = Question(*np.array(singles).T)
+    assert_agree(jax.jit(pvalue)(batch), [*map(pvalue, singles)], atol=4e-4)
 
 
 @pytest.mark.usefixtures("in_numpy")

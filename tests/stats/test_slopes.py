@@ -45,6 +45,10 @@ SMOOTH = {
         lambda t, top, a, e: stats.free_pvalue(t, top * PHI, geometric(a), Tulap(e)),
         (0.3, 0.4, 0.8, 1.0),
     ),
+    "two_proportion_test": (
+        lambda x, y, e, d: stats.two_proportion_test(x, 20, y, 30, Tulap(e), difference=d).pvalue,
+        (10.3, 19.6, 1.0, 0.1),
+    ),
 }
 
 
