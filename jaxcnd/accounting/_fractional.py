@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import branch, is_differentiated, jit, not_differentiable, special
+from jaxcnd._numerics import branch, frozen, is_differentiated, jit, not_differentiable, special
 from jaxcnd.accounting._chords import along_chords
 from jaxcnd.accounting._rounds import FractionalRounds, Rounds
 
 T = TypeVar("T")
 _STRIDE = 0.01
-"""The next whole count is this share higher, so that the grid's own error is small beside the rise.
-The slope is then about 0.25% low."""
+"""A slope is taken over this share of a count, so that the grid's own error is small beside the
+rise. It is then about 0.25% low."""
 _MOST_COUNTS = 64
-"""Each count takes a composition of its own."""
+"""Each count takes a composition of its own, and another for its slope."""
 _ENDLESS = 1e300
 """Stands in for infinity in a weighted sum."""
 
@@ -30,11 +30,14 @@ def interpolated(
     answer: Callable[[tuple[Rounds, ...]], T],
     blend: Callable[[Array, T], T],
     rounds: tuple[Rounds, ...],
+    error: float | None = None,
 ) -> T:
     """Return ``blend(weights, answers)`` of whole runs whose weighted mean has these counts.
 
-    The first run rounds every count down. Each later one raises one more, the largest fraction
-    first, which makes the weights positive and the result continuous.
+    The first run rounds every count down. Each near run raises one more by 1, the largest fraction
+    first, which makes the weights positive and the result continuous. Each far run raises one by
+    a stride, and serves only for its slope. If the answer is a number with this relative ``error``,
+    a far slope that differs from the near one by more than that has met a bend, and is not used.
     """
     fractional = [r.times for r in rounds if isinstance(r, FractionalRounds)]
     if not fractional:
@@ -45,23 +48,39 @@ def interpolated(
         return answer(_with_counts(rounds, jnp.ceil(not_differentiable(counts, subject))))
 
     floors = jnp.floor(counts)
-    strides = jnp.maximum(jnp.floor(_STRIDE * floors), 1)
-    shares = (counts - floors) / strides
+    shares, strides = counts - floors, jnp.maximum(jnp.floor(_STRIDE * floors), 1)
     order = jnp.argsort(-shares)
-    weights = -jnp.diff(shares[order], prepend=1.0, append=0.0)
-    runs = floors + strides * (jnp.argsort(order) < jnp.arange(weights.size)[:, None])
-    needed = (weights > 0) | is_differentiated(counts)
+    ranks, has_slope = jnp.argsort(order), is_differentiated(counts)
 
+    def near_weights(shares: Array) -> Array:
+        return -jnp.diff(shares[order], prepend=1.0, append=0.0)
+
+    near = floors + (ranks < jnp.arange(counts.size + 1)[:, None])
+    use_far = has_slope & (strides > 1)
+    needed = jnp.concatenate([(near_weights(shares) > 0) | has_slope, use_far])
+    runs = jnp.concatenate([near, floors + jnp.diag(strides)])
+    answers: Any = _answers(lambda counts: answer(_with_counts(rounds, counts)), runs, needed)
+    if error is not None:
+        near_rise = answers[ranks + 1] - answers[ranks]
+        far_rise = (answers[len(near) :] - answers[0]) / strides
+        use_far &= jnp.abs(far_rise - near_rise) <= error * answers[0]
+
+    far = jnp.where(use_far, special.tangent_only(counts) / strides, 0.0)
+    weights = near_weights(jnp.where(use_far, frozen(shares), shares)).at[0].add(-far.sum())
+    return blend(jnp.concatenate([weights, far]), answers)
+
+
+def _answers(answer: Callable[[Array], T], runs: Array, needed: Array) -> T:
+    """Answer for each row of counts that is needed. The first stands in for the others."""
     # The one trace of this serves for its shape too.
-    of_run = jit(lambda counts: answer(_with_counts(rounds, counts)))
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_run, floors))
+    of_run = jit(answer)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_run, runs[0]))
 
     def if_needed(row: tuple[Array, Array]) -> Any:
         return branch(row[0], lambda: of_run(row[1]), lambda: blank)
 
-    answers = jax.lax.map(if_needed, (needed, runs))
-    stand_ins = jnp.where(needed, jnp.arange(weights.size), 0)
-    return blend(weights, jax.tree.map(lambda x: x[stand_ins], answers))
+    stand_ins = jnp.where(needed, jnp.arange(needed.size), 0)
+    return jax.tree.map(lambda x: x[stand_ins], jax.lax.map(if_needed, (needed, runs)))
 
 
 def _with_counts(rounds: tuple[Rounds, ...], counts: Array) -> tuple[Rounds, ...]:

@@ -75,7 +75,8 @@ def _put(question: Callable[..., Any], recipe: Recipe, *args: Any) -> Any:
 
 
 def epsilon_at(rounds: tuple[Rounds, ...], valid: Array, delta: Array, stretch: Array) -> Array:
-    epsilon = interpolated(lambda r: _grid.epsilon_at(r, delta, stretch), blend_epsilons, rounds)
+    on_grid = functools.partial(_grid.epsilon_at, delta=delta, stretch=stretch)
+    epsilon = interpolated(on_grid, blend_epsilons, rounds, error=_grid.TOLERANCE)
     return poison(epsilon, valid & PROBABILITY.contains(delta))
 
 

@@ -5,7 +5,8 @@ A question goes through ``_survey`` (a coarse look at each round), ``_plan`` (a 
 ``_profile``. Arrays have an axis for the two directions: removing a record, then adding one.
 """
 
+from jaxcnd.accounting._grid._plan import TOLERANCE
 from jaxcnd.accounting._grid._profile import profile
 from jaxcnd.accounting._grid._readings import delta_at, epsilon_at
 
-__all__ = ["delta_at", "epsilon_at", "profile"]
+__all__ = ["TOLERANCE", "delta_at", "epsilon_at", "profile"]
