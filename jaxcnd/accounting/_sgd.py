@@ -25,7 +25,7 @@ from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._mixtures import BinomialShift, Opposed
 from jaxcnd.accounting._rounds import FRACTION_HINT
 from jaxcnd.accounting._steps import Step
-from jaxcnd.accounting._subsample import subsample
+from jaxcnd.accounting._subsample import is_one, subsample
 from jaxcnd.accounting._truncation import truncated
 from jaxcnd.tradeoffs import GaussianDP, Neighbours, Relation, Tradeoff, with_relation
 
@@ -137,20 +137,20 @@ class Scheme(NamedTuple):
             xp: Any = jnp if is_traced(steps, f) else np
             is_short = (steps >= 0) & (steps < 1)
             share, steps = xp.where(is_short, steps, 1.0)[()], xp.where(is_short, 1.0, steps)[()]
-            if _is_one(rate) and isinstance(f, GaussianDP) and not self.cut:
+            if is_one(rate) and isinstance(f, GaussianDP) and not self.cut:
                 scaled = f.mu * xp.sqrt(xp.where(share > 0, share, 1.0))
                 f = GaussianDP(xp.where(share > 0, scaled, 0.0))
             else:
                 rate = rate * share
         step = self.step(f, rate, is_gaussian)
-        is_whole = _is_one(steps) and not isinstance(step, Step)
+        is_whole = is_one(steps) and not isinstance(step, Step)
         return with_relation(step if is_whole else compose(step, times=steps), self.relation)
 
     def step(self, f: Tradeoff, rate: Any, is_gaussian: bool) -> Tradeoff:
         swaps = self.neighbours == "replace" or self.sampling == "fixed"
         if self.cut and not is_gaussian:
             raise ValueError("max_batch_size is proved for GaussianNoise only.")
-        if _is_one(rate) and not self.cut:
+        if is_one(rate) and not self.cut:
             return f.group(2 if swaps else self.group)
         if self.sampling == "fixed" and self.neighbours == "add-remove" and is_gaussian:
             return subsample(f.group(2), rate)
@@ -164,7 +164,3 @@ class Scheme(NamedTuple):
             return BinomialShift(mu, rate, self.group)
         uncut = Opposed(mu, rate) if swaps else subsample(f, rate)
         return truncated(uncut, mu, rate, *self.cut) if self.cut else uncut
-
-
-def _is_one(value: Array) -> bool:
-    return not is_traced(value) and np.ndim(value) == 0 and bool(value == 1)

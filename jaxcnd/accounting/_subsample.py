@@ -11,6 +11,7 @@ from jaxcnd._numerics import PROBABILITY, Real, broadcastable, is_differentiated
 from jaxcnd.accounting._base import Accounted, is_guarantee, require_guarantee, ungrouped
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composed import Composed, EachWay
+from jaxcnd.accounting._from_renyi import RenyiBounded
 from jaxcnd.accounting._pmfs import Chances, Pair
 from jaxcnd.accounting._steps import Lopsided
 from jaxcnd.tradeoffs import (
@@ -22,6 +23,7 @@ from jaxcnd.tradeoffs import (
     invert_power,
     relation_of,
     untagged,
+    with_relation,
 )
 
 _ONE_RECORD = Relation("add-remove")
@@ -51,6 +53,9 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
         )
     if np.ndim(rate):
         broadcastable(f=f, rate=rate)
+    if isinstance(f, Composed | RenyiBounded) and is_one(rate):
+        # Their parts compose more tightly than their curve.
+        return with_relation(f, _ONE_RECORD)
     if isinstance(f, Pair):
         return SampledPair(f, rate)
     if isinstance(f, Composed) and f._is_lopsided:
@@ -62,6 +67,10 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     if isinstance(f, Composed):
         f = f.deepened()
     return Subsampled(f, rate)
+
+
+def is_one(value: Array) -> bool:
+    return not is_traced(value) and np.ndim(value) == 0 and bool(value == 1)
 
 
 class SampledPair(Pair):

@@ -34,6 +34,7 @@ def test_nesting_changes_nothing(name, precision):
     ways = [
         compose(compose(a, b, times=2), times=3),
         compose(compose(a, times=6), compose(b, times=6)),
+        compose(subsample(compose(a, b), 1), times=6),
         compose(compose(a, b), times=[1, 2, 3], schedule=True),
         compose(compose(a, b, times=np.array([1, 2])), times=2, schedule=True),
         functools.reduce(lambda total, _: compose(total, a, b), range(5), compose(a, b)),
@@ -73,6 +74,18 @@ def test_a_fractional_count_lies_between_the_whole_ones():
     np.testing.assert_allclose(epsilon(40.0), [low, high - low], rtol=1e-3)
     np.testing.assert_allclose(epsilon(40.25), [0.75 * low + 0.25 * high, high - low], rtol=1e-3)
     assert all(np.isnan(epsilon(bad)[0]) for bad in (0.5, -1.0, np.nan, np.inf))
+
+
+@pytest.mark.slow
+def test_counts_just_short_of_an_infinite_epsilon():
+    def epsilon(times):
+        # The steps' own deltas use up the target at 1,000 of them.
+        return compose(subsample(ApproxDP(1.0, 1e-6), 0.01), times=times).epsilon_at(1e-5)
+
+    traced = jax.jit(jax.value_and_grad(epsilon))
+    for whole, share in (995, 0.0), (995, 0.5), (990, 0.99):
+        low, rise = epsilon(whole), epsilon(whole + 1) - epsilon(whole)
+        np.testing.assert_allclose(traced(whole + share), [low + share * rise, rise], rtol=1e-4)
 
 
 @pytest.mark.slow
