@@ -1,5 +1,6 @@
 """The Renyi divergences that a guarantee implies."""
 
+import functools
 import math
 
 import jax
@@ -98,33 +99,34 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     terms = jnp.hstack([jnp.where(split, -jnp.inf, terms), finer - math.log(_SUBCELLS)])
     log_integral = logsumexp(terms, axis=1) + jnp.log(order * width)
 
-    log_unread = _log_unread(*frozen((f, order)))
+    log_unread, ceiling = _past_the_lines(f, order)
     unsettled = (floor > 0) & ~(log_unread < log_integral + _LOG_NEGLIGIBLE)
 
     above_one = jnp.where(order > 1, order - 1, 1.0)
     divergence = jnp.logaddexp(0.0, jnp.log(above_one) + log_integral) / above_one
     divergence = jnp.where(order > 1, divergence, special.safe_exp(log_integral))
-    return jnp.where(still_rising | unsettled, jnp.inf, divergence)
+    return jnp.where(still_rising | unsettled, ceiling, divergence)
 
 
-def _log_unread(f: Tradeoff, order: Array) -> Array:
-    """Return the log of the integral past the steepest line, or infinity if that is not known."""
+def _past_the_lines(f: Tradeoff, order: Array) -> tuple[Array, Array]:
+    """Bound the log of the integral past the steepest line, and the divergence itself."""
     if isinstance(f, Subsampled):
         # A low rate delays the tail's rise, so only the curve itself shows if there is one.
-        return _log_unread(f.f, order)
-    higher = 2 * order
+        return _past_the_lines(f.f, order)
+    orders, unknown = jnp.stack([order, 2 * order]), jnp.array(np.inf)
     if isinstance(f, RenyiBounded):
-        divergence = f._divergence(higher)
+        own, higher = jax.vmap(f._divergence)(orders)
     elif isinstance(f, Composed | EachWay):
-        divergence = _summed(f.recipe, higher)
+        own, higher = jax.lax.map(functools.partial(_summed, f.recipe), orders)
     elif f._is_precise and not f._is_proven:
         # Nothing bounds a user's curve further out, so its last term stands for the rest.
-        epsilon, floor = f._steepest_line()
+        epsilon, floor = frozen(f)._steepest_line()
         vanishes = (f._power(jnp.zeros(())) == 0) & (floor < _UNREADABLE)
-        return jnp.where(vanishes, special.safe_log(floor) + (order - 1) * epsilon, jnp.inf)
+        last_term = special.safe_log(floor) + (order - 1) * epsilon
+        return jnp.where(vanishes, last_term, unknown), unknown
     else:
-        return jnp.array(np.inf)
-    # By Markov's inequality, delta is at most exp((higher - 1) (divergence - epsilon)).
-    epsilon, floor = f._steepest_line()
-    beyond = (higher - 1) * divergence - order * epsilon
-    return jnp.logaddexp(special.safe_log(floor) + (order - 1) * epsilon, beyond)
+        return unknown, unknown
+    # By Markov's inequality, delta is at most exp((a - 1) (divergence - epsilon)) for any order a.
+    epsilon, floor = frozen(f)._steepest_line()
+    beyond = (orders[1] - 1) * higher - order * epsilon
+    return jnp.logaddexp(special.safe_log(floor) + (order - 1) * epsilon, beyond), own

@@ -123,7 +123,8 @@ def test_renyi_of_a_sample_of_lines():
     assert exact < renyi(subsample(from_zcdp(0.5), 0.1), 2) < 0.1
     # This tail rises only past the last of the lines.
     rare = compose(subsample(GaussianDP(1.0), 1e-14))
-    assert renyi(subsample(rare, 0.5), 100) == np.inf
+    np.testing.assert_allclose(renyi(subsample(rare, 0.5), 100), 50 + np.log(1e-14) / 0.99, 1e-4)
+    assert renyi(subsample(from_zcdp(0.5), 0.01), 32) == 16
 
 
 def test_calibrate_rising_and_falling_targets():
