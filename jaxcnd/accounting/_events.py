@@ -42,6 +42,8 @@ PEER_RELATIONS = {
 }
 _WIDEST_SHIFT = 10**6
 """Discrete Laplace noise has a privacy loss for each whole number up to its sensitivity."""
+_LARGEST_MULTIPLIER = 1e100
+"""The peer squares a noise multiplier. A larger one is lowered, which is safe."""
 
 
 class UnsupportedEvent(ValueError):
@@ -237,24 +239,34 @@ def _by_renyi(event: Any, neighbours: str) -> Tradeoff:
     accountant = peer.rdp.RdpAccountant(neighboring_relation=relation)
     # The peer checks few parameters, and a negative count would take privacy loss away.
     _whole(event.event, neighbours)
-    event = _with_floats(event)
     try:
-        accountant.compose(event)
+        with np.errstate(invalid="ignore"):
+            accountant.compose(_for_the_peer(event))
     except (peer.UnsupportedEventError, ZeroDivisionError):
         raise UnsupportedEvent(f"{_kind(event)} is not supported for {event.event}.") from None
-    return from_renyi(accountant.orders, np.maximum(accountant.rdp, 0))
+    overflowed = np.isnan(accountant.rdp)
+    return from_renyi(
+        accountant.orders, np.where(overflowed, np.inf, np.maximum(accountant.rdp, 0))
+    )
 
 
-def _with_floats(event: Any) -> Any:
-    """Make each real parameter a Python float, since the peer skips a Gaussian with any other."""
+def _for_the_peer(event: Any) -> Any:
+    """Rewrite an event so that the peer reads it rightly.
+
+    It skips a Gaussian whose parameter is not a Python float, and counts what runs zero times.
+    """
+    if _kind(event) == "SelfComposedDpEvent" and _is_zero(event.count):
+        return require_extra("dp_accounting", "dp-accounting").NoOpDpEvent()
     attr = require_extra("attr", "dp-accounting")
 
     def converted(field: Any) -> Any:
         value = getattr(event, field.name)
         if field.name == "events":
-            return [*map(_with_floats, value)]
+            return [*map(_for_the_peer, value)]
         if field.name == "event":
-            return _with_floats(value)
+            return _for_the_peer(value)
+        if field.name == "noise_multiplier":
+            return min(float(value), _LARGEST_MULTIPLIER)
         return float(value) if field.type is float else value
 
     return attr.evolve(

@@ -74,3 +74,13 @@ class Broken(Step):
 def test_a_nan_inside_the_accountant_reads_as_no_privacy():
     f = compose(Broken(), GaussianDP(0.1), times=2)
     assert f.epsilon_at(1e-5) == np.inf and f.delta_at(1) == 1
+
+
+def test_the_best_of_several_runs_at_the_extremes():
+    def epsilon(*events):
+        best = dp.dp_event.RepeatAndSelectDpEvent(dp.ComposedDpEvent(list(events)), 10, 1)
+        return from_event(best).epsilon_at(1e-5)
+
+    plain, never = dp.GaussianDpEvent(1.0), dp.SelfComposedDpEvent(dp.GaussianDpEvent(0.0), 0)
+    assert epsilon(dp.PoissonSampledDpEvent(0.1, dp.GaussianDpEvent(1e-155))) == np.inf
+    assert epsilon(plain, dp.GaussianDpEvent(1e200)) == epsilon(plain, never) == epsilon(plain)
