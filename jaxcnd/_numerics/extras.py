@@ -12,7 +12,7 @@ def require_extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except Exception as error:
-        if isinstance(error, ModuleNotFoundError) and error.name == package:
+        if isinstance(error, ModuleNotFoundError) and error.name in (package, module):
             raise ImportError(f"{needs}. Run: pip install {package}") from error
         # A release that predates this JAX or NumPy can fail with any kind of error.
         raise ImportError(
