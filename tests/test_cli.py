@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+import runpy
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import jaxcnd
+from jaxcnd import montecarlo
 from jaxcnd.cli import main
 from tests.stats import direct, whole
 
@@ -43,6 +45,7 @@ def test_sample_writes_draws_and_keeps_existing_files(run, tmp_path):
     assert not np.array_equal(np.load(path), draws) and list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_the_salk_trial_noisy_and_raw(run):
     report = json.loads(
         run("test 57.4 200745 141.7 201229 --noisy --epsilon 1 --alternative less --json")[1]
@@ -99,11 +102,13 @@ def test_plan(run, tmp_path):
         assert status == 1 and message in errors
 
 
+@pytest.mark.slow
 def test_one_group(run):
     out = run("test 18.4 30 --noisy --epsilon 1")[1]
     assert "p-value: 0.2635" in out and "95% interval (0.4158, 0.7855)" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("typed", "clean"),
     [
@@ -127,6 +132,7 @@ def test_a_whole_noisy_count_needs_its_flag(run):
     assert not run("test 12.1 100 --noisy --epsilon 1")[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["", "--seed 1"])
 def test_a_whole_release_can_be_analysed_again_as_printed(run, source):
     released = run(f"test 1 100 --epsilon 0.5 --p 5% --whole {source}")[1]
@@ -175,6 +181,7 @@ def test_intervals_show_their_width_or_why_they_have_none(run):
     assert errors.count("\n") == 1 and "warning: noisy_count lies so far outside" in errors
 
 
+@pytest.mark.slow
 def test_account_in_an_attackers_terms(run, tmp_path):
     line = "account --rate 0.01 --steps 500 --neighbours replace --json"
     report = json.loads(run(f"{line} --tpr 5% --plot {tmp_path}/curve.png")[1])
@@ -195,6 +202,23 @@ def test_account_both_ways(run):
     assert "sigma 0.9685" in run("account --epsilon 3 --rate 256/60000 --steps 14063")[1]
 
 
+def test_a_study_of_uniform_pvalues_is_reported_as_such(run, tmp_path, monkeypatch):
+    def uniform(fn, key, replicates, points, **_):
+        return montecarlo.Estimate(points, None)
+
+    monkeypatch.setattr(montecarlo, "ecdf", uniform)
+    status, out, _ = run("study --quick --replicates 400 --output", tmp_path)
+    verdicts = {row.split(" | ")[0]: row.endswith("yes |") for row in out.splitlines()}
+    assert status == 0 and len(list(tmp_path.glob("*.png"))) == 5
+    assert verdicts["| Inversion, level 0.05: every rate is inside the band"]
+    assert not verdicts["| DP normal, level 0.01: about 0.016, every rate outside the band"]
+    assert not verdicts["| Power: inversion is above plug-in"]
+    with (tmp_path / "power.csv").open() as file:
+        cells = {(row["rejected"], row["stderr"]) for row in csv.DictReader(file)}
+    assert cells == {("0.05", f"{(0.05 * 0.95 / 400) ** 0.5:.6f}")}
+
+
+@pytest.mark.slow
 def test_the_quick_study(run, tmp_path):
     status, out, _ = run("study --quick --output", tmp_path)
     assert status == 0 and "not the paper's settings" in out
@@ -213,6 +237,7 @@ def test_the_quick_study(run, tmp_path):
     assert "--overwrite" in run("study --quick --output", tmp_path)[2]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_leaves_nothing_behind(tmp_path):
     # A background job inherits an ignored SIGINT, so the child restores the usual handler.
@@ -298,3 +323,10 @@ def test_errors_are_one_line_and_hide_counts(run, line, message):
     status, out, errors = run(line)
     assert status != 0 and not out and errors.count("\n") == 1
     assert message in errors and "31337" not in errors
+
+
+def test_the_package_runs_as_a_module(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["jaxcnd", "--version"])
+    with pytest.raises(SystemExit) as stopped:
+        runpy.run_module("jaxcnd", run_name="__main__")
+    assert stopped.value.code == 0 and jaxcnd.__version__ in capsys.readouterr().out

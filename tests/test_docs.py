@@ -14,7 +14,7 @@ EXAMPLES = {
 }
 
 
-SLOW = {"recipes.md": pytest.mark.slow, "repro.md": pytest.mark.slow}
+SLOW = dict.fromkeys((page.name for page in (ROOT / "docs").glob("*.md")), pytest.mark.slow)
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,7 @@ def test_every_distribution_is_in_noise():
     assert {package(cls.__module__) for cls in classes} == {"noise"}
 
 
+@pytest.mark.slow
 def test_a_family_added_from_the_page_alone():
     page, names = (ROOT / "docs" / "architecture.md").read_text(), {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)

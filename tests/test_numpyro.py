@@ -10,6 +10,7 @@ from jaxcnd import LaplaceNoise, Tulap
 from jaxcnd.numpyro import Privatized
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
 def test_a_posterior_against_quadrature():
     def model():
@@ -27,6 +28,7 @@ def test_a_posterior_against_quadrature():
     np.testing.assert_allclose(reached, levels, atol=0.03)
 
 
+@pytest.mark.slow
 def test_it_is_a_batched_pytree():
     distribution = jax.jit(lambda d: d)(Privatized(np.array([0.0, 10.0]), Tulap(1.0), 2.0))
     draws = distribution.sample(jax.random.key(0), (20_000,))

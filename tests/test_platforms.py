@@ -25,6 +25,7 @@ def lowered(platform, fn, *args):
     return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
 
 
+@pytest.mark.slow
 def test_wide_blocks_and_unpacked_lanes_give_the_right_answers(as_on_an_accelerator):
     z, cdf = np.linspace(-3, 33, 70_000), lambda x: direct.tulap_cdf(x, 1.0)
     found = stats.binomial_test(z, 30, 0.5, Tulap(1.0), "less").pvalue

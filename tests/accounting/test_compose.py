@@ -49,6 +49,7 @@ def test_a_sweep_against_dp_accounting():
         assert_tight(ours, sgd_pld(*run, grid=ours * 3e-5).get_epsilon_for_delta(delta), below=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sigma", "steps"), [(1.0, 1), (0.3, 50), (20.0, 1000), (1000.0, 5_000_000)]
 )
@@ -76,6 +77,7 @@ def test_gaussians_compose_exactly():
     assert compose(GaussianDP([0.3, 0.2]), times=[1, 4], schedule=True).mu == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_tiny_deltas_with_subsampling_against_exact_tails():
     # Sums of positive terms keep their relative accuracy, which an FFT does not.
     step, rate, losses = 2e-3, 0.05, np.arange(-26, 4000) * 2e-3
@@ -127,6 +129,7 @@ def test_extreme_parameters():
     )
 
 
+@pytest.mark.slow
 def test_huge_losses_and_huge_nested_counts():
     assert sgd(1 / 40, 1.0, 2).delta_at(
         GaussianDP(40 * np.sqrt(2)).epsilon_at(1e-5)
@@ -241,6 +244,7 @@ def test_float32_programs_get_float64_or_a_refusal(float32):
             jax.jit(traced)(0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "sigma"), [(3.0, 0.9685), (0.01, None)])
 def test_calibrating_dp_sgd(target, sigma, float32):
     def epsilon(s):
@@ -275,6 +279,7 @@ def test_the_compiled_and_the_host_route_agree():
     assert_tight(long.epsilon_at(1e-5), GaussianDP(2.0).epsilon_at(1e-5))
 
 
+@pytest.mark.slow
 def test_closed_forms_are_read_in_float64_too(float32):
     gaussians = [
         dp_sgd(2.0, 1, 1),

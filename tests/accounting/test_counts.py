@@ -26,9 +26,8 @@ def test_nested_zcdp_adds_up():
     assert nested.epsilon_at(1e-6) == pytest.approx(2.152, abs=5e-4)
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "zcdp" else pytest.param(n, marks=pytest.mark.slow) for n in PARTS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PARTS)
 def test_nesting_changes_nothing(name, precision):
     a, b = PARTS[name]()
     ways = [
@@ -63,7 +62,6 @@ def test_the_slope_in_the_batch_size():
     assert slope == pytest.approx(0.00161, rel=0.01)
 
 
-@pytest.mark.slow
 def test_a_fractional_count_lies_between_the_whole_ones():
     @jax.jit
     @jax.value_and_grad

@@ -21,6 +21,7 @@ def one_step_delta(epsilon, sigma, rate):
     )
 
 
+@pytest.mark.slow
 def test_one_rare_loss_decides_a_tiny_delta(float32):
     # The other steps add up to about 1e-3, which moves this by a part in a thousand.
     alone = 1e4 * one_step_delta(8, 1, 1e-5)
@@ -127,6 +128,7 @@ def test_gradients_through_nesting():
     assert jax.jit(jax.grad(spent))(0.8) == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_pure_dp_stays_pure(float32):
     twice, thrice = compose(ApproxDP(1.0), times=2), compose(ApproxDP(0.5), times=3)
     assert subsample(twice, 0.1).epsilon_at(0) == pytest.approx(np.log1p(0.1 * np.expm1(2)))
@@ -134,6 +136,7 @@ def test_pure_dp_stays_pure(float32):
     assert thrice.power(0.0) == 0 and ApproxDP(400.0).group(2).epsilon_at(0) == 800
 
 
+@pytest.mark.slow
 def test_a_group_of_a_run(float32):
     shifts = np.arange(9)
     mixture = pld.from_mixture_gaussian_mechanism(
@@ -145,6 +148,7 @@ def test_a_group_of_a_run(float32):
         assert_tight(sgd(10, 1.0, 100).group(k).epsilon_at(1e-5), GaussianDP(k).epsilon_at(1e-5))
 
 
+@pytest.mark.slow
 def test_composing_groups():
     grouped = subsample(GaussianDP(0.2), 1.0).group(3)
     for delta in 1e-5, 1e-15:
@@ -175,6 +179,7 @@ def test_a_users_curve_is_safe_in_either_order():
     assert renyi(compose(step, adding, times=10), 4) == pytest.approx(divergence, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_renyi_at_high_orders_and_huge_losses():
     assert renyi(GaussianDP(200.0), 1e4) == 2e8
     assert renyi(subsample(GaussianDP(200.0), 0.5), 1e4) == pytest.approx(2e8, rel=1e-6)
@@ -201,6 +206,7 @@ def test_an_endless_loss_in_the_inverse_direction_counts(delta):
     assert delta == 0.1 or 9.9 < ours.epsilon_at(1e-3) < 10
 
 
+@pytest.mark.slow
 def test_a_group_keeps_an_endless_loss_in_the_inverse_direction():
     c = 1 / (1 + np.e)
     for delta in 1e-5, 1e-11:
@@ -221,6 +227,7 @@ def test_one_sided_slopes_where_a_parameter_is_zero():
     assert jax.grad(lambda q: subsample(GaussianDP(1.0), q).delta_at(1.0))(1e-200) == 0
 
 
+@pytest.mark.slow
 def test_a_composition_inside_another_keeps_its_tail():
     scheduled = compose(sgd(10, 1.0, 20), times=[2, 3], schedule=True)
     assert_tight(scheduled.epsilon_at(1e-15), GaussianDP(1.0).epsilon_at(1e-15))

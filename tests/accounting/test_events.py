@@ -41,6 +41,7 @@ def test_against_the_pld_accountant(event, relation, float32):
     assert ours.get_delta(0.2) == pytest.approx(peer.get_delta(0.2), rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("relation", [REPLACE, ZERO])
 def test_randomised_response_counts_every_time(relation):
     p = 0.6 / 4 + 0.4 * np.eye(4)[0]
@@ -50,6 +51,7 @@ def test_randomised_response_counts_every_time(relation):
     assert_tight(from_event(event, neighbours=relation).epsilon_at(0.01), exact)
 
 
+@pytest.mark.slow
 def test_events_that_only_the_renyi_accountant_has():
     for event, relation in [
         (events.ZCDpEvent(0.02, 0.1), ADD),
@@ -196,6 +198,7 @@ def test_a_discrete_laplace_parameter_of_zero_is_no_noise_as_for_the_peer():
     np.testing.assert_allclose([traced(a) for a in (0.0, 0.5, -0.5)], [np.inf, 0.5, np.nan])
 
 
+@pytest.mark.slow
 def test_dp_accounting_stays_optional():
     code = "import sys; from jaxcnd.accounting import *; sys.exit('dp_accounting' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -73,6 +73,7 @@ def test_the_edges():
     assert from_renyi([2, np.inf], [np.inf, 1]).epsilon_at(1e-200) == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_its_noise_is_narrower_than_the_gaussian_mechanisms(float32):
     f = from_zcdp(0.5)
     assert 2 * CND(f).cdf(0.5) - 1 == pytest.approx(f.delta_at(0), rel=1e-5)

@@ -27,19 +27,16 @@ def chance_in_a_cut_batch():
     return 0.5 * binom.pmf(others, 9, 0.5) @ np.minimum(1, 5 / (others + 1))
 
 
-def slow(build, seen):
-    return pytest.param(build, seen, marks=pytest.mark.slow)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "seen"),
     [
         (run(neighbours="replace"), 0.5),
-        slow(run(), 0.5),
-        slow(run(sampling="fixed"), 0.5),
-        slow(run(group=3), 7 / 8),
-        slow(run(max_batch_size=5, dataset_size=10), chance_in_a_cut_batch()),
-        slow(mixture, 0.5),
+        (run(), 0.5),
+        (run(sampling="fixed"), 0.5),
+        (run(group=3), 7 / 8),
+        (run(max_batch_size=5, dataset_size=10), chance_in_a_cut_batch()),
+        (mixture, 0.5),
     ],
 )
 def test_no_noise_gives_away_every_example_that_is_seen(build, seen, float32):

@@ -38,6 +38,7 @@ def test_the_curve_and_its_readings_are_exact(precision):
         np.testing.assert_allclose(f.epsilon_at(delta), exact, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_composing_and_sampling_against_enumeration():
     for p, q in PAIRS[:3]:
         exact = pair_epsilon(repeated(p, 4), repeated(q, 4), 0.05)
@@ -84,13 +85,14 @@ def test_a_sampled_pairs_slope_in_the_rate():
     np.testing.assert_allclose([slope(0.0), slope(0.5)], [0.95, 0.95 / 0.525])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pair", "rate"),
     [
         (([0.8, 0.2], [0.99, 0.01]), 0.01),
-        pytest.param(([0.99, 0.01], [0.8, 0.2]), 0.01, marks=pytest.mark.slow),
-        pytest.param(([0.8, 0.2], [1.0, 0.0]), 0.3, marks=pytest.mark.slow),
-        pytest.param(([0.8, 0.2], [0.99, 0.01]), 1.0, marks=pytest.mark.slow),
+        (([0.99, 0.01], [0.8, 0.2]), 0.01),
+        (([0.8, 0.2], [1.0, 0.0]), 0.3),
+        (([0.8, 0.2], [0.99, 0.01]), 1.0),
     ],
 )
 def test_sampling_keeps_the_directions_of_a_composition_of_pairs(pair, rate):
@@ -146,7 +148,8 @@ def test_renyi_against_the_definition():
     np.testing.assert_allclose(renyi(from_pmfs(p, q), np.r_[1, orders]), exact, rtol=1e-9)
 
 
-@pytest.mark.parametrize("times", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("times", [1, 3])
 def test_gradients_in_both_distributions(times):
     def ours(logits):
         f = from_pmfs(*jax.nn.softmax(logits.reshape(2, -1)))

@@ -34,6 +34,7 @@ def assert_inverse_and_monotone(f, delta, slack, floor=0.0):
     assert f.epsilon_at(delta / 10) + step >= epsilon
 
 
+@pytest.mark.slow
 @each_family
 @settings(max_examples=60)
 @given(data=st.data(), rate=RATES, delta=DELTAS)
@@ -79,10 +80,8 @@ def apply(f, epsilon, operation, rate, count):
 NESTINGS = ["ccs", "csc", "cgg", "scg", "sss", "sgc", "gcc", "gsg", "ggs"]
 
 
-@pytest.mark.parametrize(
-    "nesting",
-    [n if n in ("scg", "sgc") else pytest.param(n, marks=pytest.mark.slow) for n in NESTINGS],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("nesting", NESTINGS)
 @settings(max_examples=6)
 @given(epsilon=decades(-5, 2.5), rate=RATES, count=st.sampled_from([2, 3, 20]))
 def test_pure_dp_stays_pure_through_any_nesting(nesting, epsilon, rate, count):

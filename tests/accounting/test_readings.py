@@ -56,7 +56,6 @@ def test_advantage():
     assert advantage(GaussianDP(1.0)) == pytest.approx(2 * stats.norm.cdf(0.5) - 1)
 
 
-@pytest.mark.slow
 def test_gaussian_mu():
     def exact_mu(epsilon):
         return -2 * stats.norm.ppf(1 / (1 + np.exp(epsilon)))
@@ -80,6 +79,7 @@ def test_gaussian_mu_finds_the_right_corner_and_distrusts_an_endless_rise():
     assert gaussian_mu(subsample(GaussianDP(1.0), 0.01), slack=0.0).mu >= 1
 
 
+@pytest.mark.slow
 def test_renyi_against_closed_forms_and_the_peer():
     order = np.array([1.5, 2.0, 10.0, 256.0])
     np.testing.assert_allclose(
@@ -127,6 +127,7 @@ def test_renyi_of_a_sample_of_lines():
     assert renyi(subsample(from_zcdp(0.5), 0.01), 32) == 16
 
 
+@pytest.mark.slow
 def test_calibrate_rising_and_falling_targets():
     mu = calibrate(lambda mu: GaussianDP(mu).power(0.01), [0.05, 0.5], (0.0, 10.0))
     np.testing.assert_allclose(mu, stats.norm.ppf([0.05, 0.5]) - stats.norm.ppf(0.01))

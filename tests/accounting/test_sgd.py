@@ -77,6 +77,7 @@ def test_fixed_batches_under_replacement_are_the_symmetric_subsampled_curve():
     assert np.diff([f.epsilon_at(1e-5) for f in many]) > 0
 
 
+@pytest.mark.slow
 def test_whole_batches_and_empty_runs():
     assert dp_sgd(2, 1, 16, group=3).mu == 6 and dp_sgd(2, 1, 16, neighbours="replace").mu == 4
     for options in {"neighbours": "replace"}, {"group": 2}, CUT:
@@ -87,6 +88,7 @@ def test_whole_batches_and_empty_runs():
     np.testing.assert_allclose(roomy.epsilon_at(1e-5), dp_sgd(1, 0.01, 10).epsilon_at(1e-5), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_runs_becomes_noise(float32):
     f = dp_sgd([1.0, 2.0], 0.05, 100, neighbours="replace")
     singles = [dp_sgd(sigma, 0.05, 100, neighbours="replace").epsilon_at(1e-5) for sigma in (1, 2)]

@@ -8,6 +8,7 @@ from jaxcnd import CND, ApproxDP, GaussianDP, GaussianNoise, LaplaceDP, LaplaceN
 from tests import curves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise", [Tulap(1.0, 0.01), CND(GaussianDP(1.0)), LaplaceNoise(0.5)], ids=repr
 )

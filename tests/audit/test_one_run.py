@@ -25,6 +25,7 @@ def test_false_alarms_against_randomised_response_which_is_the_worst_case(epsilo
     assert 0.005 < stats.binom.sf(least - 1, 200, special.expit(epsilon)) <= 0.05
 
 
+@pytest.mark.slow
 def test_false_alarms_and_power_against_gaussian_noise():
     rng, (runs, canaries, guesses) = np.random.default_rng(0), (4000, 1000, 100)
     coins = rng.choice([-0.5, 0.5], (runs, canaries))
@@ -35,6 +36,7 @@ def test_false_alarms_and_power_against_gaussian_noise():
     assert np.mean(correct >= least_rejected(guesses, canaries, GaussianDP(0.4))) > 0.9
 
 
+@pytest.mark.slow
 def test_any_guarantee_can_be_audited():
     assert audit.one_run(900, 1000, 10_000, accounting.dp_sgd(2, 0.01, 1000)).violated is True
     one_order = PiecewiseLinear([0, 0.1, 1], [1, 0.5, 0])

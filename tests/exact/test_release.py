@@ -142,6 +142,7 @@ def test_goodness_of_fit(build, seeded):
     assert stats.kstest(noise, lambda x: np.asarray(CND(f).cdf(x))).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
 def test_whole_numbers_follow_the_discrete_laplace(seeded):
     discrete, peer, k = DiscreteCND(ApproxDP(0.8)), stats.dlaplace(0.8), np.arange(-6, 7)
@@ -222,15 +223,14 @@ class ReadsAGlobal(Tradeoff):
 compiled_once = jax.jit(reads_a_global)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
         lambda: CustomTradeoff(reads_a_global),
         ReadsAGlobal,
         lambda: accounting.subsample(CustomTradeoff(reads_a_global), 1.0),
-        pytest.param(
-            lambda: accounting.compose(CustomTradeoff(reads_a_global)), marks=pytest.mark.slow
-        ),
+        lambda: accounting.compose(CustomTradeoff(reads_a_global)),
     ],
 )
 def test_a_release_never_uses_a_stale_curve(build, float32):

@@ -22,6 +22,7 @@ def all_at_once(count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [None, 64])
 def test_mean_against_numpy_for_any_chunk_size(chunk_size, precision):
     result = montecarlo.mean(replicate, KEY, 1001, args=(2.0,), chunk_size=chunk_size)
@@ -32,6 +33,7 @@ def test_mean_against_numpy_for_any_chunk_size(chunk_size, precision):
         )
 
 
+@pytest.mark.slow
 def test_histogram_and_ecdf_against_numpy():
     edges, values = [-2.0, 0.0, 0.5, 1.0], all_at_once(1001)
     histogram = montecarlo.histogram(replicate, KEY, 1001, edges, chunk_size=300)
@@ -48,6 +50,7 @@ def test_histogram_and_ecdf_against_numpy():
         np.testing.assert_allclose(ecdf.mean[name], (values[name][..., None] <= edges).mean(axis=0))
 
 
+@pytest.mark.slow
 def test_sums_stay_right_past_two_to_the_32(float32):
     result = montecarlo.mean(lambda key: jnp.float32(0.1), KEY, 2**32 + 12_345)
     assert result.mean == pytest.approx(float(np.float32(0.1)), rel=1e-9) and result.stderr < 1e-12
@@ -65,6 +68,7 @@ def test_keys_do_not_repeat_past_two_to_the_32():
     assert not np.intersect1d(first, wrapped).size
 
 
+@pytest.mark.slow
 def test_a_nan_replicate_shows():
     def rarely_nan(key):
         u = jax.random.uniform(key)

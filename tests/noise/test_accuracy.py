@@ -1,5 +1,7 @@
 """Closed forms and kernels against the literal recursion in mpmath."""
 
+import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from jaxcnd import (
     Tulap,
     kernels,
 )
+from jaxcnd.noise import HistogramMgf, tail_of
 from tests import curves, oracles
 
 SCALES = [1e-4, 0.01, 0.5, 3.0, 50.0]
@@ -104,6 +107,7 @@ def test_published_values():
     assert CND(LaplaceDP(1)).cdf(-1.7) == pytest.approx(0.08857967289163075, rel=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [GaussianDP, LaplaceDP, ApproxDP, lambda e: ApproxDP(e, 1e-4)])
 def test_closed_forms_agree_with_the_kernels(family):
     f = family(np.array([0.05, 1.0, 6.0]))
@@ -162,6 +166,7 @@ def test_smooth_noises_against_scipy(noise, peer):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "oracle"),
     [
@@ -187,6 +192,7 @@ def test_density_variance_and_cf(noise, oracle):
     np.testing.assert_allclose(noise.cf(t), np.cos(t[:, None] * x) @ mass, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_moments_of_a_batch_and_of_very_wide_noise():
     epsilon = np.array([1e-4, 1.0, 50.0])
     b = np.exp(-epsilon)
@@ -194,3 +200,14 @@ def test_moments_of_a_batch_and_of_very_wide_noise():
     assert Tulap(0, 1e-9).variance() == pytest.approx(1e18 / 12)
     batch = CND(CustomTradeoff(curves.approx, np.array([0.5, 2.0]), 0.0))
     np.testing.assert_allclose(batch.variance(), Tulap([0.5, 2.0]).variance(), rtol=1e-10)
+
+
+def test_the_transform_of_a_histogram(usual_promotion):
+    @jax.jit
+    def transform(tilt, t):
+        scale, value = HistogramMgf(tail_of(GaussianNoise(1.0), tilt), tilt)(tilt, t)
+        return jnp.exp(scale), value
+
+    t = np.array([0.0, 0.7, 3.0])
+    found = np.multiply(*jax.device_get(transform(jnp.float64(1.5), t)))
+    np.testing.assert_allclose(found, np.exp((1.5 + 1j * t) ** 2 / 2), rtol=1e-8)

@@ -81,6 +81,7 @@ def test_fixed_point_is_differentiated_implicitly(build, oracle):
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(slope))(0.7), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tulap", "gaussian", "loop"])
 def test_samples_have_pathwise_derivatives(name):
     build, oracle = ROUTES[name]
@@ -91,6 +92,7 @@ def test_samples_have_pathwise_derivatives(name):
         assert slope == pytest.approx(float(expected), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_knots():
     def cdf(c):
         return CND(PiecewiseLinear(jnp.array([0, c, 1]), jnp.array([1, c, 0]))).cdf(-2.3)

@@ -55,6 +55,7 @@ def test_the_distribution_is_scipys_and_is_canonical(name):
     assert audit.check_cnd(noise, noise.tradeoff).ok
 
 
+@pytest.mark.slow
 def test_float32_draws_at_every_scale_and_in_a_batch(float32):
     epsilon = np.float32([1e-3, 0.7, 20])
     noise = LogConcaveCND(curves.logistic_family, epsilon)
@@ -79,7 +80,8 @@ def test_the_characteristic_function():
     np.testing.assert_allclose(found, np.pi * t / np.sinh(np.pi * t), atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["Gaussian", pytest.param("logistic", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Gaussian", "logistic"])
 def test_derivatives_in_the_parameters(name):
     family, exact = FAMILIES[name]
 
@@ -92,6 +94,7 @@ def test_derivatives_in_the_parameters(name):
     np.testing.assert_allclose(jax.jit(jax.jacrev(read))(0.4), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_rebuilt_noise_follows_its_leaves_and_a_pickle_keeps_them():
     noise = pickle.loads(pickle.dumps(LogConcaveCND(curves.logistic_family, 0.2)))
     doubled = jax.tree.map(lambda x: 2 * x, noise)
@@ -99,6 +102,7 @@ def test_a_rebuilt_noise_follows_its_leaves_and_a_pickle_keeps_them():
     assert doubled.tradeoff.fixed_point() == pytest.approx(1 / (1 + np.exp(0.2)))
 
 
+@pytest.mark.slow
 def test_it_serves_tests_and_training_under_an_l1_bound():
     noise, exact = LogConcaveCND(curves.logistic_family, 0.4), FAMILIES["logistic"][1]
     expected = direct.binomial_pvalue(18.4, 30, 0.5, exact.cdf, "two-sided")

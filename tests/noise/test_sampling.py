@@ -45,6 +45,7 @@ def test_draws_fit_the_cdf(build, precision):
     assert stats.kstest(np.ravel(draws), lambda x: np.asarray(noise.cdf(x))).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @each_noise
 def test_the_deepest_float32_draw_is_as_deep_as_float64s(build, float32, monkeypatch):
     monkeypatch.setattr(bits, "_word_pairs", lambda key, shape: (jnp.zeros(shape, "uint32"),) * 2)
@@ -83,6 +84,7 @@ def test_sampling_lowers_for_accelerators_in_32_bits(build, float32):
     assert "callback" not in text and not re.search(r"tensor<[0-9x]*(f64|u?i64)>", values)
 
 
+@pytest.mark.slow
 @each_noise
 def test_awkward_arguments(build):
     noise = build()
@@ -93,6 +95,7 @@ def test_awkward_arguments(build):
     assert low < -10 and high == -low == noise.quantile(1)
 
 
+@pytest.mark.slow
 def test_shapes_dtypes_and_keys():
     noise = Tulap(1.0)
     assert noise.cdf([]).shape == (0,) and noise.sample(KEY, (0, 3)).shape == (0, 3)
@@ -134,6 +137,7 @@ def test_bad_noise_is_refused_or_nan():
         ).all()
 
 
+@pytest.mark.slow
 def test_a_recursion_that_would_take_too_long_is_refused():
     c = 0.5 - 1e-9
     noise = CND(PiecewiseLinear([0, c, 1], [1, c, 0]))

@@ -88,6 +88,7 @@ def test_derivatives_of_a_fit_that_reaches_masses_whose_squares_underflow(float3
         assert slope(mu) == pytest.approx((above - below) / 2e-7, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_traced_fit_that_misses_gives_nan(float32):
     @jax.jit
     def draw(epsilon, delta, smooth, tolerance):
@@ -124,6 +125,7 @@ def test_every_method_and_the_far_tail():
     assert noise.support() == (-np.inf, np.inf) and noise.quantile(0.5) == 0
 
 
+@pytest.mark.slow
 def test_no_attack_beats_the_guarantee_even_past_the_fit():
     noise, x = CND(CustomTradeoff(curves.gaussian, 1.0)).tabulate(), np.linspace(-30, 0, 3001)
     allowed = np.log(special.ndtr(special.ndtri(noise.cdf(x)) + 1))

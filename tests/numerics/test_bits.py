@@ -36,6 +36,7 @@ def test_a_second_word_carries_float32_to_the_same_depth():
     assert mass.dtype == np.float32 and mass.tolist() == [2.0**-65, 3 * 2.0**-65, 2.0**-33]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
 def test_the_second_word_is_uniform_and_leaves_the_first_in_place(impl):
     key, shape = jax.random.key(5, impl=impl), (4_000_000,)

@@ -84,6 +84,7 @@ def in_numpy(monkeypatch):
     monkeypatch.setattr(Allowance, "turns", endless, raising=False)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_numpy")
 @pytest.mark.parametrize("kind", NOISES)
 def test_successes_and_failures_in_one_group(kind):

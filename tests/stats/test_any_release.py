@@ -32,6 +32,7 @@ def whole_pvalues(values, pmf, centre, alternative):
     return (score[alternative] >= score[alternative][:, None]) @ pmf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
 def test_a_sensitivity_scales_the_noise(alternative):
     def cdf(x):

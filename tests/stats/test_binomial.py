@@ -186,6 +186,7 @@ def test_sample_size(alternative):
     assert direct_power(n - 1, 0.5, alternative) < 0.8 <= direct_power(n, 0.5, alternative)
 
 
+@pytest.mark.slow
 def test_power_and_its_gradient():
     power = jax.jit(jax.value_and_grad(lambda e: stats.binomial_power(100, 0.3, 0.4, Tulap(e))))(
         0.5
@@ -203,6 +204,7 @@ def test_extreme_empty_and_traced_bad_input():
     assert np.isnan(traced(np.array([2.5, -3, np.inf, 5]), np.array([0.5, 0.5, 0.5, 1.2]))).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -22,6 +22,7 @@ def test_normal_approximations():
         comparators.z_test(31, 30, 2, 40)
 
 
+@pytest.mark.slow
 def test_the_nonprivate_pvalue_is_uniform_between_fishers_bounds():
     pvalue = comparators.nonprivate_umpu_test(KEY, np.full(3000, 10), 30, 22, 40, "less").pvalue
     high, low = (
@@ -39,6 +40,7 @@ def conditional_pvalue(difference, total, epsilon):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", [comparators.semiprivate_test, comparators.plugin_test])
 def test_conditional_tests_against_their_formulas(test):
     first, second = np.asarray(Tulap(0.2).sample(jax.random.key(5), (2, 3000)))
@@ -47,6 +49,7 @@ def test_conditional_tests_against_their_formulas(test):
     assert scipy_stats.ks_2samp(pvalue, conditional_pvalue(5 + first, total, 0.2)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_bootstrap_against_a_numpy_version():
     rng, size = np.random.default_rng(0), 200_000
     u, noise = rng.uniform(size=(2, size)), rng.laplace(0, 2, (2, size))

@@ -83,6 +83,7 @@ def test_counts_beyond_float32():
         jax.jit(lambda z: stats.binomial_test(z, n, 0.5, N))(1.0)
 
 
+@pytest.mark.slow
 def test_a_sample_size_is_not_rounded():
     n = stats.binomial_sample_size(0.001, 0.00101, N)
     assert n == 78_656_593 and n.dtype == np.float64
@@ -97,6 +98,7 @@ def test_a_sample_size_is_not_rounded():
     assert power(n - 1) < 0.8 <= power(n)
 
 
+@pytest.mark.slow
 def test_comparators_take_large_counts():
     n, key = 3e8, jax.random.key(0)
     z = 13 / np.sqrt(45 * (1 - 22.5 / n))
@@ -151,6 +153,7 @@ def test_a_count_just_within_reach_draws_none():
     assert stats.binomial_test(130, 104, 0.01, N).pvalue < 1e-30
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     n=st.floats(0, 9).map(lambda e: round(10**e)),

@@ -68,7 +68,6 @@ def test_with_little_noise_they_are_the_score_intervals(measure, compare, float3
         np.testing.assert_allclose(found, score, atol=tolerance * (score[1] - score[0]))
 
 
-@pytest.mark.slow
 def test_berger_boos_uses_the_exact_interval():
     bins = direct.tulap_bins(10.0)
     both = np.convolve(bins.ravel(), bins.ravel())

@@ -8,6 +8,7 @@ from jaxcnd import Tulap, stats
 from tests.stats import direct
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cf", "peer"),
     [
@@ -24,6 +25,7 @@ def test_gil_pelaez_against_scipy(cf, peer):
     assert np.all(np.abs(result.cdf - peer(scale).cdf(x)) <= result.error + 1e-9)
 
 
+@pytest.mark.slow
 def test_gil_pelaez_differentiates_through_a_closure():
     slope = jax.grad(lambda s: stats.gil_pelaez(lambda t: jnp.exp(-((s * t) ** 2) / 2), 1.0).cdf)(
         2.0

@@ -30,6 +30,7 @@ def test_the_three_forms_agree_and_solve_the_program(f):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ["two-sided", "less"])
 @pytest.mark.usefixtures("usual_promotion")
 def test_rejection_rates_by_simulation(alternative):
@@ -53,6 +54,7 @@ def test_privacy_is_a_unit_bound_on_the_quantiles():
     assert not stats.is_private([0.1, 0.2, 0.4], ApproxDP(0.7), neighbours=[(0, 2)])
 
 
+@pytest.mark.slow
 def test_the_free_pvalue_is_uniform_and_keeps_the_power():
     noise, rng = Tulap(1.0), np.random.default_rng(0)
     phi, null = (

@@ -23,6 +23,7 @@ def curved(key, theta):
     return jnp.stack([theta[0] ** 2 + 0.1 * z[0], theta[1] * (1 + 0.1 * z[1]) + theta[0]])
 
 
+@pytest.mark.slow
 def test_one_parameter_that_jumps_against_a_dense_grid():
     rates = dense.grid(0.0, 1.0, 4001)
     for seed, observed in enumerate([21.3, 1.2, 63.0]):
@@ -43,6 +44,7 @@ def test_one_parameter_that_jumps_against_a_dense_grid():
         )
 
 
+@pytest.mark.slow
 def test_a_sliver_beyond_the_other_accepted_values_is_found():
     key, rates = jax.random.key(3), dense.grid(0.135, 0.145, 1001)
     accepted = rates[dense.pvalues(key, 21.3, count, rates) > 0.05]
@@ -94,6 +96,7 @@ def awkward(key, theta):
     return jnp.stack([z, 7.1, 0.3 * z + 1]) * jnp.where(u < 0.05, jnp.nan, 1.0)
 
 
+@pytest.mark.slow
 def test_constant_and_dependent_coordinates_are_ignored_and_nan_counts_as_extreme():
     z = np.float64(jax.vmap(awkward, (0, None))(jax.random.split(KEY, 200), 0.0)[:, 0])
 
@@ -105,6 +108,7 @@ def test_constant_and_dependent_coordinates_are_ignored_and_nan_counts_as_extrem
     assert pvalue([0.0, 7.2, 1.0]) == pytest.approx((1 + np.isnan(z).sum()) / 201)
 
 
+@pytest.mark.slow
 def test_an_empty_interval_says_so_and_bad_traced_bounds_give_nan():
     def interval(high):
         return stats.simulation_interval(KEY, 21.3, count, (0.5, high))

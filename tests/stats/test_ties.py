@@ -77,6 +77,7 @@ def test_a_traced_pmf_keeps_its_tie(float32):
         assert pvalue == pytest.approx(0.1471, abs=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("z, n, tie", [(11, 400, "0.05"), (3, 20, "0.45"), (22, 60, "0.25")])
 def test_an_interval_holds_a_rate_that_only_a_tie_saves(z, n, tie, float32):
     confidence = 1 - 0.9999 * whole.pvalues(z, n, tie)

@@ -43,6 +43,7 @@ def assert_accurate(result, exact, precision=64):
         assert np.all(error <= np.maximum(1e-3 * exact, 1e-33))
 
 
+@pytest.mark.slow
 @direct.far_counts
 def test_published_values_and_a_sweep_against_direct_summation(precision):
     *table, published = np.transpose(PUBLISHED)
@@ -61,20 +62,16 @@ def test_published_values_and_a_sweep_against_direct_summation(precision):
         assert np.all(np.abs(result.pvalue - exact) <= result.error + 1e-9 * exact + 1e-36)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "reach", "m"),
     [
         (lambda: CND(GaussianDP(1.5)).tabulate(), 9, 31),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                (lambda: Tulap(0.7, 0.01), 8, 12),
-                (lambda: GaussianNoise(2.0), 7, 12),
-                (lambda: LaplaceNoise(3.0), 28, 31),
-                (lambda: CND(curves.random_polygon(1)), 70, 12),
-                (lambda: CND(CustomTradeoff(curves.approx, 1.0, 0.01)), 6, 31),
-            ]
-        ),
+        (lambda: Tulap(0.7, 0.01), 8, 12),
+        (lambda: GaussianNoise(2.0), 7, 12),
+        (lambda: LaplaceNoise(3.0), 28, 31),
+        (lambda: CND(curves.random_polygon(1)), 70, 12),
+        (lambda: CND(CustomTradeoff(curves.approx, 1.0, 0.01)), 6, 31),
     ],
 )
 @direct.far_counts
@@ -106,10 +103,12 @@ def test_vmap_a_large_batch_and_the_two_sided_pvalue():
     assert result.converged[3:].all() and not result.converged[2]
 
 
+@pytest.mark.slow
 def test_an_unreachable_tolerance_is_reported():
     assert not stats.two_proportion_test(3.0, 10, 5.0, 10, GaussianNoise(1e7)).converged
 
 
+@pytest.mark.slow
 def test_gradient_in_epsilon():
     slope = jax.jit(
         jax.grad(
@@ -140,6 +139,7 @@ def test_berger_boos_maximises_over_the_rate_and_is_valid():
     assert np.mean(pvalue <= 0.05) <= 0.05
 
 
+@pytest.mark.slow
 def test_the_interval_inverts_the_test_and_covers():
     noise, rng = Tulap(1.0), np.random.default_rng(0)
     x, y = rng.binomial([[40], [50]], [[0.3], [0.5]], (2, 1500)) + np.array(

@@ -21,6 +21,7 @@ def failures(f):
     return {name for name, finding in check_tradeoff(f).findings.items() if not finding.ok}
 
 
+@pytest.mark.slow
 def test_valid_curves_pass(precision):
     scales = np.array([1e-3, 0.1, 1, 5, 20, 50])
     families = ApproxDP(scales, [[0], [1e-5], [0.9]]), GaussianDP(scales), LaplaceDP(scales)
@@ -32,6 +33,7 @@ def test_valid_curves_pass(precision):
         assert np.all(check_tradeoff(f).ok), check_tradeoff(f)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("beta", "broken", "where"),
     [

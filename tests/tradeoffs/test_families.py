@@ -41,6 +41,7 @@ def test_curve_fixed_point_and_group(f, oracle):
     np.testing.assert_allclose(f.group(3)(ALPHA), thrice, atol=1e-13)
 
 
+@pytest.mark.slow
 @each_case
 def test_delta_and_epsilon_against_direct_maximisation(f, oracle):
     epsilon = np.array([0.0, 0.3, 0.9])
@@ -49,6 +50,7 @@ def test_delta_and_epsilon_against_direct_maximisation(f, oracle):
     np.testing.assert_allclose(f.epsilon_at(delta), epsilon, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "delta", "epsilon"),
     [
@@ -77,12 +79,14 @@ def gaussian_profile():
     return mu, epsilon, exact(mu, epsilon)
 
 
+@pytest.mark.slow
 def test_the_gaussian_profile_at_every_scale():
     mu, epsilon, delta = gaussian_profile()
     np.testing.assert_allclose(GaussianDP(mu).delta_at(epsilon), delta, rtol=2e-9)
     np.testing.assert_allclose(GaussianDP(mu).epsilon_at(delta), epsilon, rtol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transform", "slack"), [(lambda fn: fn, 2e-7), (jax.jit, 4e-4)])
 def test_float32_readings_are_never_below_the_truth(transform, slack, float32):
     mu, epsilon, delta = np.broadcast_arrays(*gaussian_profile())
@@ -93,12 +97,14 @@ def test_float32_readings_are_never_below_the_truth(transform, slack, float32):
     assert float(ApproxDP(0.7).epsilon_at(0)) >= 0.7 and GaussianDP(1.0).delta_at(20).item() > 0
 
 
+@pytest.mark.slow
 def test_a_bare_callable_never_reports_a_delta_below_its_rounding():
     epsilon = np.array([3.0, 5.0, 8.0])
     bare = CustomTradeoff(curves.gaussian, 0.5)
     assert np.all(bare.delta_at(epsilon) >= GaussianDP(0.5).delta_at(epsilon))
 
 
+@pytest.mark.slow
 def test_a_steep_bare_callable_does_not_understate_delta():
     epsilon = np.linspace(12, 22, 200)
     excess = (
@@ -120,6 +126,7 @@ def test_float32_does_not_round_a_small_delta_away(float32):
         )
 
 
+@pytest.mark.slow
 def test_delta_has_the_right_gradient_at_a_kink():
     slope = jax.grad(lambda e: CustomTradeoff(curves.approx, e, 0.0).delta_at(0.5))(1.0)
     assert slope == pytest.approx(
@@ -131,6 +138,7 @@ def test_power_keeps_tiny_levels(float32):
     assert ApproxDP(0.1).power(1e-30) == pytest.approx(1e-30 * np.exp(0.1), rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_an_asymmetric_curve_is_read_both_ways_and_can_be_symmetrized():
     alpha, beta = np.array([0, 0.4, 1]), np.array([1, 0.2, 0])
     polygon = PiecewiseLinear(alpha, beta)
@@ -231,6 +239,7 @@ def test_traced_bad_arguments_give_nan():
     assert np.isnan(jax.jit(readings)(-0.5)).all()
 
 
+@pytest.mark.slow
 def test_both_slopes_of_the_gaussian_profile_at_every_scale(precision):
     mu = np.array([1e-6, 0.1, 1.0, 1.0, 30.0])
     epsilon = np.array([2e-6, 0.0, 1.0, 9.0, 500.0])

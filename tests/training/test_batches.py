@@ -26,6 +26,7 @@ def trained(optimizer, batches):
     return jax.lax.scan(step, (PARAMS, optimizer.init(PARAMS)), batches)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
 def test_microbatches_train_as_whole_batches_do():
     def schedule(step):
@@ -42,6 +43,7 @@ def test_microbatches_train_as_whole_batches_do():
     assert not np.any(updates[np.arange(6) % 3 < 2]) and state[0].step == 2
 
 
+@pytest.mark.slow
 def test_nothing_leaves_before_the_noise_is_added():
     (_, state), updates = trained(
         training.aggregator(KEY, NOISE, 1, 8, accumulate=3), gradients(2, 4)
@@ -49,6 +51,7 @@ def test_nothing_leaves_before_the_noise_is_added():
     assert not np.any(updates) and (state.step, state.calls) == (0, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
 def test_multi_steps_serves_a_privatizer_if_it_sums():
     privatizer, sums = training.privatizer(KEY, NOISE, 1.0), gradients(4)
@@ -65,6 +68,7 @@ def test_multi_steps_around_an_aggregator_is_refused(params):
         optimizer.update(gradients(4), optimizer.init(PARAMS), params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "norm, order, noise", [("l2", 2, NOISE), ("l1", 1, LaplaceNoise(1.0)), ("linf", np.inf, NOISE)]
 )

@@ -37,6 +37,7 @@ def test_linf_composes_over_the_coordinates():
     assert scalar.tradeoff.neighbours is None
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
 def test_the_best_attack_on_a_vector_confirms_the_pairing_rules():
     def attack(noise, shift):
@@ -106,6 +107,7 @@ def test_the_digits_example_matches_optax_and_dp_accounting(float32):
     assert score > 0.85 and ours == pytest.approx(theirs, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_adaptive_clipping_example(float32, usual_promotion):
     norms, score, epsilon = adaptive_clipping.main()
     assert norms[-1] > 20 * norms[0] and score > 0.85
@@ -131,6 +133,7 @@ def test_the_budget_example_beats_the_equal_split():
     assert_tight(split_budget.EPSILON, peer.get_epsilon_for_delta(split_budget.DELTA), 1e-5)
 
 
+@pytest.mark.slow
 def test_least_noise_for_a_very_weak_target(float32):
     def excess(mu):
         a = 2000 / mu - mu / 2
@@ -141,6 +144,7 @@ def test_least_noise_for_a_very_weak_target(float32):
     assert_tight(60.0, training.least_noise(GaussianDP(60.0), 1.0, 1).mu)
 
 
+@pytest.mark.slow
 def test_no_steps_spend_nothing(float32):
     for noise, rate in (GaussianNoise(1.0), 0.01), (GaussianNoise(1.0), 1), (Tulap(np.inf), 1):
         f = training.guarantee(noise, rate, steps=0, size=1)
@@ -157,6 +161,7 @@ def test_one_steps_epsilon_is_rounded_up(float32):
     assert 9.9972561 <= float(training.guarantee(GaussianNoise(2.0)).epsilon_at(1e-5)) < 9.997258
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -183,6 +188,7 @@ def test_noise_composes_as_its_curve_and_not_as_what_the_curve_came_from(build):
     assert noise.tradeoff.neighbours == build().neighbours
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("usual_promotion")
 def test_least_noise_for_a_curve_from_renyi_bounds():
     target = accounting.from_zcdp(0.5)

@@ -168,6 +168,7 @@ def grouped(transform, labels):
     return optax.partition(dict.fromkeys(jax.tree.leaves(labels), transform), labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels", [{"a": "x", "b": "y", "c": "z"}, {"a": {"u": "x", "v": "y"}, "b": "x", "c": "y"}]
 )
@@ -230,6 +231,7 @@ def test_a_16_bit_sum_draws_a_warning(dtype):
         one_update(training.privatizer(KEY, SILENT, 1.0), [jnp.ones(2), jnp.ones(2, dtype)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("norm", "order"), [("l2", 2), ("l1", 1), ("linf", np.inf)])
 def test_derivatives_pass_an_example_that_is_zero(norm, order):
     rows = np.array([[0.0, 0.0], [3.0, 4.0], [0.1, 0.2]])
