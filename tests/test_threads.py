@@ -14,7 +14,7 @@ THREADS = 4
 
 def at_once(fn):
     """Return ``fn()`` from each thread, all of which start together in this one's precision."""
-    start, x64 = threading.Barrier(THREADS), jax.config.jax_enable_x64
+    start, x64 = threading.Barrier(THREADS, timeout=60), jax.config.jax_enable_x64
 
     def run(_):
         with jax.enable_x64(x64):

@@ -1,7 +1,7 @@
 """Canonical noise rounded to whole numbers."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,10 +13,10 @@ from jaxcnd._numerics import (
     Real,
     Shape,
     call_widened,
-    custom_jvp,
     frozen,
     is_narrow,
     jit,
+    not_differentiable,
     poison,
     promote,
     real,
@@ -130,16 +130,7 @@ def _draw(discrete: DiscreteCND, key: Array, shape: Shape, dtype: Any) -> tuple[
     return whole.astype(dtype), too_wide.any()
 
 
-@custom_jvp
 def _nearest_whole(x: Array) -> Array:
-    rounded = jnp.round(x)
+    rounded = jnp.round(not_differentiable(x, "A whole draw, unlike its pmf,", "a parameter"))
     # A negative zero would show which side of zero the noise fell on.
     return jnp.where(rounded == 0, 0.0, rounded)
-
-
-@_nearest_whole.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> NoReturn:
-    raise TypeError(
-        "Whole draws have no derivative: zero would say that their distribution does not move. "
-        "Differentiate a sum over pmf, or pass the parameters through jax.lax.stop_gradient."
-    )

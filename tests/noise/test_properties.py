@@ -1,8 +1,6 @@
 """Two ways of asking a noise the same question agree. No oracle is needed."""
 
 import random
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +26,7 @@ from jaxcnd import (
 )
 from jaxcnd.numpyro import Privatized
 from tests import curves
+from tests.test_threads import THREADS, at_once
 
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
@@ -137,18 +136,6 @@ def test_a_release_and_an_audit_take_ints_as_floats(monkeypatch):
     assert ask(int) == ask(float)
 
 
-def at_once(call, threads=4):
-    """Return each thread's result. They start together, so that all meet the first use."""
-    barrier = threading.Barrier(threads, timeout=60)
-
-    def run(_):
-        barrier.wait()
-        return call()
-
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(run, range(threads)))
-
-
 @slow
 @pytest.mark.parametrize(
     "ask",
@@ -164,11 +151,11 @@ def at_once(call, threads=4):
 def test_threads_that_share_a_fresh_noise_get_what_one_does(ask, float32):
     # A new function has nothing compiled or cached for it.
     noise = CND(CustomTradeoff(lambda alpha: curves.logistic(alpha, 0.7)))
-    np.testing.assert_array_equal(at_once(lambda: ask(noise)), [ask(noise)] * 4)
+    np.testing.assert_array_equal(at_once(lambda: ask(noise)), [ask(noise)] * THREADS)
 
 
 def test_threads_release_with_noise_of_their_own():
-    assert len(set(at_once(lambda: release(0, GaussianNoise(1e-3))))) == 4
+    assert len(set(at_once(lambda: release(0, GaussianNoise(1e-3))))) == THREADS
 
 
 @slow
