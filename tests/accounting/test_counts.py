@@ -98,6 +98,21 @@ def test_every_reading_takes_a_fractional_count():
     np.testing.assert_allclose(slope, high - low, rtol=0.02)
 
 
+@pytest.mark.slow
+def test_each_of_several_counts_has_its_own_slope():
+    def epsilon(counts):
+        steps = subsample(GaussianDP(np.array([0.5, 1.0])), 0.01)
+        return compose(steps, times=counts, schedule=True).epsilon_at(1e-5)
+
+    whole = np.array([5000.0, 40.0])
+    gaps = np.array([[100.0, 0.0], [0.0, 1.0]])
+    slopes = np.array([(epsilon(whole + h) - epsilon(whole)) / h.max() for h in gaps])
+    shares = np.array([0.25, 0.75])
+    value, slope = jax.jit(jax.value_and_grad(epsilon))(whole + shares)
+    np.testing.assert_allclose(value, epsilon(whole) + slopes @ shares, rtol=2e-5)
+    np.testing.assert_allclose(slope, slopes, rtol=0.02)
+
+
 def test_closed_forms_have_a_slope_in_the_count():
     mu = jax.value_and_grad(lambda times: compose(GaussianDP(0.5), times=times).mu)
     np.testing.assert_allclose(mu(6.25), [1.25, 0.1])
