@@ -8,6 +8,10 @@ import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxcnd._numerics import is_traced
+
 
 class Caller(NamedTuple):
     """A running function, such as ``update_fn`` within ``lookahead``, and its variables."""
@@ -30,3 +34,12 @@ def optax_callers() -> Iterator[Caller]:
 def variables_of(name: str) -> Iterator[Mapping[str, Any]]:
     """Yield the variables of each running function that is, or is defined in, ``optax.name``."""
     return (caller.variables for caller in optax_callers() if caller.outermost == name)
+
+
+def as_given(value: Any) -> Any:
+    """Within ``init``, return the constant that ``optax.inject_hyperparams`` made an array of."""
+    for variables in variables_of("inject_hyperparams"):
+        for name, constant in variables.get("numeric_hps", {}).items():
+            if variables.get("hparams", {}).get(name) is value:
+                return value if is_traced(constant) else np.asarray(constant)
+    return value

@@ -34,7 +34,7 @@ def clipped_sums(grads: Any, mask: Array | None, limits: Any, norm: Norm) -> tup
     limits = jax.tree.map(lambda limit: jnp.asarray(limit, dtype), limits)
     layers = _layers(grads, limits)
     if leaves:
-        mask = jnp.ones(len(leaves[0]), bool) if mask is None else mask
+        mask = jnp.ones(leaves[0].shape[0], bool) if mask is None else mask
         sums = _sums(layers, mask, norm)
         leaves = [total.reshape(x.shape[1:]) for total, x in zip(sums, leaves, strict=True)]
     return jax.tree.unflatten(structure, leaves), _sensitivity(jax.tree.leaves(limits), norm)
@@ -50,7 +50,8 @@ def _layers(grads: Any, limits: Any) -> list[_Layer]:
             f"It has the structure {structure}, and they have {jax.tree.structure(grads)}."
         ) from None
     rows = [
-        [x.reshape(len(x), math.prod(x.shape[1:])) for x in jax.tree.leaves(part)] for part in parts
+        [x.reshape(x.shape[0], math.prod(x.shape[1:])) for x in jax.tree.leaves(part)]
+        for part in parts
     ]
     return [layer for layer in map(_Layer, rows, each) if layer.rows]
 
@@ -72,7 +73,7 @@ def _sums(layers: list[_Layer], mask: Array, norm: Norm) -> list[Array]:
         weights = mask * _ratio(limit, sizes, in_range & (sizes > limit))
         sums += [jnp.matmul(weights.astype(x.dtype), x, precision="highest") for x in rows]
         is_usual &= in_range.all()
-    if not len(mask):
+    if mask.shape == (0,):
         return sums
     if norm == "linf":
         # XLA's maximum may pass over a NaN, but the sums then show it.

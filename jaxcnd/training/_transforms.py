@@ -20,6 +20,7 @@ from jaxcnd._numerics import (
     static_count,
 )
 from jaxcnd.training._accumulating import Accumulating
+from jaxcnd.training._callers import as_given
 from jaxcnd.training._examples import check_examples, require_whole_tree
 from jaxcnd.training._pairing import Norm
 from jaxcnd.training._source import (
@@ -31,14 +32,12 @@ from jaxcnd.training._source import (
     require_real,
 )
 from jaxcnd.training._steps import SCHEDULED, Plan, noisy_mean, noisy_sum
-from jaxcnd.training._wrappers import check_wrappers
+from jaxcnd.training._wrappers import check_wrappers, warn_if_scheduled
 
 if TYPE_CHECKING:
     import optax
 
 
-_ONCE: Any = np.int64(1)
-"""``optax.inject_hyperparams`` would trace a Python int, and leaves a NumPy one as it is."""
 _MOST_CALLS = 2**31 - 1
 """The state counts a batch's calls in an int32."""
 
@@ -86,7 +85,7 @@ def aggregator(
     norm: Norm = "l2",
     *,
     axis_name: Hashable | None = None,
-    accumulate: int = _ONCE,
+    accumulate: int = 1,
 ) -> "optax.GradientTransformationExtraArgs":
     """Clip per-example gradients, sum them, add noise and divide by the expected batch size.
 
@@ -99,7 +98,7 @@ def aggregator(
         key: The source of all the run's noise. It, and so the state, must stay secret.
         noise: The noise for a sensitivity of 1, or a function from the step count to that.
         clip_norm: One number, or a prefix of the gradients' tree with a number for each layer.
-            A schedule that reaches 0 gives zeros, but a plain Python 0 is refused.
+            A schedule that reaches 0 gives zeros, but a Python or NumPy 0 is refused.
         expected_batch_size: The divisor, which is treated as public.
         norm: The norm that is clipped: "l2", "l1" or "linf".
         axis_name: The mapped axis, or axes, that split the examples. Every shard gets the same
@@ -126,13 +125,17 @@ def aggregator(
     def init(params: Any) -> Any:
         require_whole_tree(params)
         state = source.init(params)
-        return Accumulating.start(state, params) if is_traced(calls) or calls > 1 else state
+        # The state's structure must not depend on whether init is traced.
+        given = as_given(accumulate)
+        return Accumulating.start(state, params) if is_traced(given) or given > 1 else state
 
     @_also_named(grads="updates")
     def update(
         updates: Any, state: Any, params: Any = None, *, mask: Real | None = None, **extra: Any
     ) -> tuple[Any, Any]:
         check_wrappers(takes_examples=True)
+        if isinstance(state, Accumulating):
+            warn_if_scheduled(clip_norm)
         sound = check_examples(updates, params, mask, extra, axes) & _fits(state, calls)
         noise = source.at(state, updates, batch_axes=1)
         check_shards_are_tracked(noise, summed_over=axes)
@@ -173,7 +176,7 @@ def _clip_norms(clip_norm: Any) -> Any:
 
 def _bound(name: str, value: Real) -> Array:
     """A schedule's array may reach zero. A plain 0 is more likely meant as "do not clip"."""
-    return _scalar(name, POSITIVE if type(value) in (int, float) else SCHEDULED, value)
+    return _scalar(name, SCHEDULED if isinstance(value, Array) else POSITIVE, value)
 
 
 def _scalar(name: str, domain: Domain, value: Real) -> Array:

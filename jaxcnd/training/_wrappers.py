@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxcnd.training._accumulating import Accumulating
-from jaxcnd.training._callers import Caller, optax_callers
+from jaxcnd.training._callers import Caller, optax_callers, variables_of
 from jaxcnd.training._source import NoiseState, is_16_bit, is_one_group
 
 Variables = Mapping[str, Any]
@@ -46,6 +46,18 @@ def check_wrappers(*, takes_examples: bool) -> None:
                 _RULES[name](variables)
 
 
+def warn_if_scheduled(clip_norm: Any) -> None:
+    """Warn of a clip that a schedule may change between the calls of one batch."""
+    arrays = {id(x) for x in jax.tree.leaves(clip_norm) if isinstance(x, jax.Array)}
+    for variables in variables_of("inject_hyperparams"):
+        schedules, values = variables.get("sched_hps"), variables.get("hparams", {})
+        if schedules and arrays - {id(x) for name, x in values.items() if name not in schedules}:
+            _warn(
+                "A schedule of clip_norm advances with every call, but a batch's noise is scaled "
+                "to its last. Hold it within a batch: lambda call: schedule(call // accumulate)."
+            )
+
+
 def _check_for_examples(wrappers: list[Caller]) -> None:
     drops_keywords = False
     for name, _, variables in wrappers:
@@ -64,9 +76,9 @@ def _warn(problem: str) -> None:
     warnings.warn(f"The privacy guarantee may not hold. {problem}", stacklevel=2)
 
 
-def _holds_noise(state: Any, kind: Any = NoiseState | Accumulating) -> bool:
+def _holds_noise(state: Any) -> bool:
     def is_ours(node: Any) -> bool:
-        return isinstance(node, kind)
+        return isinstance(node, NoiseState | Accumulating)
 
     return any(map(is_ours, jax.tree.leaves(state, is_leaf=is_ours)))
 
@@ -80,15 +92,6 @@ def _chain(variables: Variables) -> None:
         )
     if keywords := sorted(_READ_THE_LOSS.intersection(variables["extra_args"])):
         _warn(f"The keywords {keywords} read the loss with no noise. Its data must be public.")
-
-
-def _inject_hyperparams(variables: Variables) -> None:
-    clips = [name for name in variables["sched_hps"] if "clip" in name]
-    if clips and _holds_noise(variables["state"], Accumulating):
-        _warn(
-            f"The schedule of {clips[0]} advances with every call, but a batch's noise is scaled "
-            "to its last clip. Hold it within a batch: lambda call: schedule(call // accumulate)."
-        )
 
 
 def _lookahead(variables: Variables) -> None:
@@ -164,7 +167,6 @@ def _always(react: Callable[[str], None], problem: str) -> Callable[[Variables],
 _RULES: dict[str, Callable[[Variables], None]] = {
     "chain": _chain,
     "named_chain": _chain,
-    "inject_hyperparams": _inject_hyperparams,
     "lookahead": _lookahead,
     "sam": _sam,
     "masked": _masked,

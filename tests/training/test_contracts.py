@@ -95,17 +95,42 @@ def test_injected_hyperparameters_follow_their_schedule(wrap):
 
 
 def test_a_scheduled_clip_within_a_batch_warns():
-    def first_update(clip_norm, batch_size):
-        inject = optax.inject_hyperparams(training.aggregator)
-        injected = inject(KEY, NOISE, clip_norm, batch_size, accumulate=2)
+    def first_update(**numbers):
+        def build(bound, size):
+            return training.aggregator(KEY, NOISE, bound, size, accumulate=2)
+
+        injected = optax.inject_hyperparams(build)(**numbers)
         return jax.eval_shape(injected.update, ROWS, injected.init(ROWS[0]))
 
     falling = optax.linear_schedule(1.5, 0.5, 3)
-    with pytest.warns(UserWarning, match="clip_norm advances with every call"):
-        _, state = first_update(falling, 4)
+    with pytest.warns(UserWarning, match="advances with every call"):
+        _, state = first_update(bound=falling, size=4)
     # Checkpoints of such a run hold these fields.
     assert state.inner_state._fields == ("step", "key_data", "calls", "sums")
-    first_update(1.0, falling)
+    first_update(bound=1, size=falling)
+
+
+@pytest.mark.parametrize(("options", "fields"), [({}, 2), ({"accumulate": 2}, 4)])
+def test_an_injected_state_has_the_structure_that_checkpoints_hold(options, fields):
+    injected = optax.inject_hyperparams(training.aggregator, "key")(KEY, NOISE, 1.0, 4, **options)
+    for state in injected.init(PARAMS), jax.eval_shape(injected.init, PARAMS):
+        assert set(state.hyperparams) == {"accumulate", "clip_norm", "expected_batch_size"}
+        assert len(state.inner_state) == fields
+
+
+@pytest.mark.parametrize("bad", [0, np.int64(0), np.float64(-1e-5)])
+def test_a_clip_that_no_schedule_made_must_be_positive(bad):
+    with pytest.raises(ValueError, match="clip_norm must be positive"):
+        training.aggregator(KEY, NOISE, bad, 4)
+
+
+@SLOW
+def test_export_with_a_symbolic_batch():
+    transform = training.aggregator(KEY, NOISE, 1.0, 4)
+    state = transform.init(ROWS[0])
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"b, {ROWS.shape[1]}"), ROWS.dtype)
+    exported = jax.export.export(jax.jit(lambda g: transform.update(g, state)[0]))(rows)
+    assert_close(exported.call(ROWS), transform.update(ROWS, state)[0])
 
 
 @SLOW
