@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcnd.training._accumulating import Accumulating
@@ -83,9 +84,16 @@ def _holds_noise(state: Any) -> bool:
     return any(map(is_ours, jax.tree.leaves(state, is_leaf=is_ours)))
 
 
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
 def _chain(variables: Variables) -> None:
     earlier = variables["new_state"]
-    if any(map(np.ndim, jax.tree.leaves(earlier))) and not _holds_noise(earlier):
+    # A scalar is taken for a count or a hyperparameter, unless the gradients are all scalars too.
+    has_arrays = any(map(np.ndim, jax.tree.leaves(variables["updates"])))
+    may_be_gradient: Callable[[Any], Any] = np.ndim if has_arrays else _is_float
+    if any(map(may_be_gradient, jax.tree.leaves(earlier))) and not _holds_noise(earlier):
         _warn(
             "A transformation before the noise keeps arrays in its state. If, like momentum, it "
             "carries gradients into later steps, it belongs after the noise in the chain."

@@ -242,3 +242,13 @@ def test_what_cannot_be_seen_does_lose_the_guarantee():
     watched = optax.chain(optax.snapshot("sum", lambda g: g["b"].sum()), noise)
     state = watched.update(gradients(), watched.init(PARAMS))[1]
     assert optax.tree.get(state, "sum") == gradients()["b"].sum()
+
+
+def test_momentum_before_the_noise_warns_for_a_scalar_too():
+    def first_update(before):
+        optimizer = optax.chain(before, training.privatizer(KEY, NOISE, 1.0))
+        jax.eval_shape(optimizer.update, 1.0, optimizer.init(jnp.zeros(())))
+
+    first_update(optax.scale_by_schedule(lambda step: 1.0))
+    with pytest.warns(UserWarning, match="belongs after the noise"):
+        first_update(optax.trace(0.9))
