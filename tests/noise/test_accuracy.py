@@ -51,6 +51,7 @@ def test_the_shortcut_oracle_is_the_literal_recursion(name):
         assert abs(stepped(name, scale, x) / literal - 1) < 1e-20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", SCALES)
 @pytest.mark.parametrize("name", FAMILIES)
 def test_named_families_to_the_end_of_the_format(name, scale, precision):

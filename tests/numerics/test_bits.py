@@ -7,6 +7,7 @@ from scipy import stats
 from jaxcnd._numerics import bits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [32, 64])
 @pytest.mark.parametrize("shape", [(), (7,), (3, 4, 5)])
 def test_bits_are_those_of_jax_random(shape, width):

@@ -39,6 +39,7 @@ def test_binomial_quantile_against_scipy():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
 @direct.far_counts
 def test_pvalues_against_direct_summation(alternative, precision):

@@ -13,6 +13,7 @@ from tests.stored import write
 STORED = pickle.loads(lzma.decompress(Path(__file__).with_name("version_1.pickle.xz").read_bytes()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STORED["guarantees"])
 def test_guarantees(name):
     data, values = STORED["guarantees"][name]
