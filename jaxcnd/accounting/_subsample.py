@@ -73,16 +73,22 @@ def is_one(value: Array) -> bool:
     return not is_traced(value) and np.ndim(value) == 0 and bool(value == 1)
 
 
-class SampledPair(Pair):
-    """A pair's directions may differ, and adding a record is then sometimes the worse one."""
+class _Sample(Tradeoff):
+    """The guarantee ``f`` on a Poisson sample of this ``rate``."""
 
     neighbours = _ONE_RECORD.words
 
-    def __init__(self, f: Pair, rate: Array) -> None:
+    def __init__(self, f: Tradeoff, rate: Array) -> None:
         self.f, self.rate = f, rate
 
     def _describe(self) -> str:
         return f"subsample({untagged(self.f)}, {self.rate!r})"
+
+
+class SampledPair(_Sample, Pair):
+    """A pair's directions may differ, and adding a record is then sometimes the worse one."""
+
+    f: Pair
 
     def _valid(self) -> Array:
         return PROBABILITY.contains(self.rate) & self.f._valid()
@@ -119,15 +125,7 @@ class _Amplified(Half):
         return jnp.where(curved, invert_power(_Amplified.power_at, self, power, curved), bridge)
 
 
-class Subsampled(Accounted):
-    neighbours = _ONE_RECORD.words
-
-    def __init__(self, f: Tradeoff, rate: Array) -> None:
-        self.f, self.rate = f, rate
-
-    def _describe(self) -> str:
-        return f"subsample({untagged(self.f)}, {self.rate!r})"
-
+class Subsampled(_Sample, Accounted):
     @property
     def _is_precise(self) -> bool:
         return self.f._is_precise
