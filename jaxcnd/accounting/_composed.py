@@ -1,5 +1,6 @@
 """The guarantee that ``compose`` returns when it has no closed form."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +22,12 @@ from jaxcnd.tradeoffs import (
     current_curves,
     require_tradeoff,
 )
+
+
+def _afresh(question: Callable[..., Any], recipe: Recipe) -> Any:
+    """Find lines to keep. A release may be made from them, and can no longer tell if stale."""
+    with current_curves(recipe):
+        return ask(question, recipe)
 
 
 class Composed(Accounted):
@@ -52,9 +59,7 @@ class Composed(Accounted):
         return self.lines
 
     def _find_lines(self, deep: bool) -> Lines:
-        # A release may be made from these lines, and can no longer tell if they are stale.
-        with current_curves(self.recipe):
-            return ask(_questions.deep_lines if deep else _questions.lines, self.recipe)
+        return _afresh(_questions.deep_lines if deep else _questions.lines, self.recipe)
 
     @property
     def _is_lopsided(self) -> bool:
@@ -107,7 +112,7 @@ class EachWay(Lopsided, Step):
 
     def __init__(self, f: Composed) -> None:
         self.recipe = f.recipe
-        self.remove, self.add = ask(_questions.deep_lines_each_way, f.recipe)
+        self.remove, self.add = _afresh(_questions.deep_lines_each_way, f.recipe)
 
     def _describe(self) -> str:
         return self.recipe.describe()

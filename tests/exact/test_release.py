@@ -231,6 +231,13 @@ compiled_once = jax.jit(reads_a_global)
         ReadsAGlobal,
         lambda: accounting.subsample(CustomTradeoff(reads_a_global), 1.0),
         lambda: accounting.compose(CustomTradeoff(reads_a_global)),
+        lambda: accounting.subsample(
+            accounting.compose(
+                accounting.subsample(CustomTradeoff(reads_a_global), 1.0),
+                accounting.from_pmfs([0.5, 0.5], [0.5, 0.5]),
+            ),
+            1 - 1e-9,
+        ),
     ],
 )
 def test_a_release_never_uses_a_stale_curve(build, float32):
