@@ -74,7 +74,6 @@ plugins:
             docstring_style: google
             docstring_options:
               returns_multiple_items: false
-              returns_named_value: false
               warn_missing_types: false
             docstring_section_style: list
             filters: ["!^_", "^__call__$"]
