@@ -28,4 +28,5 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
-    doctest_namespace.update(jax=jax, jnp=jnp, jaxcnd=jaxcnd)
+    # A class that an example defines is a user's, and not part of the module that shows it.
+    doctest_namespace.update(jax=jax, jnp=jnp, jaxcnd=jaxcnd, __name__="__main__")

@@ -13,7 +13,7 @@ from inference import quad_pvalue
 from scipy import stats
 
 from jaxcnd import Tulap, montecarlo
-from jaxcnd._numerics.bits import indexed_keys
+from jaxcnd._math import bits
 from jaxcnd._study.experiments import BOOTSTRAP_REPLICATES, Settings
 
 KEY, CHUNK, EPSILON = jax.random.key(0), 1 << 20, 0.1
@@ -23,7 +23,7 @@ def streaming():
     draw = Tulap(1.0).sample
     plain = jax.jit(lambda key: jax.vmap(draw)(jax.random.split(key, CHUNK)).mean())
     index = jnp.arange(CHUNK, dtype="uint32")
-    fused = jax.jit(lambda key: jax.vmap(draw)(indexed_keys(key, 0 * index, index)).mean())
+    fused = jax.jit(lambda key: jax.vmap(draw)(bits.indexed_keys(key, 0 * index, index)).mean())
     chunks = 200
 
     def repeated(bare):

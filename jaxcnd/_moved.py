@@ -1,17 +1,18 @@
-"""Classes that users can hold, under the module names by which older pickles know them."""
+"""Classes that users can hold, under the names by which older pickles know them."""
 
 import sys
 import types
 
-from jaxcnd import accounting, stats
+from jaxcnd import accounting, noise, stats
 
-_MOVED: dict[str, list[type]] = {
-    "jaxcnd.accounting._readings": [accounting.GaussianFit],
-    "jaxcnd.stats._common": [stats.TestResult],
-    "jaxcnd.stats._design": [stats.UnbiasedRule],
+_MOVED: dict[str, dict[str, type]] = {
+    "jaxcnd.accounting._readings": {"GaussianFit": accounting.GaussianFit},
+    "jaxcnd.noise._series": {"Series": noise.Series},
+    "jaxcnd.noise._table": {"Table": noise.Table, "TabulatedNoise": noise.TabulatedNoise},
+    "jaxcnd.stats._binomial_umpu": {"UnbiasedRule": stats.UnbiasedRule},
+    "jaxcnd.stats._common": {"TestResult": stats.TestResult},
+    "jaxcnd.stats._design": {"UnbiasedRule": stats.UnbiasedRule},
 }
-"""Only modules that are gone. One that remains imports the classes that left it."""
 
 for _name, _classes in _MOVED.items():
-    _module = sys.modules[_name] = types.ModuleType(_name)
-    vars(_module).update({cls.__name__: cls for cls in _classes})
+    vars(sys.modules.setdefault(_name, types.ModuleType(_name))).update(_classes)

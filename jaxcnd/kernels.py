@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxcnd._numerics import Real
+from jaxcnd._checks import Real
 from jaxcnd.noise import Looped
 from jaxcnd.tradeoffs import Tradeoff
 

@@ -8,16 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    POSITIVE,
-    Real,
-    Shape,
-    batch_shape,
-    poison,
-    real,
-    require_extra,
-    usual_promotion,
-)
+from jaxcnd._checks import POSITIVE, Real, real, require_extra
+from jaxcnd._jax import pytrees
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import usual_promotion
+from jaxcnd._jax.pytrees import Shape
 from jaxcnd.noise import Noise, require_noise
 
 _distributions: Any = require_extra("numpyro.distributions", "numpyro")
@@ -57,7 +52,7 @@ class Privatized(_distributions.Distribution):
     ) -> None:
         require_noise(noise)
         value, sensitivity = real("value", value), POSITIVE.check("sensitivity", sensitivity)
-        shape = batch_shape(value, noise, sensitivity)
+        shape = pytrees.batch_shape(value, noise, sensitivity)
         self.noise = noise
         self.value, self.sensitivity = _distributions.util.promote_shapes(
             value, sensitivity, shape=shape
@@ -129,7 +124,9 @@ class Privatized(_distributions.Distribution):
     def _full_shape(self) -> Shape:
         """The batch shape, with the axes that ``vmap`` adds and NumPyro does not count."""
         stacked = self._stack + self._built_shape
-        return jnp.broadcast_shapes(self.batch_shape, stacked, batch_shape(self.value, self._scale))
+        return jnp.broadcast_shapes(
+            self.batch_shape, stacked, pytrees.batch_shape(self.value, self._scale)
+        )
 
     def _at(self, method: Callable[[Noise, Array], Array], x: Array) -> Array:
         if not self._stack:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcnd._numerics import require_extra
+from jaxcnd._checks import require_extra
 from jaxcnd.audit import EmpiricalTradeoff
 from jaxcnd.noise import Noise, require_noise
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff

@@ -22,12 +22,14 @@ FILES = [path.relative_to(ROOT) for path in (ROOT / "jaxcnd").rglob("*.py")]
 NAMES = [".".join(path.with_suffix("").parts).removesuffix(".__init__") for path in FILES]
 MODULES = {n: ast.parse((ROOT / path).read_text()) for n, path in zip(NAMES, FILES, strict=True)}
 BELOW = {
-    "_numerics": [],
-    "tradeoffs": ["_numerics"],
+    "_jax": [],
+    "_math": ["_jax"],
+    "_checks": ["_jax"],
+    "tradeoffs": ["_math", "_checks"],
     "noise": ["tradeoffs"],
     "accounting": ["tradeoffs"],
     "training": ["noise", "accounting"],
-    "montecarlo": ["_numerics"],
+    "montecarlo": ["_math", "_checks"],
     **{name: ["noise"] for name in ("stats", "audit", "exact", "kernels", "numpyro")},
 }
 
@@ -55,7 +57,7 @@ def reachable(name):
 def test_packages_import_downward_and_through_their_neighbours_init():
     for module in MODULES:
         for named, _ in imports(module):
-            if package(named) != package(module):
+            if package(named) not in (package(module), "_jax", "_math"):
                 assert named.count(".") <= 1, f"{module} reaches into {named}"
     for module in (m for m in MODULES if package(m) in BELOW):
         used = {package(target) for _, target in imports(module)}
@@ -67,6 +69,22 @@ def test_there_are_no_circles():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
+def test_one_module_has_every_fragile_use_of_jax():
+    fragile = re.compile(r"jax\.(core|extend|interpreters|_src|__version_info__|make_user)|\.eqns")
+    users = [module for module, tree in MODULES.items() if fragile.search(ast.unparse(tree))]
+    assert users == ["jaxcnd._jax.internals"]
+
+
+@pytest.mark.parametrize("owner", sorted({*map(package, MODULES)} - {"_jax"}))
+def test_a_module_is_for_both_back_ends_and_says_so_or_is_for_jax(owner):
+    for module in (m for m in MODULES if package(m) == owner):
+        names = {node.id for node in ast.walk(MODULES[module]) if isinstance(node, ast.Name)}
+        says_so = "NumPy or JAX" in (ast.get_docstring(MODULES[module]) or "")
+        assert ("xp" in names) == says_so, module
+        # Only the mathematics at the bottom has a form for each.
+        assert owner == "_math" or not ("xp" in names and names & {"jnp", "lax"}), module
+
+
 def methods_of(*packages):
     trees = [tree for module, tree in MODULES.items() if package(module) in packages]
     classes = [node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
@@ -76,7 +94,7 @@ def methods_of(*packages):
 
 @pytest.mark.parametrize("owners", [("tradeoffs", "accounting"), ("noise",)])
 def test_underscore_methods_stay_in_the_packages_that_define_them(owners):
-    hooks = methods_of(*owners) - methods_of("_numerics")
+    hooks = methods_of(*owners) - methods_of("_jax")
     for module, tree in MODULES.items():
         attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
         used = {node.attr for node in attributes if getattr(node.value, "id", "") != "self"}

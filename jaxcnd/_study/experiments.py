@@ -24,7 +24,8 @@ from jaxcnd import (
     montecarlo,
     stats,
 )
-from jaxcnd._numerics import COUNT, PROBABILITY, binomial_quantile, uniform
+from jaxcnd._checks import COUNT, PROBABILITY
+from jaxcnd._math import bits, pmf
 from jaxcnd.stats import check_size, comparators
 
 LEVELS = np.arange(1, 100) / 100
@@ -146,7 +147,7 @@ def _replicate(pvalue: Callable[..., Array]) -> Callable[..., Array]:
     def replicate(key: Array, design: Design, noise: Noise | None) -> Array:
         data_key, test_key = jax.random.split(key)
         sizes, rates = jnp.stack(design[:2]), jnp.stack(design[2:])
-        x, y = binomial_quantile(uniform(data_key, (2,), sizes.dtype), sizes, rates)
+        x, y = pmf.binomial_quantile(bits.uniform(data_key, (2,), sizes.dtype), sizes, rates)
         return pvalue(test_key, x, design.n, y, design.m, noise)
 
     return replicate

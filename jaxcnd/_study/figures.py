@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcnd import CND, ApproxDP, GaussianDP, GaussianNoise, LaplaceDP, plot
-from jaxcnd._numerics import require_extra
+from jaxcnd._checks import require_extra
 from jaxcnd._study.experiments import LEVELS, Result, Settings, band, curves
 
 _ADDITIONS = ("always-valid", "inversion, Gaussian DP", "inversion, delta = 0.01")

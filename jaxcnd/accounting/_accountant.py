@@ -2,7 +2,8 @@
 
 from typing import Any, Self
 
-from jaxcnd._numerics import is_traced, require_extra, static_count
+from jaxcnd._checks import require_extra, static_count
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._events import PEER_RELATIONS, UnsupportedEvent, from_event, relation_option
 from jaxcnd.tradeoffs import Tradeoff
 

@@ -2,9 +2,9 @@
 
 from jax import Array
 
-from jaxcnd.accounting._base import in_float64, require_guarantee
+from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.accounting._composed import Composed
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs import Tradeoff, read_delta
 
 
 def advantage(f: Tradeoff) -> Array:
@@ -14,4 +14,4 @@ def advantage(f: Tradeoff) -> Array:
     0.4621
     """
     require_guarantee(f)
-    return f.delta_at(0.0) if isinstance(f, Composed) else in_float64(Tradeoff.delta_at, f, 0.0)
+    return f.delta_at(0.0) if isinstance(f, Composed) else read_delta(f, 0.0, "float64")

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcnd._numerics import host_float64, in_numpy, special, to_host
+from jaxcnd._jax import backend, precision
+from jaxcnd._math import special
 from jaxcnd.accounting._composed import Composed
 from jaxcnd.accounting._gaussian_mu import SLACK, gaussian_mu
 from jaxcnd.tradeoffs import Tradeoff
@@ -21,11 +22,11 @@ class AttackTerms(NamedTuple):
 def attack_terms(f: Tradeoff, false_positive_rates: list[float]) -> AttackTerms:
     """Return ``f.power`` and ``gaussian_mu(f).mu``, for one concrete guarantee."""
     alpha = np.array(false_positive_rates)
-    with host_float64():
+    with precision.host_float64():
         if not isinstance(f, Composed):
             return AttackTerms(f.power(alpha).tolist(), float(gaussian_mu(f).mu))
-        lines = to_host(f._lower_half(np.zeros(())))  # type: ignore[arg-type]
-    with in_numpy():
+        lines = backend.to_numpy(f._lower_half(np.zeros(())))  # type: ignore[arg-type]
+    with backend.in_numpy():
         c = lines.c
         corners, powers = np.append(lines.alpha, c), np.append(lines.power, 1 - c)
         # The upper half is the lower one's mirror image.

@@ -1,26 +1,10 @@
 """What accounting's results share: readings in float64, and symmetry by construction."""
 
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import (
-    Real,
-    default_float,
-    has_float64,
-    host_float64,
-    is_traced,
-    laid_out_alike,
-    poison,
-    uncommitted,
-    usual_promotion,
-    widen,
-)
+from jaxcnd._checks import Real
 from jaxcnd.tradeoffs import (
     FLOAT32_TOLERANCE,
     Group,
@@ -28,6 +12,8 @@ from jaxcnd.tradeoffs import (
     SteepestLine,
     Tradeoff,
     holds,
+    read_delta,
+    read_epsilon,
     relation_of,
     require,
     require_tradeoff,
@@ -36,28 +22,6 @@ from jaxcnd.tradeoffs import (
 )
 
 _WAIVED = ("symmetric", "nontrivial")
-
-
-def require_float64() -> None:
-    if default_float() != np.float64:
-        raise ValueError(
-            "Accounting needs float64, which this traced program does not have. Call "
-            'jax.config.update("jax_enable_x64", True) at start-up, or do the accounting outside '
-            "jit, grad and vmap."
-        )
-
-
-@usual_promotion()
-def in_float64(fn: Callable[..., Any], *args: Any) -> Any:
-    """Call ``fn`` in float64. A float32 program gets NumPy arrays, which JAX will not truncate."""
-    if is_traced(args):
-        require_float64()
-        return jax.tree.map(lambda x: poison(x, has_float64()), laid_out_alike(fn, *widen(args)))
-    with host_float64():
-        result = uncommitted(fn(*widen(uncommitted(args))))
-    if default_float() == np.float64:
-        return result
-    return jax.tree.map(lambda x: np.asarray(x)[()], result)
 
 
 def ungrouped(f: Tradeoff) -> Tradeoff:
@@ -84,10 +48,10 @@ class Accounted(Tradeoff):
     _is_proven = _is_accounted = True
 
     def delta_at(self, epsilon: Real) -> Array:
-        return in_float64(Tradeoff.delta_at, self, epsilon)
+        return read_delta(self, epsilon, "float64")
 
     def epsilon_at(self, delta: Real) -> Array:
-        return in_float64(Tradeoff.epsilon_at, self, delta)
+        return read_epsilon(self, delta, "float64")
 
     def _lower_half(self, like: Array) -> Half:
         raise NotImplementedError
@@ -121,6 +85,8 @@ class CurveOf(Accounted):
 
     Those compose more tightly, but noise made from the curve does not have them.
     """
+
+    f: Tradeoff
 
     def __init__(self, f: Tradeoff) -> None:
         self.f = f

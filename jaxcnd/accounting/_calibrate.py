@@ -8,21 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    FINITE,
-    Real,
-    chandrupatla,
-    describe,
-    expose_tracers,
-    finite_bounds,
-    has_float64,
-    is_traced,
-    jit,
-    poison,
-    solve,
-    usual_promotion,
-)
-from jaxcnd.accounting._base import in_float64, require_float64
+from jaxcnd._checks import FINITE, Real, describe, finite_bounds
+from jaxcnd._jax import derivatives, internals, precision
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import jit, usual_promotion
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import roots
 
 _TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
 """The root's relative error. Between bounds of mixed sign it is of this share of their gap."""
@@ -47,8 +38,11 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
         with jax.enable_x64(True):
             at_low = fn(jnp.asarray(low, np.float64))
         if not is_traced(at_low):
-            return in_float64(lambda *args: _search(fn, *args), at_low, target, low, high)
-    require_float64()
+            args: Any = precision.widen(precision.uncommitted((at_low, target, low, high)))
+            with precision.host_float64():
+                root = _search(fn, *args)
+            return precision.for_caller(root)
+    precision.require_float64()
     return _traced(fn, *(jnp.asarray(x, np.float64) for x in (target, low, high)))
 
 
@@ -90,7 +84,7 @@ def _search(
     def residual(_: None, u: Array) -> Array:
         return _excess(jnp.asarray(fn(_from_search_scale(u, low, high))), target)
 
-    root, bracketed = chandrupatla(residual, None, *_ends(shape, low, high), eager=True)
+    root, bracketed = roots.chandrupatla(residual, None, *_ends(shape, low, high), eager=True)
     if not (bracketed & ~jnp.isnan(root)).all():
         raise ValueError(
             f"bounds must bracket the target {target}, but fn is {at_low} at {low} and "
@@ -103,12 +97,14 @@ def _search(
 def _traced(fn: Callable[[Array], Real], target: Array, low: Array, high: Array) -> Array:
     # The search carries the shape of the result, and on an explicit mesh its sharding.
     zero = jnp.zeros_like(jax.eval_shape(lambda x: jnp.asarray(fn(x)) + target + x + high, low))
-    explicit, captured = expose_tracers(lambda x: jnp.asarray(fn(x)), zero)
+    explicit, captured = derivatives.expose_tracers(lambda x: jnp.asarray(fn(x)), zero)
 
     def residual(params: Any, u: Array) -> Array:
         captured, target, low, high = params
         return _excess(explicit(_from_search_scale(u, low, high), *captured), target)
 
     low, high = jax.lax.stop_gradient((low + zero, high + zero))
-    root, bracketed = solve(residual, (captured, target, low, high), *_ends(zero.shape, low, high))
-    return poison(_from_search_scale(root, low, high), bracketed & has_float64())
+    root, bracketed = roots.solve(
+        residual, (captured, target, low, high), *_ends(zero.shape, low, high)
+    )
+    return poison(_from_search_scale(root, low, high), bracketed & internals.has_float64())

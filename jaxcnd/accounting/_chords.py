@@ -1,4 +1,7 @@
-"""Chords of a profile. It is convex in ``exp(epsilon)``, so a chord of true points is true."""
+"""Chords of a profile. It is convex in ``exp(epsilon)``, so a chord of true points is true.
+
+Runs in NumPy or JAX.
+"""
 
 import math
 
@@ -6,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, loop, special, with_numpy_form, xp
+from jaxcnd._jax import backend, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 
 
 def _chord(epsilon: Array, low: Array, high: Array, at_low: Array, at_high: Array) -> Array:
@@ -23,7 +28,7 @@ def along_chords(epsilon: Array, nodes: Array, delta: Array) -> Array:
 
 def lower_hull(nodes: Array, delta: Array) -> Array:
     """Lower each delta to the least chord across it."""
-    corners, count = _corners(*frozen((nodes, delta)))
+    corners, count = _corners(*xlax.stop_gradient((nodes, delta)))
     points = xp.arange(nodes.size, dtype=corners.dtype)
     corners = xp.where(points < count, corners, nodes.size)
     i = xp.clip(xp.searchsorted(corners, points, side="right"), 1, count - 1)
@@ -45,7 +50,7 @@ def _corners_on_host(nodes: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, 
     return np.pad(stack, (0, len(x) - len(stack))), len(stack)
 
 
-@with_numpy_form(_corners_on_host)
+@backend.with_numpy_form(_corners_on_host)
 def _corners(nodes: Array, delta: Array) -> tuple[Array, Array]:
     """Return the indices of the hull's corners and their number, by Andrew's monotone chain."""
 
@@ -58,4 +63,4 @@ def _corners(nodes: Array, delta: Array) -> tuple[Array, Array]:
 
     one = jnp.ones((), int)
     start = jnp.zeros(nodes.size, int), one, one
-    return loop(lambda state: state[2] < nodes.size, step, start)[:2]
+    return xlax.while_loop(lambda state: state[2] < nodes.size, step, start)[:2]

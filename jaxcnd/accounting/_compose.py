@@ -1,4 +1,7 @@
-"""Composition of any guarantees."""
+"""Composition of any guarantees.
+
+Runs in NumPy or JAX.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import Real, instance, is_traced, poison, usual_promotion
+from jaxcnd._checks import Real, instance
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import usual_promotion
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.accounting._composed import Composed
 from jaxcnd.accounting._from_renyi import RenyiBounded, add_up

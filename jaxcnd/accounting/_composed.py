@@ -1,16 +1,23 @@
-"""The guarantee that ``compose`` returns when it has no closed form."""
+"""The guarantee that ``compose`` returns when it has no closed form.
 
+Runs in NumPy or JAX.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import NON_NEGATIVE, PROBABILITY, Real, Shape, cast, is_traced
+from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Real
+from jaxcnd._jax import entry, precision
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import Shape, is_traced
 from jaxcnd.accounting import _questions
-from jaxcnd.accounting._base import Accounted, in_float64
+from jaxcnd.accounting._base import Accounted
 from jaxcnd.accounting._lines import Lines
-from jaxcnd.accounting._questions import ask
+from jaxcnd.accounting._questions import run_on_grid
 from jaxcnd.accounting._rounds import Recipe
 from jaxcnd.accounting._steps import Lopsided, Step
 from jaxcnd.tradeoffs import (
@@ -27,7 +34,7 @@ from jaxcnd.tradeoffs import (
 def _afresh(question: Callable[..., Any], recipe: Recipe) -> Any:
     """Find lines to keep. A release may be made from them, and can no longer tell if stale."""
     with current_curves(recipe):
-        return ask(question, recipe)
+        return run_on_grid(question, recipe)
 
 
 class Composed(Accounted):
@@ -36,6 +43,9 @@ class Composed(Accounted):
     Finding ``lines`` is a composition of its own, so it waits until the curve is used. For
     concrete parameters that includes being handed to JAX, which may then be in float32.
     """
+
+    recipe: Recipe
+    lines: Lines | None
 
     def __init__(self, recipe: Recipe, lines: Lines | None = None) -> None:
         self.recipe = recipe
@@ -83,19 +93,19 @@ class Composed(Accounted):
         return self.recipe._shape
 
     def _lower_half(self, like: Array) -> Lines:
-        return self._stored_lines() or cast(self._find_lines(deep=False), like.dtype)
+        return self._stored_lines() or precision.cast(self._find_lines(deep=False), like.dtype)
 
     def _prepared(self, like: Array) -> "Composed":
         return Composed(self.recipe, self._lower_half(like))
 
     def delta_at(self, epsilon: Real) -> Array:
-        return ask(
+        return run_on_grid(
             _questions.delta_at, self.recipe, NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
         )
 
     def epsilon_at(self, delta: Real) -> Array:
         delta = PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True)
-        return ask(_questions.epsilon_at, self.recipe, delta, 1.0)
+        return run_on_grid(_questions.epsilon_at, self.recipe, delta, 1.0)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         return (self._lower_half(epsilon).delta_at(epsilon),) * 2
@@ -109,6 +119,10 @@ class Composed(Accounted):
 
 class EachWay(Lopsided, Step):
     """A composition with deep lines for each direction, to build on."""
+
+    recipe: Recipe
+    remove: Lines
+    add: Lines
 
     def __init__(self, f: Composed) -> None:
         self.recipe = f.recipe
@@ -133,5 +147,12 @@ def epsilon_error(f: Tradeoff, delta: Real) -> Array:
     require_tradeoff("f", f)
     epsilon = coarse = f.epsilon_at(delta)
     if isinstance(f, Composed):
-        coarse = ask(_questions.epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0)
-    return in_float64(lambda a, b: jnp.where(a == b, 0.0, jnp.abs(a - b)), coarse, epsilon)
+        coarse = run_on_grid(
+            _questions.epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0
+        )
+    return entry.run(_distance, coarse, epsilon, precision="float64", numpy_up_to=math.inf)
+
+
+def _distance(a: Array, b: Array) -> Array:
+    """Two infinities are no distance apart."""
+    return xp.where(a == b, 0.0, xp.abs(a - b))

@@ -5,8 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import NON_NEGATIVE, PROBABILITY, Real, is_traced, lower_hull
-from jaxcnd.accounting._base import Accounted, in_float64
+from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Real
+from jaxcnd._jax import entry
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import hull
+from jaxcnd.accounting._base import Accounted
 from jaxcnd.accounting._lines import Lines
 from jaxcnd.tradeoffs import SteepestLine, Tradeoff
 
@@ -19,6 +22,8 @@ LARGEST_EPSILON = 700.0
 
 class Envelope(Accounted):
     """A guarantee that is known by its lines alone."""
+
+    lines: Lines
 
     def __init__(self, lines: Lines) -> None:
         self.lines = lines
@@ -70,7 +75,7 @@ def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Trade
     lower = ~kept & np.isfinite(epsilon) & (delta < least[0])
     if lower.any():
         least[0], steepest[0] = min(zip(delta[lower], epsilon[lower], strict=True))
-    return Envelope(in_float64(Lines, steepest, least))
+    return Envelope(entry.run(Lines, steepest, least, precision="float64", numpy_up_to=np.inf))
 
 
 def _touching(epsilon: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,5 +84,5 @@ def _touching(epsilon: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.nd
     steeper = [(x, d) for x, d in zip(np.exp(epsilon), delta, strict=True) if x > 1]
     # A flat end gives even a single guarantee a second line.
     end = (2 * np.exp(epsilon.max(initial=0.0)), delta.min(initial=1 - 2 * c))
-    slopes, delta = np.transpose(lower_hull([(1.0, 1 - 2 * c), *steeper, end])[::-1])
+    slopes, delta = np.transpose(hull.lower_hull([(1.0, 1 - 2 * c), *steeper, end])[::-1])
     return np.log(slopes), delta

@@ -7,17 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics import (
+from jaxcnd._checks import (
     COUNT,
     NON_NEGATIVE,
     PROBABILITY,
     describe,
-    is_traced,
     one_of,
     require_extra,
     static_count,
-    usual_promotion,
 )
+from jaxcnd._jax.promotion import usual_promotion
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._envelope import LARGEST_EPSILON
 from jaxcnd.accounting._from_renyi import concentrated, from_renyi

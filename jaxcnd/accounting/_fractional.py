@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import branch, frozen, is_differentiated, jit, not_differentiable, special
+from jaxcnd._jax import derivatives, xlax
+from jaxcnd._jax.promotion import jit
+from jaxcnd._math import special
 from jaxcnd.accounting._chords import along_chords
 from jaxcnd.accounting._rounds import FractionalRounds, Rounds
 
@@ -45,12 +47,14 @@ def interpolated(
     counts = jnp.concatenate(fractional)
     if counts.size > _MOST_COUNTS:
         subject = f"A composition with over {_MOST_COUNTS} traced counts"
-        return answer(_with_counts(rounds, jnp.ceil(not_differentiable(counts, subject))))
+        return answer(
+            _with_counts(rounds, jnp.ceil(derivatives.not_differentiable(counts, subject)))
+        )
 
     floors = jnp.floor(counts)
     shares, strides = counts - floors, jnp.maximum(jnp.floor(_STRIDE * floors), 1)
     order = jnp.argsort(-shares)
-    ranks, has_slope = jnp.argsort(order), is_differentiated(counts)
+    ranks, has_slope = jnp.argsort(order), derivatives.is_differentiated(counts)
 
     def near_weights(shares: Array) -> Array:
         return -jnp.diff(shares[order], prepend=1.0, append=0.0)
@@ -66,7 +70,9 @@ def interpolated(
         use_far &= jnp.abs(far_rise - near_rise) <= error * answers[0]
 
     far = jnp.where(use_far, special.tangent_only(counts) / strides, 0.0)
-    weights = near_weights(jnp.where(use_far, frozen(shares), shares)).at[0].add(-far.sum())
+    weights = (
+        near_weights(jnp.where(use_far, xlax.stop_gradient(shares), shares)).at[0].add(-far.sum())
+    )
     return blend(jnp.concatenate([weights, far]), answers)
 
 
@@ -77,7 +83,7 @@ def _answers(answer: Callable[[Array], T], runs: Array, needed: Array) -> T:
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_run, runs[0]))
 
     def if_needed(row: tuple[Array, Array]) -> Any:
-        return branch(row[0], lambda: of_run(row[1]), lambda: blank)
+        return xlax.cond(row[0], lambda: of_run(row[1]), lambda: blank)
 
     stand_ins = jnp.where(needed, jnp.arange(needed.size), 0)
     return jax.tree.map(lambda x: x[stand_ins], jax.lax.map(if_needed, (needed, runs)))

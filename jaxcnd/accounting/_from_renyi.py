@@ -7,19 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    NON_NEGATIVE,
-    Domain,
-    Node,
-    Real,
-    is_traced,
-    laid_out_alike,
-    map_members,
-    numpy_first,
-    promote,
-    special,
-)
-from jaxcnd.accounting._base import in_float64
+from jaxcnd._checks import NON_NEGATIVE, Domain, Real
+from jaxcnd._jax import entry, meshes, pytrees
+from jaxcnd._jax.pytrees import Node, is_traced
+from jaxcnd._math import special
 from jaxcnd.accounting._envelope import Envelope
 from jaxcnd.accounting._lines import Lines
 from jaxcnd.accounting._renyi_tangents import concentrated_lines, listed_lines
@@ -45,7 +36,9 @@ def concentrated(rho: Real, xi: Real) -> Tradeoff:
     """Return the guarantee of the bound ``xi + rho * order``."""
     costs = NON_NEGATIVE.check("rho", rho), NON_NEGATIVE.check("xi", xi)
     arrays: Any = jnp if is_traced(costs) else np
-    both = laid_out_alike(lambda *c: arrays.stack(arrays.broadcast_arrays(*c), axis=-1), *costs)
+    both = meshes.laid_out_alike(
+        lambda *c: arrays.stack(arrays.broadcast_arrays(*c), axis=-1), *costs
+    )
     return RenyiBounded(_Bounds(None, both))
 
 
@@ -75,6 +68,8 @@ def from_renyi(orders: Real, divergences: Real) -> Tradeoff:
 class _Bounds(Node):
     """``costs`` are the divergences at ``orders``, or ``(rho, xi)`` if there are no orders."""
 
+    orders: Any
+    costs: Array
     _vectors = ("orders", "costs")
     _runs_in_numpy = True
 
@@ -82,21 +77,25 @@ class _Bounds(Node):
         self.orders, self.costs = orders, costs
 
 
-@numpy_first()
 def _lines_of(bounds: _Bounds) -> Lines:
     def one(bounds: _Bounds) -> Lines:
         if bounds.orders is None:
             return concentrated_lines(bounds.costs)
         return listed_lines(bounds.orders, bounds.costs)
 
-    return map_members(one, *promote(bounds))
+    return pytrees.map_members(one, bounds)
 
 
 class RenyiBounded(Envelope):
     """A curve that remembers its bounds, which compose more tightly than it does."""
 
+    bounds: _Bounds
+
     def __init__(self, bounds: _Bounds) -> None:
-        self.bounds, self.lines = bounds, in_float64(_lines_of, bounds)
+        self.bounds, self.lines = (
+            bounds,
+            entry.run(_lines_of, bounds, precision="float64", numpy_up_to=entry.FEW),
+        )
 
     def _describe(self) -> str:
         orders, costs = self.bounds.orders, self.bounds.costs

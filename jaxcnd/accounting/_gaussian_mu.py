@@ -5,22 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import (
-    ENDLESS_SHIFT,
-    PROBABILITY,
-    Real,
-    cast,
-    jit_small,
-    map_members,
-    poison,
-    repeat,
-    special,
-    value_and_slope,
-)
-from jaxcnd.accounting._base import in_float64, is_guarantee, require_guarantee
+from jaxcnd._checks import PROBABILITY, Real
+from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._math import roots, special, standard
+from jaxcnd.accounting._base import is_guarantee, require_guarantee
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff
 
 SLACK = 1e-8
@@ -48,17 +39,16 @@ def gaussian_mu(f: Tradeoff, slack: Real = SLACK) -> GaussianFit:
     require_guarantee(f)
     slack = PROBABILITY.check("slack", slack)
     if isinstance(f, GaussianDP):
-        return in_float64(_own_fit, f.mu, slack)
-    return in_float64(_gaussian_mu, f, slack)
+        return entry.run(_own_fit, f.mu, slack, precision="float64", light=True)
+    return entry.run(_gaussian_mu, f, slack, precision="float64", light=True)
 
 
 def _own_fit(mu: Array, slack: Array) -> GaussianFit:
-    return GaussianFit(*jnp.broadcast_arrays(poison(jnp.asarray(mu), mu >= 0), 0.0 * slack))
+    return GaussianFit(*jnp.broadcast_arrays(poison(mu, mu >= 0), 0.0 * slack))
 
 
-@jit_small
 def _gaussian_mu(f: Tradeoff, slack: Array) -> GaussianFit:
-    return map_members(_fit, *cast((f, slack), np.float64))
+    return pytrees.map_members(_fit, f, slack)
 
 
 def _fit(f: Tradeoff, slack: Array) -> GaussianFit:
@@ -85,7 +75,7 @@ def _shift(params: tuple[Tradeoff, Array], z: Array) -> Array:
 
 def _gap(params: tuple[Tradeoff, Array], z: Array) -> Array:
     f, mu = params
-    return special.ndtr(z + special.at_most(mu, ENDLESS_SHIFT)) - f._power(special.ndtr(z))
+    return special.ndtr(z + special.at_most(mu, standard.ENDLESS_SHIFT)) - f._power(special.ndtr(z))
 
 
 def _maximum(fn: Callable[[Any, Array], Array], params: Any) -> Array:
@@ -101,11 +91,11 @@ def _maximum(fn: Callable[[Any, Array], Array], params: Any) -> Array:
         return z[jnp.arange(len(z)), jnp.argmax(frozen(z), axis=1)], state[1] / _ZOOM
 
     start = z[lax.top_k(peaks, _CANDIDATES)[1]], z[1] - z[0]
-    candidates, spacing = repeat(_ZOOMS, zoom, start)
+    candidates, spacing = xlax.fori_loop(0, _ZOOMS, zoom, start)
     best = candidates[jnp.argmax(frozen(candidates))]
     # The maximum may sit on a kink that moves with the parameters, so mix its two sides.
     sides = best + 2 * spacing * jnp.array([-1, 1])
-    slopes = value_and_slope(frozen, sides)[1]
+    slopes = roots.value_and_slope(frozen, sides)[1]
     peaked = (slopes[0] > 0) & (slopes[1] < 0)
     share = jnp.where(peaked, slopes[0] / jnp.where(peaked, slopes[0] - slopes[1], 1.0), 0.5)
     values = fn(params, sides) + jnp.where(peaked, slopes * (best - sides), 0.0)

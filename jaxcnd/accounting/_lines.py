@@ -1,11 +1,16 @@
-"""A symmetric curve as the least of many (epsilon, delta) lines."""
+"""A symmetric curve as the least of many (epsilon, delta) lines.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import frozen, jit_small, special, xp
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.accounting._chords import along_chords
 from jaxcnd.tradeoffs import Half, SteepestLine, Tradeoff
 
@@ -18,6 +23,10 @@ class Lines(Half):
     They run from the steepest to ``epsilon = 0``. Each takes over at its ``alpha`` and ``power``.
     """
 
+    epsilon: Array
+    delta: Array
+    alpha: Array
+    power: Array
     _vectors = ("epsilon", "delta", "alpha", "power")
 
     def __init__(self, epsilon: Array, delta: Array, crossings: Array | None = None) -> None:
@@ -25,8 +34,10 @@ class Lines(Half):
         self.epsilon, self.delta = epsilon, delta
         if crossings is None:
             crossings = xp.diff(delta) * xp.exp(-epsilon[:-1]) / -xp.expm1(xp.diff(epsilon))
-        self.alpha = special.cummax(xp.pad(frozen(crossings), (1, 0)))
-        self.power = special.cummax(frozen(delta + special.safe_exp(epsilon) * self.alpha))
+        self.alpha = special.cummax(xp.pad(xlax.stop_gradient(crossings), (1, 0)))
+        self.power = special.cummax(
+            xlax.stop_gradient(delta + special.safe_exp(epsilon) * self.alpha)
+        )
 
     @property
     def c(self) -> Array:
@@ -70,7 +81,6 @@ def _line_at(x: Array, starts: Array, epsilon: Array, delta: Array) -> tuple[Arr
     return jnp.vectorize(one, signature="(),(k),(k),(k)->(),()")(x, starts, epsilon, delta)
 
 
-@jit_small
 def corner_ratio(lines: Lines, target: Tradeoff, allowance: Array) -> Array:
     """Return the largest ratio of the run's advantage to the target's, over the run's corners.
 

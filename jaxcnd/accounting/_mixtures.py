@@ -12,17 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import (
-    NON_NEGATIVE,
-    PROBABILITY,
-    anywhere,
-    custom_jvp,
-    fold,
-    loop,
-    repeat,
-    special,
-    total,
-)
+from jaxcnd._checks import NON_NEGATIVE, PROBABILITY
+from jaxcnd._jax import xlax
+from jaxcnd._jax.promotion import custom_jvp
+from jaxcnd._math import loops, special
 from jaxcnd.accounting._steps import NO_CHANCE, Step, log_chance
 from jaxcnd.tradeoffs import GaussianDP, SteepestLine
 
@@ -102,6 +95,9 @@ def _tail(log_weight: Array, z: Array) -> Array:
 class Opposed(_Thresholded):
     """With chance ``rate``, one neighbour shifts the output by ``mu`` and the other by ``-mu``."""
 
+    mu: Array
+    rate: Array
+
     def __init__(self, mu: Array, rate: Array) -> None:
         self.mu, self.rate = mu, rate
 
@@ -156,14 +152,14 @@ class _Shifted(_Thresholded):
         return _output_with_ratio(shifts, log_weights, loss + jnp.log(-jnp.expm1(log_still - loss)))
 
     def _log_delta(self, epsilon: Array, x: Array) -> Array:
-        def add_shift(log_delta: Array, component: tuple[Array, Array]) -> Array:
+        def add_shift(log_delta: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
             shift, log_weight = component
             own = shift * (x - shift / 2)
             remove, add = _log_gaussian_delta(shift, jnp.stack([own[0], -own[1]]))
             terms = log_weight + jnp.stack([remove, add + own[1] + epsilon])
-            return jnp.logaddexp(log_delta, terms)
+            return jnp.logaddexp(log_delta, terms), None
 
-        log_delta = fold(add_shift, jnp.full_like(x, NO_CHANCE), self._components()[:2])
+        log_delta, _ = xlax.scan(add_shift, jnp.full_like(x, NO_CHANCE), self._components()[:2])
         return jnp.where(self._losses(epsilon)[1], log_delta, NO_CHANCE)
 
     def _difference(self, epsilon: Array, x: Array) -> Array:
@@ -173,7 +169,7 @@ class _Shifted(_Thresholded):
             return jnp.stack([above, -_tail(log_weight + epsilon, x[1] - shift)])
 
         shifts, log_weights, log_still = self._components()
-        moved = total(tails, (jnp.append(shifts, 0.0), jnp.append(log_weights, log_still)))
+        moved = loops.map_sum(tails, (jnp.append(shifts, 0.0), jnp.append(log_weights, log_still)))
         plain = jnp.stack([-_tail(epsilon, -x[0]), special.ndtr(x[1])])
         return jnp.where(self._losses(epsilon)[1], moved + plain, 0.0)
 
@@ -189,7 +185,7 @@ def _output_with_ratio(shifts: Array, log_weights: Array, log_ratio: Array) -> A
             term = jnp.exp(special.at_most(log_weight + shift * (x - shift / 2) - log_ratio, 1.0))
             return term, shift * term
 
-        mass, moment = total(share, (shifts, log_weights))
+        mass, moment = loops.map_sum(share, (shifts, log_weights))
         # At an enormous ratio, rounding can hide every term.
         seen = mass > 0
         residual = jnp.log(jnp.where(seen, mass, 1.0))
@@ -202,19 +198,22 @@ def _output_with_ratio(shifts: Array, log_weights: Array, log_ratio: Array) -> A
         return jnp.minimum(x, (fixed[2] - fixed[1][i]) / fixed[0][i] + fixed[0][i] / 2)
 
     def unsettled(state: tuple[Any, Array, Array]) -> Array:
-        return (state[0] < _MOST_ITERATIONS) & anywhere((state[2] > _SETTLED) & resolved)
+        return (state[0] < _MOST_ITERATIONS) & loops.anywhere((state[2] > _SETTLED) & resolved)
 
     resolved = special.eps(log_ratio) * jnp.abs(fixed[2]) < _SETTLED / 8
-    start = repeat(shifts.size, nearer, jnp.full_like(log_ratio, jnp.inf))
+    start = xlax.fori_loop(0, shifts.size, nearer, jnp.full_like(log_ratio, jnp.inf))
     state = 0, start, jnp.ones_like(start)
-    x = loop(unsettled, lambda s: (s[0] + 1, *newton(s[1], *fixed)), state)[1]
+    x = xlax.while_loop(unsettled, lambda s: (s[0] + 1, *newton(s[1], *fixed)), state)[1]
     # The last steps have live parameters, and so carry the derivatives.
-    return repeat(2, lambda _, x: newton(x, shifts, log_weights, log_ratio)[0], x)
+    return xlax.fori_loop(0, 2, lambda _, x: newton(x, shifts, log_weights, log_ratio)[0], x)
 
 
 class BinomialShift(_Shifted):
     """Each of ``size`` records is sampled with chance ``rate``, and shifts the output by ``mu``."""
 
+    mu: Array
+    rate: Array
+    size: int
     _static = ("size",)
 
     def __init__(self, mu: Array, rate: Array, size: int) -> None:
@@ -241,6 +240,8 @@ class BinomialShift(_Shifted):
 class RandomShift(_Shifted):
     """The output is shifted by one of ``shifts``, with the chances ``weights``."""
 
+    shifts: Array
+    weights: Array
     _vectors = ("shifts", "weights")
 
     def __init__(self, shifts: Array, weights: Array) -> None:

@@ -9,14 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import (
-    PROBABILITY,
-    Real,
-    broadcastable,
-    is_traced,
-    map_members,
-    special,
-)
+from jaxcnd._checks import PROBABILITY, Real, broadcastable
+from jaxcnd._jax import pytrees
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import special
 from jaxcnd.accounting._base import Accounted
 from jaxcnd.accounting._lines import Lines
 from jaxcnd.accounting._steps import Lopsided
@@ -122,6 +118,8 @@ class _Direction(NamedTuple):
 
 
 class Pair(Lopsided, Accounted):
+    without: Array
+    with_record: Array
     _vectors = ("without", "with_record")
 
     def __init__(self, without: Array, with_record: Array) -> None:
@@ -178,7 +176,7 @@ class Pair(Lopsided, Accounted):
         return jnp.where(jnp.any((p > 0) & (q == 0), axis=1), jnp.inf, divergence)
 
     def _lower_half(self, like: Array) -> Lines:
-        return map_members(_lines, self)
+        return pytrees.map_members(_lines, self)
 
 
 def _lines(f: Pair) -> Lines:

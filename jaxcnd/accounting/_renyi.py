@@ -9,8 +9,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcnd._numerics import Domain, Real, cast, frozen, jit_small, map_members, poison, special
-from jaxcnd.accounting._base import in_float64, require_guarantee
+from jaxcnd._checks import Domain, Real
+from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._math import special
+from jaxcnd.accounting._base import require_guarantee
 from jaxcnd.accounting._composed import Composed, EachWay
 from jaxcnd.accounting._from_renyi import RenyiBounded
 from jaxcnd.accounting._pmfs import Pair
@@ -44,15 +47,14 @@ def renyi(f: Tradeoff, order: Real) -> Array:
     """
     require_guarantee(f)
     recipe = f.recipe if isinstance(f, Composed) else Recipe(*group_alike([f], 1.0))
-    return in_float64(_renyi, recipe, _ORDER.check("order", order))
+    return entry.run(_renyi, recipe, _ORDER.check("order", order), precision="float64", light=True)
 
 
-@jit_small
 def _renyi(recipe: Recipe, order: Array) -> Array:
     def one(recipe: Recipe, order: Array) -> Array:
         return poison(_summed(recipe, order), all_valid(recipe.rounds) & _ORDER.contains(order))
 
-    return map_members(one, *cast((recipe, order), np.float64))
+    return pytrees.map_members(one, recipe, order)
 
 
 def _summed(recipe: Recipe, order: Array) -> Array:
@@ -120,13 +122,13 @@ def _past_the_lines(f: Tradeoff, order: Array) -> tuple[Array, Array]:
         own, higher = jax.lax.map(functools.partial(_summed, f.recipe), orders)
     elif f._is_precise and not f._is_proven:
         # Nothing bounds a user's curve further out, so its last term stands for the rest.
-        epsilon, floor = frozen(f)._steepest_line()
+        epsilon, floor = xlax.stop_gradient(f)._steepest_line()
         vanishes = (f._power(jnp.zeros(())) == 0) & (floor < _UNREADABLE)
         last_term = special.safe_log(floor) + (order - 1) * epsilon
         return jnp.where(vanishes, last_term, unknown), unknown
     else:
         return unknown, unknown
     # By Markov's inequality, delta is at most exp((a - 1) (divergence - epsilon)) for any order a.
-    epsilon, floor = frozen(f)._steepest_line()
+    epsilon, floor = xlax.stop_gradient(f)._steepest_line()
     beyond = (orders[1] - 1) * higher - order * epsilon
     return jnp.logaddexp(special.safe_log(floor) + (order - 1) * epsilon, beyond), own

@@ -3,6 +3,8 @@
 An attack with level ``alpha`` and this power is a coin whose two biases are no further apart than
 the mechanism's outputs. For each order that caps the power by a concave function of ``alpha``, so
 every tangent to it is a guarantee. The order is written ``1 + excess``.
+
+Runs in NumPy or JAX.
 """
 
 import math
@@ -11,7 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import differentiable_once, frozen, poison, repeat, solve, special, xp
+from jaxcnd._jax import derivatives, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._math import roots, special
 from jaxcnd.accounting._chords import lower_hull
 from jaxcnd.accounting._lines import Lines
 
@@ -61,7 +66,9 @@ def _largest_loss(power: Array, bound: _Bound) -> Array:
     # The divergence is at most the loss, and at least the term for the attack's firing.
     most = 2 * (held - xp.log(power) / bound.excess)
     high, low = xp.broadcast_arrays(xp.log(most), xp.log(held / 2))
-    log_loss, _ = solve(_room, (power, _Bound(bound.excess, held)), high, low, _ROOT_TOLERANCE)
+    log_loss, _ = roots.solve(
+        _room, (power, _Bound(bound.excess, held)), high, low, _ROOT_TOLERANCE
+    )
     return xp.where(bound.divergence > _LARGEST_BOUND, xp.inf, xp.exp(log_loss))
 
 
@@ -91,18 +98,23 @@ def concentrated_lines(costs: Array) -> Lines:
     def zoom(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         trials = state[0] + state[1] * np.linspace(-1, 1, _ZOOM_POINTS)[:, None]
         trials = xp.clip(trials, _LOG_EXCESS[0] - _LOG_EXCESS[1], sum(_LOG_EXCESS))
-        losses = _largest_loss(power[::_STRIDE], bound(trials, frozen(costs)))
+        losses = _largest_loss(power[::_STRIDE], bound(trials, xlax.stop_gradient(costs)))
         return _pick(trials, losses.argmin(axis=0)), state[1] / (_ZOOM_POINTS // 2)
 
     start = xp.full_like(power[::_STRIDE], _LOG_EXCESS[0]), xp.asarray(_LOG_EXCESS[1], float)
-    choices = _between_searches(repeat(_ZOOMS, zoom, start)[0])[2:]
+    choices = _between_searches(xlax.fori_loop(0, _ZOOMS, zoom, start)[0])[2:]
     return _lines(power, bound(choices, costs), costs.sum() == 0, xp.all(costs >= 0))
 
 
 def listed_lines(orders: Array, divergences: Array) -> Lines:
     """Return the lines for bounds at these rising orders."""
-    power, listed = _powers(), _Bound(xp.minimum(frozen(orders) - 1, _LARGEST_EXCESS), divergences)
-    losses = _largest_loss(power[::_STRIDE], _Bound(*(x[:, None] for x in frozen(listed))))
+    power, listed = (
+        _powers(),
+        _Bound(xp.minimum(xlax.stop_gradient(orders) - 1, _LARGEST_EXCESS), divergences),
+    )
+    losses = _largest_loss(
+        power[::_STRIDE], _Bound(*(x[:, None] for x in xlax.stop_gradient(listed)))
+    )
     choices = xp.round(_between_searches(losses.argmin(axis=0))).astype(int)
     chosen = _Bound(*(x[choices] for x in listed))
     return _lines(power, chosen, xp.any(divergences == 0), xp.all(divergences >= 0))
@@ -124,10 +136,12 @@ def _lines(power: Array, choices: _Bound, is_perfect: Array, valid: Array) -> Li
     # Lines past the fixed point are of no use, and give way to flat ones past the steepest.
     used = known & (epsilon > 0)
     advantage = 1 - 2 * xp.max(xp.where(used, (1 - delta) * special.sigmoid(-epsilon), 0.0))
-    end = frozen(xp.max(xp.where(used, epsilon, 0.0))) + 1 + np.arange(_SCORES.size)
+    end = xlax.stop_gradient(xp.max(xp.where(used, epsilon, 0.0))) + 1 + np.arange(_SCORES.size)
     epsilon = xp.append(0.0, xp.where(used, epsilon, end))
     delta = xp.append(advantage, xp.where(used, delta, xp.min(xp.where(used, delta, 1.0))))
     order = xp.argsort(epsilon)
     epsilon = epsilon[order] * (1 + _APART * np.arange(epsilon.size))
     delta = poison(xp.where(is_perfect, 0.0, lower_hull(epsilon, delta[order])), valid)
-    return Lines(*differentiable_once((epsilon[::-1], delta[::-1]), "A curve from Renyi bounds"))
+    return Lines(
+        *derivatives.differentiable_once((epsilon[::-1], delta[::-1]), "A curve from Renyi bounds")
+    )

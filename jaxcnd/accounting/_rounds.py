@@ -1,4 +1,7 @@
-"""The rounds of a composition, stacked so that like rounds are traced once."""
+"""The rounds of a composition, stacked so that like rounds are traced once.
+
+Runs in NumPy or JAX.
+"""
 
 import itertools
 import math
@@ -11,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import COUNT, Domain, Node, Shape, each, is_traced, jit_small, xp
-from jaxcnd.accounting._base import in_float64, is_guarantee
+from jaxcnd._checks import COUNT, Domain
+from jaxcnd._jax import entry, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import Node, Shape, is_traced
+from jaxcnd.accounting._base import is_guarantee
 from jaxcnd.tradeoffs import Tradeoff, untagged
 
 TRACED_TIMES = Domain("lie in [1, 1e9]", lambda t: (t >= 1) & (t <= 1e9))
@@ -28,6 +34,8 @@ _SAME_BOTH_WAYS = 1e-9, 1e-15
 class Rounds(Node):
     """Guarantees of one structure, with a first axis on every leaf, and how often each is used."""
 
+    members: Any
+    times: Array
     _counts = TIMES
 
     def __init__(self, members: Any, times: Array) -> None:
@@ -45,13 +53,13 @@ class Rounds(Node):
 
     def _member(self, shape: Shape, index: Array) -> "Rounds":
         def pick(f: Tradeoff, times: Array) -> tuple[Tradeoff, Array]:
-            return f._member(shape, index), jnp.broadcast_to(times, shape).ravel()[index]
+            return f._member(shape, index), xp.broadcast_to(times, shape).ravel()[index]
 
-        return type(self)(*jax.vmap(pick)(self.members, self.times))
+        return type(self)(*xlax.vmap(pick)(self.members, self.times))
 
     def map(self, fn: Callable[[Tradeoff], Any]) -> Any:
         """Stack ``fn(member)``. The counts set the length, since a member may have no leaves."""
-        return each(lambda one: fn(one[0]), (self.members, self.times))
+        return xlax.map(lambda one: fn(one[0]), (self.members, self.times))
 
     def repeated(self, times: Array) -> "Rounds":
         return type(self)(self.members, _stack([own * times for own in self.times]))
@@ -70,6 +78,9 @@ class FractionalRounds(Rounds):
 
 class Recipe(Node):
     """The rounds of a composition, kept so that each question gets a grid that suits it."""
+
+    rounds: tuple[Rounds, ...]
+    _runs_in_numpy = True
 
     def __init__(self, *rounds: Rounds) -> None:
         self.rounds = rounds
@@ -99,8 +110,11 @@ def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Tradeoff], Array]) -> Arra
     return xp.concatenate([r.map(fn) for r in rounds])
 
 
-@jit_small
 def all_valid(rounds: tuple[Rounds, ...]) -> Array:
+    return xp.asarray(entry.run(_all_valid, rounds, light=True))
+
+
+def _all_valid(rounds: tuple[Rounds, ...]) -> Array:
     each_valid = [
         jax.vmap(is_guarantee)(r.members, r.times) & r._counts.contains(r.times) for r in rounds
     ]
@@ -152,10 +166,9 @@ def spread_out(f: Tradeoff, times: Array) -> Rounds:
     shape = np.broadcast_shapes(f._shape, np.shape(times))
     if not math.prod(shape):
         raise ValueError("A schedule must have at least one step.")
-    return in_float64(_spread_out, f, times)
+    return entry.run(_spread_out, f, times, precision="float64", light=True)
 
 
-@jit_small
 def _spread_out(f: Tradeoff, times: Array) -> Rounds:
     shape = np.broadcast_shapes(f._shape, times.shape)
     members = jax.vmap(lambda i: f._member(shape, i))(jnp.arange(math.prod(shape)))

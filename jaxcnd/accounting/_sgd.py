@@ -1,4 +1,7 @@
-"""The guarantee of a whole DP-SGD run, under each way of drawing its batches."""
+"""The guarantee of a whole DP-SGD run, under each way of drawing its batches.
+
+Runs in NumPy or JAX.
+"""
 
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -6,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
+from jaxcnd._checks import (
     COUNT,
     POSITIVE,
     PROBABILITY,
     Domain,
     Real,
     broadcastable,
-    is_traced,
-    not_differentiable,
     one_of,
-    poison,
     static_count,
-    usual_promotion,
 )
+from jaxcnd._jax import derivatives
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import usual_promotion
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._base import CurveOf
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._mixtures import BinomialShift, Opposed
@@ -110,7 +113,9 @@ class Scheme(NamedTuple):
                     'max_batch_size is for sampling="poisson": fixed batches are not cut.'
                 )
             most = COUNT.check("max_batch_size", max_batch_size)
-            cut = not_differentiable((most, size), "A run with max_batch_size and dataset_size")
+            cut = derivatives.not_differentiable(
+                (most, size), "A run with max_batch_size and dataset_size"
+            )
         if group > 1 and (neighbours, sampling, cut is None) != ("add-remove", "poisson", True):
             raise ValueError(
                 'group is proved for neighbours="add-remove" with uncut Poisson batches only. '

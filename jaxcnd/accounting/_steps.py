@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import PROBABILITY, special
+from jaxcnd._checks import PROBABILITY
+from jaxcnd._math import special
 from jaxcnd.tradeoffs import SteepestLine, Tradeoff, untagged
 
 NO_CHANCE = -1e300
@@ -37,6 +38,10 @@ class Lopsided(Tradeoff):
 
 class Sometimes(Step):
     """``rare`` with this chance and otherwise ``usual``, where the attacker is told which."""
+
+    usual: Tradeoff
+    rare: Tradeoff
+    chance: Array
 
     def __init__(self, usual: Tradeoff, rare: Tradeoff, chance: Array) -> None:
         self.usual, self.rare, self.chance = usual, rare, chance

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import PROBABILITY, Real, broadcastable, is_differentiated, is_traced, special
+from jaxcnd._checks import PROBABILITY, Real, broadcastable
+from jaxcnd._jax import derivatives, internals
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import special
 from jaxcnd.accounting._base import Accounted, is_guarantee, require_guarantee, ungrouped
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composed import Composed, EachWay
@@ -61,7 +63,7 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     if isinstance(f, Composed) and f._is_lopsided:
         return compose(SampledEachWay(EachWay(f), rate))
     if not f._is_proven and not is_traced(f):
-        with jax.core.eval_context():
+        with internals.eval_context():
             symmetric = np.all(check_tradeoff(ungrouped(f)).findings["symmetric"].ok)
         f = f if symmetric else compose(f)
     if isinstance(f, Composed):
@@ -76,6 +78,8 @@ def is_one(value: Array) -> bool:
 class _Sample(Tradeoff):
     """The guarantee ``f`` on a Poisson sample of this ``rate``."""
 
+    f: Tradeoff
+    rate: Array
     neighbours = _ONE_RECORD.words
 
     def __init__(self, f: Tradeoff, rate: Array) -> None:
@@ -96,12 +100,17 @@ class SampledPair(_Sample, Pair):
     def _chances(self) -> Chances:
         p, q, gap, rate = jnp.broadcast_arrays(*self.f._chances(), self.rate[..., None])
         # At a rate of zero no output has a loss, and a derivative must see which are about to.
-        nudge = jnp.where(is_differentiated(rate) & (rate == 0), special.tiny(rate) ** 0.5, 0.0)
+        nudge = jnp.where(
+            derivatives.is_differentiated(rate) & (rate == 0), special.tiny(rate) ** 0.5, 0.0
+        )
         return Chances(rate * p + (1 - rate) * q, q, (rate + nudge) * gap)
 
 
 class _Amplified(Half):
     """The lower half of the subsampled curve: a mixture with ``1 - alpha``, then a bridge."""
+
+    f: Half
+    rate: Array
 
     def __init__(self, f: Half, rate: Array) -> None:
         self.f, self.rate = f, rate

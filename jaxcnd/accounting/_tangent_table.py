@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import jit_small, replace, special
+from jaxcnd._jax import entry, pytrees
+from jaxcnd._math import special
 from jaxcnd.accounting._rounds import Recipe, Rounds
 from jaxcnd.tradeoffs import Group, SteepestLine, Tradeoff, delta_from_table, tangent_table
 
 
 class _TangentTable(Tradeoff):
     """As much of a guarantee as composition reads."""
+
+    tables: list[Any]
+    line: SteepestLine
 
     def __init__(self, f: Group) -> None:
         directions = [False] if f._is_proven else [False, True]
@@ -33,11 +37,6 @@ class _TangentTable(Tradeoff):
         return deltas[0], deltas[-1]
 
 
-@jit_small
-def _table_of(f: Group) -> _TangentTable:
-    return _TangentTable(f)
-
-
 def with_groups_tabulated(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
     """Replace every group in the rounds, however deep, with its table."""
 
@@ -47,10 +46,14 @@ def with_groups_tabulated(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
 
     def tabulated(f: Any) -> Any:
         return jax.tree.map(
-            lambda x: _table_of(x) if isinstance(x, Group) else x, f, is_leaf=is_whole
+            lambda x: entry.run(_TangentTable, x, light=True) if isinstance(x, Group) else x,
+            f,
+            is_leaf=is_whole,
         )
 
     def has_group(r: Rounds) -> bool:
         return any(isinstance(x, Group) for x in jax.tree.leaves(r.members, is_leaf=is_whole))
 
-    return tuple(replace(r, members=r.map(tabulated)) if has_group(r) else r for r in rounds)
+    return tuple(
+        pytrees.replace(r, members=r.map(tabulated)) if has_group(r) else r for r in rounds
+    )

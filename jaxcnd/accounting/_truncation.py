@@ -1,21 +1,17 @@
-"""Poisson batches that are cut to a maximum size, after Ganesh (arXiv 2508.15089)."""
+"""Poisson batches that are cut to a maximum size, after Ganesh (arXiv 2508.15089).
+
+Runs in NumPy or JAX.
+"""
 
 from typing import Any
 
 from jax import Array
 
-from jaxcnd._numerics import (
-    COUNT,
-    PROBABILITY,
-    frozen,
-    map_members,
-    numpy_first,
-    pmf,
-    poison,
-    promote,
-    xp,
-)
-from jaxcnd.accounting._base import in_float64
+from jaxcnd._checks import COUNT, PROBABILITY
+from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._math import pmf
 from jaxcnd.accounting._mixtures import Opposed
 from jaxcnd.accounting._steps import Sometimes
 from jaxcnd.tradeoffs import Tradeoff
@@ -32,21 +28,22 @@ def truncated(uncut: Tradeoff, mu: Array, rate: Array, most: Array, size: Array)
     While the others leave room, nothing changes. Once they fill the batch, the example can only
     take another's place, which moves the sum by up to twice the clipping norm.
     """
-    full, rate_if_full = in_float64(_crowding, rate, most, size)
+    full, rate_if_full = entry.run(
+        _crowding, rate, most, size, precision="float64", numpy_up_to=entry.FEW
+    )
     return Sometimes(uncut, Opposed(2 * mu, rate_if_full), full)
 
 
-@numpy_first()
 def _crowding(rate: Array, most: Array, size: Array) -> tuple[Array, Array]:
     """Return the chance that the others fill the batch, and then that of a place in it."""
-    return map_members(_crowding_of_one, *promote(rate, most, size))
+    return pytrees.map_members(_crowding_of_one, rate, most, size)
 
 
 def _crowding_of_one(rate: Array, most: Array, size: Array) -> tuple[Array, Array]:
     ok = PROBABILITY.contains(rate) & COUNT.contains(most) & COUNT.contains(size)
     others = xp.where(ok, size - 1, 0.0)
-    centre = frozen(xp.maximum(most, others * rate))
-    reach = frozen(xp.where(ok, pmf.spread(others, rate, _E_FOLDS), 0.0))
+    centre = xlax.stop_gradient(xp.maximum(most, others * rate))
+    reach = xlax.stop_gradient(xp.where(ok, pmf.spread(others, rate, _E_FOLDS), 0.0))
 
     def expected(power: int) -> Array:
         def term(params: Any, count: Array) -> Array:

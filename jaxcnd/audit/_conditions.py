@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcnd._numerics import POSITIVE, describe, host_float64, require_unmasked
+from jaxcnd._checks import POSITIVE, describe, require_unmasked
+from jaxcnd._jax import precision
 from jaxcnd.tradeoffs import Tradeoff, require
 
 _SHIFTS, _BINS, _WIDEST = 16, 1 << 18, 1 << 16
@@ -72,7 +73,7 @@ def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDRep
         require_unmasked("The cdf", values := cdf(x))
         return np.asarray(values, np.float64)
 
-    with host_float64():
+    with precision.host_float64():
         values, per_unit = _on_grid(read)
         alpha = 1 - values
         claim = np.asarray(f(np.clip(alpha, 0, 1)))

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxcnd._numerics import LEVEL, Real, host_float64, is_traced, lower_hull, real
+from jaxcnd._checks import LEVEL, Real, real
+from jaxcnd._jax import precision
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math.hull import lower_hull
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
 _MOST_PILOT, _ATTACKS_PER_RANKING = 100_000, 48
@@ -58,7 +61,7 @@ class EmpiricalTradeoff:
             raise ValueError(f"f must be one guarantee, got a batch of shape {f._shape}.")
         # Either input may come first, so the mirror image is held against f too.
         alpha, beta = np.r_[self.alpha, self.upper], np.r_[self.upper, self.alpha]
-        with host_float64():
+        with precision.host_float64():
             claim = np.asarray(f(np.pad(alpha, (0, -alpha.size % 2048))))[: alpha.size]
         if np.isnan(claim).any():
             raise ValueError("f is NaN at some alpha, so it cannot be audited.")

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcnd._numerics import COUNT, LEVEL, Domain, Real, broadcastable, host_float64, is_traced
+from jaxcnd._checks import COUNT, LEVEL, Domain, Real, broadcastable
+from jaxcnd._jax import precision
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.tradeoffs import Tradeoff, require, require_tradeoff
 
 _WHOLE = Domain(
@@ -61,7 +63,7 @@ def one_run(
 
 def _lines(f: Tradeoff) -> tuple[np.ndarray, np.ndarray]:
     """Return deltas and ``exp(-epsilon)``, on a last axis, that ``f`` has in both orders."""
-    with host_float64():
+    with precision.host_float64():
         # The base class reads a composition's stored curve, and lays no grid for each point.
         ends = np.reshape([np.inf, 0.0], (2,) + (1,) * len(f._shape))
         least, most = np.asarray(Tradeoff.delta_at(f, ends))

@@ -8,7 +8,7 @@ from typing import Any, SupportsFloat, get_args
 import numpy as np
 
 from jaxcnd import GaussianDP, Tradeoff, accounting, plot
-from jaxcnd._numerics import LEVEL, POSITIVE, require_extra
+from jaxcnd._checks import LEVEL, POSITIVE, require_extra
 from jaxcnd.accounting import Sampling, attack_terms
 from jaxcnd.cli import _numbers, _options
 from jaxcnd.tradeoffs import Neighbours

@@ -24,7 +24,7 @@ from jaxcnd import (
     privatize,
     release,
 )
-from jaxcnd._numerics import POSITIVE, PROBABILITY
+from jaxcnd._checks import POSITIVE, PROBABILITY
 from jaxcnd.cli._numbers import number, privacy_parameter
 from jaxcnd.stats import ALTERNATIVES, DIFFERENCE
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcnd import ApproxDP, Tradeoff, stats
-from jaxcnd._numerics import require_extra
+from jaxcnd._checks import require_extra
 from jaxcnd.cli import _numbers, _options
 
 _SWEEP = np.geomspace(1 / 8, 8, 13)

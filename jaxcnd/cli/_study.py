@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from jaxcnd._numerics import require_extra
+from jaxcnd._checks import require_extra
 from jaxcnd._study import Settings, figures, report, run_all
 from jaxcnd.cli import _options
 from jaxcnd.cli._numbers import number, size, whole_number

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcnd import DiscreteCND, Noise, stats
-from jaxcnd._numerics import LEVEL
+from jaxcnd._checks import LEVEL
 from jaxcnd.cli import _numbers, _options
 from jaxcnd.stats import check_size
 

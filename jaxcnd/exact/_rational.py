@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._numerics import cast, host_float64, lower_hull
+from jaxcnd._jax import precision
+from jaxcnd._math.hull import lower_hull
 from jaxcnd.exact._polygon import Knot, Polygon
 from jaxcnd.noise import require_noise_exists
 from jaxcnd.tradeoffs import ApproxDP, Tradeoff, current_curves, is_precise
@@ -40,9 +41,11 @@ def _cached(structure: Any, leaves: tuple[Any, ...], fingerprint: bytes | None) 
     f = structure.unflatten(
         [np.frombuffer(data, dtype).reshape(shape) for data, dtype, shape in leaves]
     )
-    with host_float64():
+    with precision.host_float64():
         require_noise_exists(f)
-        knots = _approx_knots(f) if type(f) is ApproxDP else _chord_knots(cast(f, np.float64))
+        knots = (
+            _approx_knots(f) if type(f) is ApproxDP else _chord_knots(precision.cast(f, np.float64))
+        )
     polygon = Polygon(knots)
     if polygon.height < _LEAST_HEIGHT:
         raise ValueError(

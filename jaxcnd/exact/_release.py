@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._numerics import POSITIVE, Real, describe, host_float64, require_unmasked, under_trace
+from jaxcnd._checks import POSITIVE, Real, describe, require_unmasked
+from jaxcnd._jax import internals, precision
 from jaxcnd.exact._polygon import Polygon
 from jaxcnd.exact._rational import polygon_for
 from jaxcnd.exact._smooth import Entropy, Size, Smooth, exponential, half_normal
@@ -57,7 +58,7 @@ def release(
     >>> abs(jaxcnd.release(104, jaxcnd.ApproxDP(1.0, 1e-6)) - 104) < 14
     True
     """
-    if under_trace():
+    if internals.under_trace():
         raise TypeError(
             "release cannot run under jit, vmap or grad, which would reuse one draw. "
             "Call it on concrete values, or use privatize for simulation."
@@ -118,7 +119,7 @@ def _polygons(f: Tradeoff) -> np.ndarray:
     polygons = np.empty(math.prod(shape), object)
     for i in range(polygons.size):
         if shape:
-            with host_float64():
+            with precision.host_float64():
                 member = f._member(shape, jax.numpy.asarray(i))
         polygons[i] = polygon_for(member if shape else f)
     return polygons.reshape(shape)

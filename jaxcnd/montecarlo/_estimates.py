@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import Real, real
+from jaxcnd._checks import Real, real
 from jaxcnd.montecarlo._stream import Run
 
 _CENTRE_SAMPLE, _CENTRE_BITS = 1024, 20

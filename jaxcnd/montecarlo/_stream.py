@@ -14,19 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcnd._numerics import (
-    REPLICATES_AXIS,
-    batchable_key,
-    describe,
-    indexed_keys,
-    largest_array,
-    local_platform,
-    prng_key,
-    spent,
-    static_count,
-    under_trace,
-    usual_promotion,
-)
+from jaxcnd._checks import describe, prng_key, static_count
+from jaxcnd._jax import internals, platforms, shards
+from jaxcnd._jax.promotion import usual_promotion
+from jaxcnd._math import bits
 
 _DEFAULT_CHUNK, _LARGEST_CHUNK, _CHUNK_BYTES = 1 << 20, 1 << 30, 1 << 28
 """Enough replicates to hide a dispatch, few enough for a 32-bit count, and their memory."""
@@ -52,10 +43,10 @@ def _chunk(
     def on_device(key_data: Array, span: Array, args: Any, extra: Any) -> Any:
         offset = lax.iota(np.uint32, size)
         if mesh is not None:
-            offset += np.uint32(size) * lax.axis_index(REPLICATES_AXIS).astype(np.uint32)
+            offset += np.uint32(size) * lax.axis_index(shards.REPLICATES_AXIS).astype(np.uint32)
         low = span[1] + offset
         high = span[0] + (low < offset).astype(np.uint32)
-        keys = indexed_keys(jax.random.wrap_key_data(key_data, impl=impl), high, low)
+        keys = bits.indexed_keys(jax.random.wrap_key_data(key_data, impl=impl), high, low)
 
         @usual_promotion()
         def summarise(values: Array) -> Any:
@@ -65,7 +56,8 @@ def _chunk(
             live = (offset < span[2]).reshape(-1, *[1] * (values.ndim - 1))
             parts = reduce(lax.optimization_barrier(values.astype(kept)), live, extra)
             return jax.tree.map(
-                lambda x: x[None] if mesh is None else lax.all_gather(x, REPLICATES_AXIS), parts
+                lambda x: x[None] if mesh is None else lax.all_gather(x, shards.REPLICATES_AXIS),
+                parts,
             )
 
         return jax.tree.map(
@@ -104,7 +96,7 @@ class Run:
         reduce: Reducer,
         extra: Any,
     ) -> None:
-        if under_trace():
+        if internals.under_trace():
             raise TypeError(
                 "montecarlo streams from the host, so it cannot be traced. Put jit, "
                 "vmap or grad inside fn."
@@ -113,8 +105,10 @@ class Run:
             raise TypeError(f"fn must be a function of a key, got {describe(fn)}.")
         key, self.replicates = prng_key(key), static_count("replicates", replicates, most=2**63)
         self.devices = jax.device_count()
-        mesh = Mesh(np.array(jax.devices()), (REPLICATES_AXIS,)) if self.devices > 1 else None
-        self.mesh, key = mesh, batchable_key(spent(key))
+        mesh = (
+            Mesh(np.array(jax.devices()), (shards.REPLICATES_AXIS,)) if self.devices > 1 else None
+        )
+        self.mesh, key = mesh, bits.batchable_key(bits.spent(key))
         self.key_data = np.asarray(jax.random.key_data(key))
         self.operands = jax.tree.map(self._on_every_device, (tuple(args), extra))
 
@@ -135,7 +129,7 @@ class Run:
     def _compile_to_fit(self, trace: Callable[[int], Any]) -> Any:
         """A device's compiler refuses what does not fit, so the trace is measured before that."""
         traced = trace(_DEFAULT_CHUNK)
-        if (largest := largest_array(traced.jaxpr)) > _CHUNK_BYTES:
+        if (largest := internals.largest_array(traced.jaxpr)) > _CHUNK_BYTES:
             traced = trace(self.size * _CHUNK_BYTES // (2 * largest))
         step = traced.lower().compile()
         needed = getattr(step.memory_analysis(), "temp_size_in_bytes", 0)
@@ -145,7 +139,7 @@ class Run:
 
     @contextlib.contextmanager
     def _own_settings(self) -> Iterator[None]:
-        with jax.set_mesh(self.mesh), jax.disable_jit(False), local_platform():
+        with jax.set_mesh(self.mesh), jax.disable_jit(False), platforms.local_platform():
             yield
 
     def _on_every_device(self, leaf: Any) -> Any:

@@ -1,4 +1,7 @@
-"""The noise as a release adds it: scaled by a sensitivity, and perhaps rounded."""
+"""The noise as a release adds it: scaled by a sensitivity, and perhaps rounded.
+
+Runs in NumPy or JAX.
+"""
 
 import warnings
 
@@ -6,12 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import POSITIVE, Real, broadcastable, frozen, is_traced, special, xp
+from jaxcnd._checks import POSITIVE, Real, broadcastable
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import special
 from jaxcnd.noise._base import Noise, require_noise
 from jaxcnd.noise._discrete import DiscreteCND
-from jaxcnd.noise._histogram import HistogramMgf
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
-from jaxcnd.noise._tail import Mgf, Tail
+from jaxcnd.noise._tails._base import Mgf, Tail
+from jaxcnd.noise._tails._histogram import HistogramMgf
 from jaxcnd.tradeoffs import ApproxDP
 
 
@@ -54,6 +61,9 @@ def is_whole(noise: Noise) -> bool:
 
 
 class _Stretched(Noise):
+    noise: Noise
+    scale: Array
+
     def __init__(self, noise: Noise, scale: Array) -> None:
         self.noise, self.scale = noise, scale
 
@@ -66,6 +76,7 @@ class _Stretched(Noise):
 
 
 class _Rounded(_Stretched):
+    is_flat: bool
     _static = ("is_flat",)
 
     def __init__(self, noise: Noise, scale: Array, is_flat: bool) -> None:
@@ -78,6 +89,10 @@ class _Rounded(_Stretched):
 
 
 class _StretchedTail(Tail):
+    tail: Tail
+    ok: Array
+    scale: Array
+
     def __init__(self, tail: Tail, scale: Array) -> None:
         self.tail, self.ok = tail, POSITIVE.contains(scale)
         self.scale = xp.where(self.ok, scale, 1.0)
@@ -101,6 +116,9 @@ class _StretchedTail(Tail):
 
 
 class _StretchedMgf(Mgf):
+    mgf: Mgf
+    scale: Array
+
     def __init__(self, mgf: Mgf, scale: Array) -> None:
         self.mgf, self.scale = mgf, scale
 
@@ -117,6 +135,7 @@ class _FlatTail(_StretchedTail):
 class _RoundedTail(Tail):
     """The rounded noise, with each whole number's mass spread evenly over its cell."""
 
+    tail: Tail
     is_whole = True
 
     def __init__(self, tail: Tail, scale: Array) -> None:
@@ -127,7 +146,7 @@ class _RoundedTail(Tail):
 
     def _cell(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the left edge of the cell, the mass below it and the mass in it."""
-        edge = frozen(xp.round(x)) - 0.5
+        edge = xlax.stop_gradient(xp.round(x)) - 0.5
         below, through = self.tail.cdf(xp.stack([edge, edge + 1]))
         return edge, below, through - below
 

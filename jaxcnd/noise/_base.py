@@ -1,4 +1,7 @@
-"""The methods that every noise has, built from its lower tail by symmetry."""
+"""The methods that every noise has, built from its lower tail by symmetry.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,29 +13,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcnd._numerics import (
-    PROBABILITY,
-    Node,
-    Real,
-    Shape,
-    call_widened,
-    cast,
-    in_even_rows,
-    instance,
-    is_narrow,
-    is_slow_on_cpu,
-    jit_small,
-    numpy_first,
-    poison,
-    promote,
-    real,
-    signed_mass,
-    stored_signed_mass,
-    xp,
-)
-from jaxcnd.noise import _moments
+from jaxcnd._checks import PROBABILITY, Real, instance, real
+from jaxcnd._jax import entry, precision
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import Node, Shape
+from jaxcnd._math import bits
 from jaxcnd.noise._sampling import require_room_for, sampled
-from jaxcnd.noise._tail import Tail, fold
+from jaxcnd.noise._tails import _moments
+from jaxcnd.noise._tails._base import Tail, fold
 from jaxcnd.tradeoffs import Tradeoff
 
 
@@ -121,8 +110,14 @@ class Noise(Node):
         return result
 
     def _at(self, method: Callable[[Tail, Array], Array], x: ArrayLike) -> Array:
-        evaluate = functools.partial(_evaluate, method)
-        result = call_widened(evaluate, self._to_compile(), x, unless=is_narrow(x))
+        result = entry.run(
+            _evaluate,
+            self._to_compile(),
+            x,
+            precision=entry.precision_of(x),
+            light=True,
+            method=method,
+        )
         return self._checked(result, x)
 
 
@@ -139,19 +134,15 @@ def tail_of(noise: Noise, like: Array) -> Tail:
 
 def reach_of(noise: Noise, chance: float) -> Array:
     """Return the distance that a draw exceeds with this chance, or NaN if that is past a limit."""
-    return call_widened(_reach, noise, chance)
+    return entry.run(_reach, noise, chance, numpy_up_to=entry.FEW)
 
 
-@numpy_first()
 def _reach(noise: Noise, chance: Array) -> Array:
-    noise, chance = promote(noise, chance)
     tail = tail_of(noise, chance)
     return poison(-tail.quantile(xp.broadcast_to(chance, noise._shape)), tail.valid())
 
 
-@functools.partial(jit_small, static_argnums=0)
-def _evaluate(method: Callable[[Tail, Array], Array], noise: Noise, x: Array) -> Array:
-    noise, x = promote(noise, x)
+def _evaluate(noise: Noise, x: Array, method: Callable[[Tail, Array], Array]) -> Array:
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, noise._shape))
     tail = noise._tail(x)
     return poison(method(tail, x), tail.valid() & ~jnp.isnan(x))
@@ -192,14 +183,16 @@ def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     """The traced body of ``Noise.sample``."""
     shape = shape or noise._shape
     require_room_for(noise, shape)
-    if noise._shape or not is_slow_on_cpu(key, shape):
+    if noise._shape or not bits.is_slow_on_cpu(key, shape):
         return _draw(noise, key, shape, dtype)
-    return in_even_rows(functools.partial(_draw, noise, dtype=dtype), key, shape)
+    return bits.in_even_rows(functools.partial(_draw, noise, dtype=dtype), key, shape)
 
 
 def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     like = jnp.zeros((), np.float64 if dtype == np.float64 else np.float32)
-    tail = cast(noise, like.dtype)._tail(like)
-    positive, mass = (stored_signed_mass if tail.has_lookups else signed_mass)(key, shape, dtype)
+    tail = precision.cast(noise, like.dtype)._tail(like)
+    positive, mass = (bits.stored_signed_mass if tail.has_lookups else bits.signed_mass)(
+        key, shape, dtype
+    )
     x = tail.draw(mass)
     return poison(jnp.where(positive, -x, x), tail.valid()).astype(dtype)

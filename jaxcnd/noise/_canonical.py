@@ -2,19 +2,21 @@
 
 import weakref
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcnd._numerics import MAX_STEPS, Real, can_widen, in_numpy, is_traced, promote
+from jaxcnd._checks import Real
+from jaxcnd._jax import backend, internals, precision
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import loops
 from jaxcnd.noise._base import Noise
-from jaxcnd.noise._closed_forms import closed_form, has_closed_form
-from jaxcnd.noise._recursion import Recursion
-from jaxcnd.noise._table import TabulatedNoise
-from jaxcnd.noise._tabulate import tabulate
-from jaxcnd.noise._tail import Tail
+from jaxcnd.noise._tabulate._choose import tabulate
+from jaxcnd.noise._tabulate._table import TabulatedNoise
+from jaxcnd.noise._tails._base import Tail
+from jaxcnd.noise._tails._closed_forms import closed_form, has_closed_form
+from jaxcnd.noise._tails._recursion import Recursion
 from jaxcnd.tradeoffs import TRIVIAL, ApproxDP, Tradeoff, curve_alone, require, require_tradeoff
 
 _WORTH_COMPILING = 1 << 16
@@ -118,13 +120,13 @@ def require_noise_exists(f: Tradeoff) -> None:
     if not has_closed_form(f):
         require(f, "build canonical noise")
     elif not is_traced(f):
-        with jax.core.eval_context(), in_numpy():
-            if not np.all(closed_form(*promote(f)).valid()):
+        with internals.eval_context(), backend.in_numpy():
+            if not np.all(closed_form(*precision.promote(f)).valid()):
                 raise ValueError(f"Cannot build canonical noise: {f} is trivial. {TRIVIAL}")
 
 
 def _has_new_nan(result: Array, argument: ArrayLike) -> bool:
-    is_small = np.size(result) < _WORTH_COMPILING and can_widen(result, argument)
+    is_small = np.size(result) < _WORTH_COMPILING and precision.is_local(result, argument)
     isnan = np.isnan if is_small else jnp.isnan
     return bool((isnan(result) & ~isnan(argument)).any())
 
@@ -132,7 +134,7 @@ def _has_new_nan(result: Array, argument: ArrayLike) -> bool:
 def _within_limit(result: Array, argument: ArrayLike) -> Array:
     if not is_traced(result) and _has_new_nan(result, argument):
         raise ValueError(
-            f"The recursion needs more than {MAX_STEPS:,} steps here, or f is too close to "
+            f"The recursion needs more than {loops.MAX_STEPS:,} steps here, or f is too close to "
             "1 - alpha for this precision. Use a named family such as ApproxDP, which needs no "
             "recursion, or enable float64, or give CustomTradeoff a power function."
         )

@@ -7,22 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import (
-    POSITIVE,
-    Node,
-    Real,
-    Shape,
-    call_widened,
-    frozen,
-    is_narrow,
-    jit,
-    not_differentiable,
-    poison,
-    promote,
-    real,
-    replace,
-    special,
-)
+from jaxcnd._checks import POSITIVE, Real, real
+from jaxcnd._jax import derivatives, entry, pytrees, xlax
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import Node, Shape
+from jaxcnd._math import special
 from jaxcnd.noise._base import draw
 from jaxcnd.noise._canonical import CND
 from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
@@ -45,6 +34,9 @@ class DiscreteCND(Node):
     >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).pmf(0):.4f}")
     0.4621
     """
+
+    _noise: CND
+    sensitivity: Array
 
     def __init__(self, f: Tradeoff, sensitivity: Real = 1) -> None:
         self._noise = CND(f)
@@ -70,7 +62,7 @@ class DiscreteCND(Node):
         return self._at(_sf, real("k", k))
 
     def _at(self, method: Callable[["DiscreteCND", Array], Array], k: Array) -> Array:
-        return self._noise._checked(call_widened(method, self, k, unless=is_narrow(k)), k)
+        return self._noise._checked(entry.run(method, self, k, precision=entry.precision_of(k)), k)
 
     def sample(
         self, key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None
@@ -86,28 +78,23 @@ class DiscreteCND(Node):
             shape: The whole output shape. The default gives one draw for each parameter.
             dtype: A floating-point type, by default JAX's.
         """
-        to_compile = replace(self, _noise=self._noise._to_compile())
+        to_compile = pytrees.replace(self, _noise=self._noise._to_compile())
         whole, too_wide = sampled(_draw, to_compile, key, shape, dtype, None)
         problem = f"This noise is too wide for {whole.dtype}, which would skip whole numbers."
         refuse_coarse(too_wide, problem, whole.dtype)
         return self._noise._checked(whole, 0.0)
 
 
-@jit
 def _cdf(discrete: DiscreteCND, k: Array) -> Array:
-    discrete, k = promote(discrete, k)
     cdf = discrete._noise.cdf((jnp.floor(k) + 0.5) / discrete.sensitivity)
     return poison(cdf, POSITIVE.contains(discrete.sensitivity))
 
 
-@jit
 def _sf(discrete: DiscreteCND, k: Array) -> Array:
     return _cdf(discrete, -jnp.floor(k) - 1)
 
 
-@jit
 def _pmf(discrete: DiscreteCND, k: Array) -> Array:
-    discrete, k = promote(discrete, k)
     # The lower tail keeps its relative accuracy.
     lower = -jnp.abs(jnp.floor(k))
     through = _cdf(discrete, lower)
@@ -117,7 +104,9 @@ def _pmf(discrete: DiscreteCND, k: Array) -> Array:
     rounding = _CDF_ROUNDING * special.eps(k) * through * (1 - jnp.log(through))
     chance = jnp.where(jnp.abs(flat - difference) <= rounding, flat, difference)
     # At sensitivity 1 the cell's edges lie on the density's jumps, so its slope would miss them.
-    chance = jnp.where(discrete.sensitivity > 1, chance, difference + frozen(chance - difference))
+    chance = jnp.where(
+        discrete.sensitivity > 1, chance, difference + xlax.stop_gradient(chance - difference)
+    )
     return poison(jnp.where(k == jnp.floor(k), chance, 0.0), ~jnp.isnan(difference))
 
 
@@ -131,6 +120,8 @@ def _draw(discrete: DiscreteCND, key: Array, shape: Shape, dtype: Any) -> tuple[
 
 
 def _nearest_whole(x: Array) -> Array:
-    rounded = jnp.round(not_differentiable(x, "A whole draw, unlike its pmf,", "a parameter"))
+    rounded = jnp.round(
+        derivatives.not_differentiable(x, "A whole draw, unlike its pmf,", "a parameter")
+    )
     # A negative zero would show which side of zero the noise fell on.
     return jnp.where(rounded == 0, 0.0, rounded)

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import cast, is_traced, special
+from jaxcnd._jax import precision
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import special
 from jaxcnd.noise._base import Noise
 
 _GRAIN = 16
@@ -16,7 +18,7 @@ _GRAIN = 16
 def width_of(noise: Noise, dtype: Any) -> Array:
     """Return one over the density at zero, for traced noise."""
     centre = jnp.zeros(noise._shape, np.float64 if dtype == np.float64 else np.float32)
-    return 1 / cast(lax.stop_gradient(noise), centre.dtype)._tail(centre).peak(centre)
+    return 1 / precision.cast(lax.stop_gradient(noise), centre.dtype)._tail(centre).peak(centre)
 
 
 def is_too_coarse(like: Array, size: Array, detail: Array | float) -> Array:

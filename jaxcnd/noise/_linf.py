@@ -10,19 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import (
-    Node,
-    Real,
-    Shape,
-    call_widened,
-    is_narrow,
-    jit,
-    poison,
-    promote,
-    real,
-    signed_mass,
-    whole_gamma,
-)
+from jaxcnd._checks import Real, real
+from jaxcnd._jax import entry
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import Node, Shape
+from jaxcnd._math import bits, gamma
 from jaxcnd.noise._sampling import require_room_for, sampled
 from jaxcnd.noise._smooth import ABOVE_ZERO
 from jaxcnd.tradeoffs import LaplaceDP
@@ -42,6 +34,7 @@ class LinfNoise(Node):
     (5, 3)
     """
 
+    tradeoff: LaplaceDP
     _why_not_scalar = (
         "LinfNoise is for a whole vector, whose coordinates it ties together. Add its sample "
         'yourself, or use it in training with norm="linf". For one number it is LaplaceNoise.'
@@ -72,17 +65,17 @@ class LinfNoise(Node):
         """Return the log of the density at each vector along the last axis."""
         x = real("x", x)
         _require_vector("x", np.shape(x))
-        return call_widened(_logpdf, self, x, unless=is_narrow(x))
+        return entry.run(_logpdf, self.epsilon, x, precision=entry.precision_of(x))
 
 
 def linf_radius(noise: LinfNoise, key: Array, size: int, shape: Shape, dtype: Any) -> Array:
     """Draw the half-widths of cubes in ``size`` dimensions."""
     epsilon = jnp.asarray(noise.epsilon, dtype)
-    return poison(whole_gamma(key, size + 1, shape, dtype) / epsilon, epsilon > 0)
+    return poison(gamma.whole_gamma(key, size + 1, shape, dtype) / epsilon, epsilon > 0)
 
 
 def in_cube(key: Array, shape: Shape, dtype: Any) -> Array:
-    positive, mass = signed_mass(key, shape, dtype)
+    positive, mass = bits.signed_mass(key, shape, dtype)
     return jnp.where(positive, 2 * mass, -2 * mass)
 
 
@@ -102,9 +95,7 @@ def _draw(noise: LinfNoise, key: Array, shape: Shape, dtype: Any) -> Array:
     return (radius[..., None] * in_cube(cube_key, shape, wide)).astype(dtype)
 
 
-@jit
-def _logpdf(noise: LinfNoise, x: Array) -> Array:
-    epsilon, x = promote(noise.epsilon, x)
+def _logpdf(epsilon: Array, x: Array) -> Array:
     size, norm = x.shape[-1], jnp.abs(x).max(axis=-1, initial=0.0)
     peak = size * jnp.log(epsilon / 2) - math.lgamma(size + 1)
     # An infinite epsilon is no noise at all. XLA's maximum may pass over a NaN.

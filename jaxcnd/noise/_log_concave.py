@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import Real, is_traced, jit_small, poison, promote, replace
+from jaxcnd._checks import Real
+from jaxcnd._jax import entry, internals, precision, pytrees
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._canonical import PASSED, require_noise_exists
-from jaxcnd.noise._closed_forms import has_log_concave_form, log_concave_form
-from jaxcnd.noise._family_tail import FamilyTail
-from jaxcnd.noise._tail import Tail
+from jaxcnd.noise._tails._base import Tail
+from jaxcnd.noise._tails._closed_forms import has_log_concave_form, log_concave_form
+from jaxcnd.noise._tails._family import FamilyTail
 from jaxcnd.tradeoffs import Family, Tradeoff, curve_alone, require_sound
 
 
@@ -32,6 +35,8 @@ class LogConcaveCND(Noise):
     -5.0 5.0
     """
 
+    _family: Family
+    _is_smooth: bool
     _static = ("_is_smooth", "_is_trusted")
     _is_smooth = _is_trusted = False
 
@@ -39,11 +44,13 @@ class LogConcaveCND(Noise):
         self._family = Family(family, params)
         if is_traced(self._family):
             return
-        with jax.core.eval_context():
+        with internals.eval_context():
             f = self._family.unit
             require_noise_exists(f)
             require_sound(self._family)
-            if not has_log_concave_form(f) and np.all(_fits(self._family)):
+            if not has_log_concave_form(f) and np.all(
+                entry.run(_fits, self._family, 0.0, precision="given", light=True)
+            ):
                 self._is_smooth = True
         PASSED.add(self)
 
@@ -56,17 +63,15 @@ class LogConcaveCND(Noise):
         return f"LogConcaveCND({', '.join(parts)})"
 
     def _to_compile(self) -> Noise:
-        return replace(self, _is_trusted=True) if self in PASSED else self
+        return pytrees.replace(self, _is_trusted=True) if self in PASSED else self
 
     def _tail(self, like: Array) -> Tail:
-        f, _ = promote(self._family.unit, like)
+        f, _ = precision.promote(self._family.unit, like)
         sound = jnp.array(True) if self._is_trusted else self._family.is_sound(like)
         if has_log_concave_form(f):
             return log_concave_form(jax.tree.map(lambda x: poison(x, sound), f))
         return FamilyTail(self._family, sound, like, self._is_smooth)
 
 
-@jit_small
-def _fits(family: Family) -> Array:
-    family, like = promote(family, 0.0)
+def _fits(family: Family, like: Array) -> Array:
     return FamilyTail(family, jnp.array(True), like, is_smooth=True).polynomial().fits

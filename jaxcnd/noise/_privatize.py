@@ -3,19 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import (
-    POSITIVE,
-    Real,
-    batch_shape,
-    broadcastable,
-    jit,
-    key_for_shards_of,
-    poison,
-    prng_key,
-    promote,
-    real,
-    spent,
-)
+from jaxcnd._checks import POSITIVE, Real, broadcastable, prng_key, real
+from jaxcnd._jax import precision, pytrees, shards
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import jit
+from jaxcnd._math import bits
 from jaxcnd.noise._base import Noise, draw, require_noise
 from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
 
@@ -52,9 +44,9 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
 
 @jit
 def _privatize(key: Array, value: Array, noise: Noise, sensitivity: Array) -> tuple[Array, Array]:
-    value, noise, sensitivity = promote(value, noise, sensitivity)
-    key = key_for_shards_of(spent(key), value)
-    shape = batch_shape(value, noise, sensitivity)
+    value, noise, sensitivity = precision.promote(value, noise, sensitivity)
+    key = shards.key_for_shards_of(bits.spent(key), value)
+    shape = pytrees.batch_shape(value, noise, sensitivity)
     noisy = value + sensitivity * draw(noise, key, shape, value.dtype)
     width = jnp.minimum(width_of(noise, value.dtype), 1.0)
     coarse = is_too_coarse(value, jnp.abs(value), width * sensitivity)

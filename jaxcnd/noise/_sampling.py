@@ -11,13 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import Node, Shape, jit, laid_out, laid_out_alike, local_platform, prng_key
+from jaxcnd._checks import prng_key
+from jaxcnd._jax import meshes, platforms
+from jaxcnd._jax.promotion import jit
+from jaxcnd._jax.pytrees import Node, Shape
 
 Draw = Callable[..., Any]
 """Takes a noise, a key, ``shape`` and ``dtype``, under a trace."""
 
 
-@local_platform()
+@platforms.local_platform()
 def sampled(
     draw: Draw,
     noise: Node,
@@ -61,7 +64,7 @@ def _sampler(draw: Draw, sharding: jax.sharding.Sharding | None) -> Draw:
     def placed(noise: Node, key: Array, shape: Shape, dtype: Any) -> Any:
         drawn = functools.partial(draw, shape=shape, dtype=dtype)
         if isinstance(sharding, jax.NamedSharding):
-            return laid_out(drawn, sharding, noise, key)
-        return laid_out_alike(drawn, noise, key)
+            return meshes.laid_out(drawn, sharding, noise, key)
+        return meshes.laid_out_alike(drawn, noise, key)
 
     return jit(placed, static_argnums=(2, 3), out_shardings=sharding)

@@ -2,10 +2,11 @@
 
 from jax import Array
 
-from jaxcnd._numerics import Domain, Laplace, Normal, Real
+from jaxcnd._checks import Domain, Real
+from jaxcnd._math.standard import Laplace, Normal
 from jaxcnd.noise._base import Noise
-from jaxcnd.noise._shift import ScaledTail
-from jaxcnd.noise._tail import Tail
+from jaxcnd.noise._tails._base import Tail
+from jaxcnd.noise._tails._shift import ScaledTail
 from jaxcnd.tradeoffs import GaussianDP, LaplaceDP
 
 ABOVE_ZERO = Domain("be above 0", lambda x: x > 0)

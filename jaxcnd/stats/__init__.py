@@ -4,16 +4,20 @@ Arguments broadcast. ``alternative`` is "two-sided", "less" or "greater", as in 
 """
 
 from jaxcnd.stats import comparators
-from jaxcnd.stats._binomial_interval import binomial_interval
-from jaxcnd.stats._binomial_power import binomial_power
-from jaxcnd.stats._binomial_size import binomial_sample_size
-from jaxcnd.stats._binomial_test import binomial_test
-from jaxcnd.stats._binomial_umpu import UnbiasedRule, binomial_umpu
-from jaxcnd.stats._exchangeable import exchangeable_power, exchangeable_rule, exchangeable_test
-from jaxcnd.stats._free_pvalue import free_pvalue, free_statistic
+from jaxcnd.stats._binomial._interval import binomial_interval
+from jaxcnd.stats._binomial._power import binomial_power
+from jaxcnd.stats._binomial._size import binomial_sample_size
+from jaxcnd.stats._binomial._test import binomial_test
+from jaxcnd.stats._binomial._umpu import UnbiasedRule, binomial_umpu
 from jaxcnd.stats._gil_pelaez import Inversion, gil_pelaez
-from jaxcnd.stats._is_private import is_private
-from jaxcnd.stats._most_powerful_rule import most_powerful_rule
+from jaxcnd.stats._rules._exchangeable import (
+    exchangeable_power,
+    exchangeable_rule,
+    exchangeable_test,
+)
+from jaxcnd.stats._rules._free_pvalue import free_pvalue, free_statistic
+from jaxcnd.stats._rules._is_private import is_private
+from jaxcnd.stats._rules._most_powerful_rule import most_powerful_rule
 from jaxcnd.stats._shared import Alternative, TestResult
 from jaxcnd.stats._simulation import (
     SimulationInterval,
@@ -22,16 +26,16 @@ from jaxcnd.stats._simulation import (
     simulation_test,
 )
 from jaxcnd.stats._test_of_tests import PartsPlan, plan_test_of_tests
-from jaxcnd.stats._two_proportion_interval import two_proportion_interval
-from jaxcnd.stats._two_proportion_power import two_proportion_power, two_proportion_sample_size
-from jaxcnd.stats._two_proportion_test import two_proportion_test
+from jaxcnd.stats._two_proportion._interval import two_proportion_interval
+from jaxcnd.stats._two_proportion._power import two_proportion_power, two_proportion_sample_size
+from jaxcnd.stats._two_proportion._test import two_proportion_test
 
 # isort: split
 # For the packages above this one. They are not public.
 from jaxcnd.stats._shared import ALTERNATIVES as ALTERNATIVES
 from jaxcnd.stats._shared import DIFFERENCE as DIFFERENCE
 from jaxcnd.stats._shared import check_size as check_size
-from jaxcnd.stats._two_proportion_power import second_size as second_size
+from jaxcnd.stats._two_proportion._power import second_size as second_size
 
 __all__ = [
     "Alternative",

@@ -1,6 +1,5 @@
 """The cdf of any continuous distribution from its characteristic function."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,28 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import (
-    POSITIVE,
-    Real,
-    anywhere,
-    batch_shape,
-    call_widened,
-    common_float,
-    describe,
-    expose_tracers,
-    iterate,
-    jit_static,
-    loop,
-    map_members,
-    poison,
-    promote,
-    real,
-    repeat,
-    rounded,
-    rounded_up,
-    special,
-    under_trace,
-)
+from jaxcnd._checks import POSITIVE, Real, describe, real
+from jaxcnd._jax import derivatives, entry, internals, precision, pytrees, xlax
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import Node, UserCurve
+from jaxcnd._math import loops, special
 
 _BLOCK, _FEWEST_NODES, _MOST_NODES = 256, 2.0**12, 2.0**22
 """Nodes summed at a time, enough for a smooth cf, and a limit of about a second's work."""
@@ -70,34 +52,38 @@ def gil_pelaez(
     if not callable(cf):
         raise TypeError(f"cf must be a function of t, got {describe(cf)}.")
     x, params = real("x", x), tuple(real("params", p) for p in params)
-    default = _TOLERANCE[int(common_float(x, params) == np.float64)]
+    default = _TOLERANCE[int(precision.common_float(x, params) == np.float64)]
     wanted = POSITIVE.check("tolerance", default if tolerance is None else tolerance)
-    invert = functools.partial(_invert, cf=cf)
     # Under a trace, cf may close over a traced value.
-    return call_widened(invert, x, params, wanted, unless=under_trace(), narrow=_rounded)
+    chosen: entry.Precision = "given" if internals.under_trace() else "widened"
+    return entry.run(_invert, _Cf(cf), x, params, wanted, precision=chosen, narrow=_rounded)
+
+
+class _Cf(UserCurve, Node):
+    fn: Callable[..., Array]
+    _static = ("fn",)
+
+    def __init__(self, fn: Callable[..., Array]) -> None:
+        self.fn = fn
 
 
 def _rounded(exact: Inversion) -> Inversion:
     rounding = np.abs(exact.cdf.astype(np.float32) - exact.cdf)
-    return rounded(exact)._replace(error=rounded_up(exact.error + rounding))
+    return precision.rounded(exact)._replace(error=precision.rounded_up(exact.error + rounding))
 
 
-@jit_static("cf")
-def _invert(
-    x: Array, params: tuple[Array, ...], tolerance: Any, cf: Callable[..., Array]
-) -> Inversion:
-    x, params = promote(x, params)
+def _invert(cf: _Cf, x: Array, params: tuple[Array, ...], tolerance: Array) -> Inversion:
     # Whatever cf closes over becomes an argument, so that derivatives reach it.
     scalars = [jnp.zeros((), x.dtype)] * len(params)
-    explicit, captured = expose_tracers(
-        lambda *a: cf(*a) + 0j, jnp.zeros(_BLOCK, x.dtype), *scalars
+    explicit, captured = derivatives.expose_tracers(
+        lambda *a: cf.fn(*a) + 0j, jnp.zeros(_BLOCK, x.dtype), *scalars
     )
 
     def one(x: Array, *params: Array) -> tuple[Array, Array]:
         return _adapt(lambda t, args: explicit(t, *args), (*params, *captured), x, tolerance)
 
-    finite = jnp.broadcast_to(jnp.where(jnp.isfinite(x), x, 0.0), batch_shape(x, *params))
-    cdf, error = map_members(one, finite, *params, batch_size=256)
+    finite = jnp.broadcast_to(jnp.where(jnp.isfinite(x), x, 0.0), pytrees.batch_shape(x, *params))
+    cdf, error = pytrees.map_members(one, finite, *params, batch_size=256)
     cdf = poison(jnp.where(jnp.isinf(x), x > 0, jnp.clip(cdf, 0, 1)), ~jnp.isnan(x))
     error = jnp.where(jnp.isinf(x), 0.0, error)
     return Inversion(cdf, error, (error <= tolerance) & ~jnp.isnan(cdf))
@@ -116,7 +102,7 @@ def _midpoint_rule(cf: Any, args: Any, x: Array, step: Array, nodes: Array) -> A
 
     start = jnp.zeros_like(x), jnp.full(2, 0.5, x.dtype)
     fixed = args, x, step, nodes
-    return iterate(add_block, lambda fixed, state: state[0] < fixed[-1], fixed, start)[1]
+    return loops.iterate(add_block, lambda fixed, state: state[0] < fixed[-1], fixed, start)[1]
 
 
 def _locate(cf: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
@@ -156,7 +142,7 @@ class _LookAhead(NamedTuple):
 
         nothing = jnp.zeros(_OCTAVES, width.dtype)
         blocks = _SCAN_BLOCKS + _LATTICE_BLOCKS
-        return cls(width, *repeat(blocks, look, (nothing, nothing)))
+        return cls(width, *xlax.fori_loop(0, blocks, look, (nothing, nothing)))
 
     def revivals(self, seen: Array) -> Array:
         """Return the integral over later octaves that top the last whole one below ``seen``."""
@@ -185,5 +171,5 @@ def _adapt(cf: Any, args: Any, x: Array, tolerance: Any) -> tuple[Array, Array]:
     rounding = special.eps(x) * (_ROUNDING_UNITS + (centre / width) ** 2)
     first_step = 2 * jnp.pi / (_FIRST_PERIOD * (width + jnp.abs(at - centre)))
     start = first_step, jnp.full_like(at, _FEWEST_NODES), at, jnp.array(False)
-    step, nodes, error, _ = loop(lambda state: anywhere(~state[3]), refine, start)
+    step, nodes, error, _ = xlax.while_loop(lambda state: loops.anywhere(~state[3]), refine, start)
     return _midpoint_rule(cf, args, x, step, nodes)[0], error

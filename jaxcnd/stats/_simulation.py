@@ -1,6 +1,5 @@
 """Tests and intervals for any release that can be simulated: Awan and Wang's repro samples."""
 
-import functools
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,29 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
+from jaxcnd._checks import (
     FINITE,
     LEVEL,
-    Node,
     Real,
-    batchable_key,
     broadcastable,
-    cast,
-    default_float,
     describe,
     finite_bounds,
-    is_traced,
-    jit_static,
-    laid_out_alike,
-    local_platform,
-    not_differentiable,
-    poison,
     prng_key,
-    special,
-    spent,
     static_count,
     traceable,
 )
+from jaxcnd._jax import derivatives, entry, precision
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import Node, is_traced
+from jaxcnd._math import bits
 from jaxcnd.stats._repro import Depth, Model, Simulate, furthest_accepted, most_typical
 
 _MOST_PARAMETERS, _MOST_REPLICATES = 20, 10**6
@@ -53,6 +44,11 @@ class SimulationInterval(Node):
         empty: Whether every parameter was rejected. The ends are then NaN.
     """
 
+    low: Array
+    high: Array
+    at_edge: Array
+    empty: Array
+
     def __init__(self, low: Array, high: Array, at_edge: Array, empty: Array) -> None:
         self.low, self.high, self.at_edge, self.empty = low, high, at_edge, empty
 
@@ -69,7 +65,6 @@ class _Method(NamedTuple):
     replicates: int
 
 
-@local_platform()
 def simulation_test(
     key: Array,
     observed: Real,
@@ -96,10 +91,9 @@ def simulation_test(
     0.005
     """
     args, method = _checked(key, observed, simulate, bounds, replicates, depth)
-    return laid_out_alike(functools.partial(_test, method=method), *args)
+    return entry.run(_test, *args, precision="given", method=method)
 
 
-@local_platform()
 def simulation_interval(
     key: Array,
     observed: Real,
@@ -118,17 +112,19 @@ def simulation_interval(
     alpha = 1 - LEVEL.check("confidence", confidence)
     if np.ndim(alpha):
         raise ValueError(f"confidence must be one number, got shape {np.shape(alpha)}.")
-    if not is_traced(alpha) and _needed(np.asarray(alpha), method.replicates) < 1:
+    # A level such as 1 - 0.95 may have been rounded to just below a p-value that it means.
+    rounding = float(jnp.finfo(jnp.result_type(alpha)).eps)
+    if not is_traced(alpha) and _needed(np.asarray(alpha) + rounding, method.replicates) < 1:
         raise ValueError(
             f"With {replicates} replicates no p-value is as low as {alpha:.3g}, so nothing could "
             f"be rejected. Use at least {np.ceil(np.round(1 / alpha, 3)) - 1:.0f}."
         )
-    return laid_out_alike(functools.partial(_interval, method=method), *args, alpha)
+    return entry.run(_interval, *args, alpha, precision="given", method=method, rounding=rounding)
 
 
 def _needed(alpha: Any, replicates: int) -> Any:
-    """Return how many simulations put a p-value above ``alpha``, which may have been rounded."""
-    return (alpha + special.eps(alpha)) * (replicates + 1) // 1
+    """Return how many simulations put a p-value above ``alpha``."""
+    return alpha * (replicates + 1) // 1
 
 
 def _checked(
@@ -149,19 +145,24 @@ def _checked(
     if not is_traced(low, high) and np.any(np.greater(low, high)):
         raise ValueError(f"bounds must be (low, high) with low <= high, got {low} and {high}.")
     replicates = static_count("replicates", replicates, most=_MOST_REPLICATES)
-    args = spent(prng_key(key)), FINITE.check("observed", observed), low, high
-    return args, _Method(simulate, depth, replicates)
+    arrays = FINITE.check("observed", observed), low, high
+    # A search runs in JAX's default precision, so float32 data must not round the bounds.
+    if precision.default_float() == np.float64:
+        arrays = precision.widen(arrays)
+    return (bits.spent(prng_key(key)), *arrays), _Method(simulate, depth, replicates)
 
 
 def _searched(tree: Any) -> Any:
     """Refuse derivatives: of the arguments, and of a result for what ``simulate`` closes over."""
-    return not_differentiable(tree, "A search over simulations", "anything that it is given")
+    return derivatives.not_differentiable(
+        tree, "A search over simulations", "anything that it is given"
+    )
 
 
 def _model(key: Array, *arrays: Array, method: _Method) -> tuple[Model, Array]:
     """Return the model, and whether its traced arguments are valid."""
     simulate, depth, replicates = method
-    observed, *bounds = _searched(cast(arrays, default_float()))
+    observed, *bounds = _searched(arrays)
     low, high = jnp.broadcast_arrays(*bounds)
     with traceable("simulate"):
         shape = jax.eval_shape(lambda theta: jnp.asarray(simulate(key, theta)), low).shape
@@ -178,11 +179,10 @@ def _model(key: Array, *arrays: Array, method: _Method) -> tuple[Model, Array]:
             ).shape:
                 raise ValueError(f"depth must give one number for a release, got shape {found}.")
     ok = jnp.isfinite(observed).all() & jnp.all(jnp.isfinite(high - low) & (low <= high))
-    keys = jax.random.split(batchable_key(key), replicates)
+    keys = jax.random.split(bits.batchable_key(key), replicates)
     return Model.of(simulate, keys, depth, observed, low, high), ok
 
 
-@jit_static("method")
 def _test(
     key: Array, observed: Array, low: Array, high: Array, method: _Method
 ) -> SimulationResult:
@@ -192,12 +192,17 @@ def _test(
     return _searched(SimulationResult(poison(pvalue, ok), poison(theta, ok)))
 
 
-@jit_static("method")
 def _interval(
-    key: Array, observed: Array, low: Array, high: Array, alpha: Array, method: _Method
+    key: Array,
+    observed: Array,
+    low: Array,
+    high: Array,
+    alpha: Array,
+    method: _Method,
+    rounding: float,
 ) -> SimulationInterval:
     model, ok = _model(key, observed, low, high, method=method)
-    needed = _needed(_searched(jnp.asarray(alpha)), method.replicates).astype(model.low.dtype)
+    needed = _needed(_searched(alpha) + rounding, method.replicates)
     ok &= (needed >= 1) & (alpha < 1)
     low, high = _searched(furthest_accepted(model, needed))
     at_edge = ((low <= model.low) | (high >= model.high)) & (model.low < model.high)

@@ -7,19 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    LEVEL,
-    PROBABILITY,
-    Real,
-    batch_shape,
-    describe,
-    is_traced,
-    jit,
-    laid_out_alike,
-    poison,
-    static_count,
-)
-from jaxcnd.stats._binomial_power import binomial_power
+from jaxcnd._checks import LEVEL, PROBABILITY, Real, describe, static_count
+from jaxcnd._jax import entry, pytrees
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.stats._binomial._power import binomial_power
 from jaxcnd.stats._shared import CountNoise, check_noise
 
 _LEVELS = 1 / (1 + np.exp(-np.linspace(-7, 2, 128)))
@@ -59,16 +51,15 @@ def plan_test_of_tests(
     parts = np.unique(n // (n // tried))
     rows = [_powers(power, int(size)) for size in n // parts]
     arrays: Any = jnp if is_traced(rows) else np
-    batch = (1,) * len(batch_shape(noise, alpha))
+    batch = (1,) * len(pytrees.batch_shape(noise, alpha))
     counts, levels = (x.reshape(-1, *batch) for x in np.meshgrid(parts, _LEVELS, indexing="ij"))
     chances = arrays.stack(rows).reshape(-1, *batch)
     if arrays is np and np.isnan(chances).all():
         raise ValueError("power is NaN for every size and level, so there is nothing to choose by.")
     chances = arrays.where(arrays.isnan(chances).all(), np.nan, arrays.nan_to_num(chances))
     powers = binomial_power(counts, levels, chances, noise, alpha, "greater")
-    return laid_out_alike(
-        _best, *(x.ravel().astype(powers.dtype) for x in (counts, levels)), powers
-    )
+    counts, levels = (x.ravel().astype(powers.dtype) for x in (counts, levels))
+    return entry.run(_best, counts, levels, powers, precision="given")
 
 
 def _powers(power: Callable[[int, np.ndarray], Real], size: int) -> Any:
@@ -78,7 +69,6 @@ def _powers(power: Callable[[int, np.ndarray], Real], size: int) -> Any:
     return found
 
 
-@jit
 def _best(parts: Array, levels: Array, powers: Array) -> PartsPlan:
     best, ok = jnp.argmax(powers, axis=0), ~jnp.isnan(powers).any(axis=0)
     return PartsPlan(*(poison(x, ok) for x in (parts[best], levels[best], powers.max(axis=0))))

@@ -13,36 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    Real,
-    batch_shape,
-    common_float,
-    is_traced,
-    jit_static,
-    key_for_shards_of,
-    map_members,
-    not_differentiable,
-    one_of,
-    pmf,
-    poison,
-    prng_key,
-    promote,
-    special,
-    spent,
-    static_count,
-    uniform,
-)
+from jaxcnd._checks import Real, one_of, prng_key, static_count
+from jaxcnd._jax import derivatives, entry, precision, pytrees, shards
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import bits, pmf, special
 from jaxcnd.noise import Noise, Tail, Tulap, draw, tail_of
 from jaxcnd.stats._shared import (
     ALTERNATIVES,
     BATCH,
     Alternative,
     TestResult,
-    analyse_groups,
     check_counts,
     check_groups,
     check_test,
     from_tails,
+    precision_for,
+    rounded_result,
     summed,
     valid_size,
 )
@@ -62,8 +49,7 @@ def z_test(
 ) -> TestResult:
     """The classic pooled z-test on raw counts. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
-    test = functools.partial(_normal, alternative=alternative)
-    return analyse_groups(test, *_check_raw(x, n, y, m), None)
+    return _run(_normal, *_check_raw(x, n, y, m), None, alternative=alternative)
 
 
 def normal_test(
@@ -78,7 +64,7 @@ def normal_test(
     check_test(noise, alternative)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
-    return analyse_groups(functools.partial(_normal, alternative=alternative), x, n, y, m, noise)
+    return _run(_normal, x, n, y, m, noise, alternative=alternative)
 
 
 def nonprivate_umpu_test(
@@ -86,8 +72,14 @@ def nonprivate_umpu_test(
 ) -> TestResult:
     """Fisher's exact test with ties broken at random, which is UMP unbiased. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
-    test = functools.partial(_conditional, alternative=alternative, kind="nonprivate")
-    return _with_draws(test, key, *_check_raw(x, n, y, m), Tulap(np.inf))
+    return _with_draws(
+        _conditional,
+        key,
+        *_check_raw(x, n, y, m),
+        Tulap(np.inf),
+        alternative=alternative,
+        kind="nonprivate",
+    )
 
 
 def semiprivate_test(
@@ -105,8 +97,14 @@ def semiprivate_test(
     unbiased f-DP test from above, which is its only purpose.
     """
     check_test(noise, alternative)
-    test = functools.partial(_conditional, alternative=alternative, kind="semiprivate")
-    return _with_draws(test, key, *_check_raw(x, n, y, m), noise)
+    return _with_draws(
+        _conditional,
+        key,
+        *_check_raw(x, n, y, m),
+        noise,
+        alternative=alternative,
+        kind="semiprivate",
+    )
 
 
 def plugin_test(
@@ -124,8 +122,9 @@ def plugin_test(
         Two releases with ``noise``, so ``Tulap(epsilon / 2)`` makes it epsilon-DP.
     """
     check_test(noise, alternative)
-    test = functools.partial(_conditional, alternative=alternative, kind="plugin")
-    return _with_draws(test, key, *_check_raw(x, n, y, m), noise)
+    return _with_draws(
+        _conditional, key, *_check_raw(x, n, y, m), noise, alternative=alternative, kind="plugin"
+    )
 
 
 def bootstrap_test(
@@ -149,14 +148,25 @@ def bootstrap_test(
     replicates = static_count("replicates", replicates, most=10**7)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
-    test = functools.partial(_bootstrap, alternative=alternative, replicates=replicates)
-    return _with_draws(test, key, x, n, y, m, noise)
+    return _with_draws(
+        _bootstrap, key, x, n, y, m, noise, alternative=alternative, replicates=replicates
+    )
 
 
-def _with_draws(test: Callable[..., TestResult], key: Array, *args: Any) -> TestResult:
+def _run(test: Callable[..., TestResult], *args: Any, **static: Any) -> TestResult:
+    x, n, y, m = args[:4]
+    chosen = precision_for(args, data=[x, y], sizes=[n, m])
+    return entry.run(test, *args, precision=chosen, narrow=rounded_result, **static)
+
+
+def _with_draws(
+    test: Callable[..., TestResult], key: Array, *args: Any, **static: Any
+) -> TestResult:
     """Draw in the caller's precision whatever the sums run in, so that a key keeps its draws."""
-    key = functools.reduce(key_for_shards_of, jax.tree.leaves(args), spent(prng_key(key)))
-    return analyse_groups(functools.partial(test, drawn=common_float(args)), *args, key)
+    key = functools.reduce(
+        shards.key_for_shards_of, jax.tree.leaves(args), bits.spent(prng_key(key))
+    )
+    return _run(test, *args, key, drawn=precision.common_float(args), **static)
 
 
 def _is_count(count: Any, size: Any) -> Any:
@@ -175,11 +185,9 @@ def _pooled(x: Array, n: Array, y: Array, m: Array) -> Array:
     return jnp.clip((x + y) / (n + m), 0, 1)
 
 
-@jit_static("alternative")
 def _normal(
     x: Array, n: Array, y: Array, m: Array, noise: Noise | None, alternative: Alternative
 ) -> TestResult:
-    x, n, y, m, noise = promote(x, n, y, m, noise)
     rate, difference, ok = _pooled(x, n, y, m), x / n - y / m, valid_size(n) & valid_size(m)
     variance = rate * (1 - rate) * (1 / n + 1 / m)
     if noise is None:
@@ -205,7 +213,6 @@ def _hypergeometric_tail(
     return pmf.sum_around(term, (tail, n, m, total, cut), m * rate, reach)
 
 
-@jit_static("alternative", "kind", "drawn")
 def _conditional(
     x: Array,
     n: Array,
@@ -217,10 +224,9 @@ def _conditional(
     kind: str,
     drawn: np.dtype,
 ) -> TestResult:
-    x, n, y, m, noise = promote(x, n, y, m, noise)
-    x, y = not_differentiable((x, y), "A test that conditions on the total")
-    # A call that gives NaN in float64 is repeated in float32, with the same key.
-    key, shape = jax.random.clone(key), (2, *batch_shape(x, n, y, m, noise))
+    x, y = derivatives.not_differentiable((x, y), "A test that conditions on the total")
+    # With a user's curve, a call may be repeated in float32 with the same key.
+    key, shape = jax.random.clone(key), (2, *pytrees.batch_shape(x, n, y, m, noise))
     first, second = draw(noise, key, shape, drawn).astype(x.dtype)
     total = jnp.clip(jnp.round(x + y + second), 0, n + m) if kind == "plugin" else x + y
     stretch = 1 if kind == "nonprivate" else 2
@@ -229,12 +235,13 @@ def _conditional(
 
     def chance(side: int) -> Array:
         one = functools.partial(_hypergeometric_tail, stretch=stretch, side=side)
-        return map_members(one, tail_of(noise, x), n, m, poison(total, ok), cut, batch_size=BATCH)
+        return pytrees.map_members(
+            one, tail_of(noise, x), n, m, poison(total, ok), cut, batch_size=BATCH
+        )
 
     return summed((total - cut) / n - cut / m, from_tails(chance(1), chance(-1), alternative))
 
 
-@jit_static("alternative", "replicates", "drawn")
 def _bootstrap(
     x: Array,
     n: Array,
@@ -248,7 +255,7 @@ def _bootstrap(
 ) -> TestResult:
     def one(noise: Noise, index: Array, x: Array, n: Array, y: Array, m: Array) -> Array:
         counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
-        u = uniform(counts_key, (2, replicates), drawn).astype(x.dtype)
+        u = bits.uniform(counts_key, (2, replicates), drawn).astype(x.dtype)
         added = draw(noise, noise_key, (2, replicates), drawn).astype(x.dtype)
         estimate = _pooled(x, n, y, m)
 
@@ -263,13 +270,13 @@ def _bootstrap(
         )
         return poison(from_tails(less, greater, alternative), ~jnp.isnan(simulated).any())
 
-    x, n, y, m, noise = not_differentiable(
-        promote(x, n, y, m, noise), "bootstrap_test", "its data or its noise"
+    x, n, y, m, noise = derivatives.not_differentiable(
+        (x, n, y, m, noise), "bootstrap_test", "its data or its noise"
     )
-    shape = batch_shape(x, n, y, m, noise)
+    shape = pytrees.batch_shape(x, n, y, m, noise)
     index, ok = jnp.arange(np.prod(shape, dtype=int)).reshape(shape), valid_size(n) & valid_size(m)
     sizes = poison(n, ok), poison(m, ok)
-    pvalue = map_members(
+    pvalue = pytrees.map_members(
         one, noise, index, x, sizes[0], y, sizes[1], batch_size=max(1, 16 * BATCH // replicates)
     )
     return summed(x / n - y / m, pvalue)

@@ -1,7 +1,14 @@
 """Guarantees: tradeoff functions, their families, and checks on them."""
 
 from jaxcnd.tradeoffs._approx import ApproxDP
-from jaxcnd.tradeoffs._base import DELTA_HINT, Group, Tradeoff, curve_alone
+from jaxcnd.tradeoffs._base import (
+    DELTA_HINT,
+    Group,
+    Tradeoff,
+    curve_alone,
+    read_delta,
+    read_epsilon,
+)
 from jaxcnd.tradeoffs._check import (
     TRIVIAL,
     TradeoffReport,
@@ -61,6 +68,8 @@ __all__ = [
     "kinks",
     "lower_half",
     "power_and_slope",
+    "read_delta",
+    "read_epsilon",
     "relation_of",
     "require",
     "require_sound",

@@ -6,16 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import (
-    NON_NEGATIVE,
-    PROBABILITY,
-    Real,
-    at_least,
-    at_most,
-    broadcastable,
-    excess,
-    safe_exp,
-)
+from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Real, broadcastable
+from jaxcnd._math import special
 from jaxcnd.tradeoffs._base import DELTA_HINT, Tradeoff
 
 
@@ -28,6 +20,8 @@ class ApproxDP(Tradeoff):
     0.02719
     """
 
+    epsilon: Array
+    delta: Array
     _is_proven = True
 
     def __init__(self, epsilon: Real, delta: Real = 0.0) -> None:
@@ -41,27 +35,27 @@ class ApproxDP(Tradeoff):
 
     def _lines(self, alpha: Array, complement: Array) -> tuple[Array, Array, Array]:
         """Whether ``alpha`` is on the steep line, the power there, and ``f`` on the flat line."""
-        steep = self.delta + safe_exp(self.epsilon) * alpha
-        flat = at_least(jnp.exp(-self.epsilon) * (complement - self.delta), 0.0)
+        steep = self.delta + special.safe_exp(self.epsilon) * alpha
+        flat = special.at_least(jnp.exp(-self.epsilon) * (complement - self.delta), 0.0)
         return alpha <= self._fixed_point(alpha.dtype), steep, flat
 
     def _beta(self, alpha: Array) -> Array:
         is_steep, steep, flat = self._lines(alpha, 1 - alpha)
-        return jnp.where(is_steep, at_least(1 - steep, flat), flat)
+        return jnp.where(is_steep, special.at_least(1 - steep, flat), flat)
 
     def _power(self, alpha: Array) -> Array:
         is_steep, steep, flat = self._lines(alpha, 1 - alpha)
-        return jnp.where(is_steep, at_most(steep, 1.0), 1 - flat)
+        return jnp.where(is_steep, special.at_most(steep, 1.0), 1 - flat)
 
     def _level(self, power: Array) -> Array:
         is_steep, steep, flat = self._lines(1 - power, power)
-        return jnp.where(is_steep, at_least(1 - steep, flat), flat)
+        return jnp.where(is_steep, special.at_least(1 - steep, flat), flat)
 
     def _fixed_point(self, dtype: DTypeLike) -> Array:
         return (1 - self.delta) * jax.nn.sigmoid(-self.epsilon)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        shortfall = -jnp.expm1(-excess(self.epsilon, epsilon))
+        shortfall = -jnp.expm1(-special.excess(self.epsilon, epsilon))
         delta = self.delta + (1 - self.delta) * jax.nn.sigmoid(self.epsilon) * shortfall
         return delta, delta
 
@@ -69,5 +63,5 @@ class ApproxDP(Tradeoff):
         room = (1 - self.delta) * jax.nn.sigmoid(self.epsilon)
         free = delta - self.delta >= room
         share = jnp.where(free, 0.0, (delta - self.delta) / jnp.where(free, 1.0, room))
-        epsilon = jnp.where(free, 0.0, at_least(self.epsilon + jnp.log1p(-share), 0.0))
+        epsilon = jnp.where(free, 0.0, special.at_least(self.epsilon + jnp.log1p(-share), 0.0))
         return jnp.where(delta < self.delta, jnp.inf, epsilon)

@@ -1,29 +1,17 @@
 """What a guarantee is to its users: checked arguments in, results in their precision out."""
 
-import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    NON_NEGATIVE,
-    PROBABILITY,
-    Domain,
-    Real,
-    Shape,
-    call_widened,
-    is_narrow,
-    is_traced,
-    jit_small,
-    not_differentiable,
-    poison,
-    promote,
-    rounded_up,
-    traceable,
-)
+from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Domain, Real, traceable
+from jaxcnd._jax import derivatives, entry, precision
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import Shape, is_traced
 from jaxcnd.tradeoffs._group import GROUP_SIZE, Iterated
 from jaxcnd.tradeoffs._neighbours import Related, relation_of, untagged, with_relation
 from jaxcnd.tradeoffs._profile import Profiled
@@ -67,17 +55,15 @@ class Tradeoff(Profiled, Related):
 
     def fixed_point(self) -> Array:
         """Return the ``c`` with ``f(c) = c``."""
-        return call_widened(_fixed_point, self)
+        return entry.run(_fixed_point, self, 0.0, light=True)
 
     def delta_at(self, epsilon: Real) -> Array:
         """Return the least delta for which this guarantee implies (epsilon, delta)-DP."""
-        epsilon = NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
-        return _read_profile("_delta_at", NON_NEGATIVE, self, epsilon)
+        return read_delta(self, epsilon)
 
     def epsilon_at(self, delta: Real) -> Array:
         """Return the least epsilon for which it implies (epsilon, delta)-DP, which may be inf."""
-        delta = PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True)
-        return _read_profile("_epsilon_at", PROBABILITY, self, delta)
+        return read_epsilon(self, delta)
 
     def group(self, k: Real) -> "Tradeoff":
         """Return the guarantee for datasets that differ in ``k`` times as many records."""
@@ -142,27 +128,35 @@ def curve_alone(f: Tradeoff) -> Tradeoff:
     return f._curve_alone()
 
 
-@functools.partial(jit_small, static_argnums=(0, 1))
-def _evaluate(method: str, domain: Domain, f: Tradeoff, x: Array) -> Array:
-    f, x = promote(f, x)
+def _evaluate(f: Tradeoff, x: Array, method: str, domain: Domain) -> Array:
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, f._shape))
     return poison(getattr(f, method)(x), f._valid() & domain.contains(x))
 
 
 def _read_curve(method: str, f: Tradeoff, alpha: Real) -> Array:
-    read = functools.partial(_evaluate, method, PROBABILITY)
-    return call_widened(read, f, alpha, unless=is_narrow(alpha))
+    chosen = entry.precision_of(alpha)
+    return entry.run(
+        _evaluate, f, alpha, precision=chosen, light=True, method=method, domain=PROBABILITY
+    )
 
 
-def _read_profile(method: str, domain: Domain, f: Tradeoff, x: Real) -> Array:
+def read_delta(f: Tradeoff, epsilon: Real, chosen: entry.Precision = "widened") -> Array:
+    epsilon = NON_NEGATIVE.check("epsilon", epsilon, nan_ok=True)
+    return _read_profile(f, epsilon, chosen, method="_delta_at", domain=NON_NEGATIVE)
+
+
+def read_epsilon(f: Tradeoff, delta: Real, chosen: entry.Precision = "widened") -> Array:
+    delta = PROBABILITY.check("delta", delta, DELTA_HINT, nan_ok=True)
+    return _read_profile(f, delta, chosen, method="_epsilon_at", domain=PROBABILITY)
+
+
+def _read_profile(f: Tradeoff, x: Array, chosen: entry.Precision, **static: Any) -> Array:
     # In float32, 1 - f(0) would round a delta of 1e-8 to zero.
-    narrow = operator.itemgetter(()) if f._is_accounted else rounded_up
-    return call_widened(functools.partial(_evaluate, method, domain), f, x, narrow=narrow)
+    narrow = operator.itemgetter(()) if f._is_accounted else precision.rounded_up
+    return entry.run(_evaluate, f, x, precision=chosen, narrow=narrow, light=True, **static)
 
 
-@jit_small
-def _fixed_point(f: Tradeoff) -> Array:
-    f, like = promote(f, 0.0)
+def _fixed_point(f: Tradeoff, like: Array) -> Array:
     return poison(f._fixed_point(like.dtype), f._valid())
 
 
@@ -172,7 +166,7 @@ class Group(Iterated, Tradeoff):
     f: Tradeoff
 
     def __init__(self, f: Tradeoff, k: Array) -> None:
-        self.f, self.k = f, not_differentiable(k, "The guarantee of a group")
+        self.f, self.k = f, derivatives.not_differentiable(k, "The guarantee of a group")
 
     def _describe(self) -> str:
         return f"{untagged(self.f)}.group({self.k})"
@@ -186,6 +180,8 @@ _Group = Group  # The name in the first release's pickles.
 
 
 class _Symmetrized(Tradeoff):
+    f: Tradeoff
+
     def __init__(self, f: Tradeoff) -> None:
         self.f = f
 

@@ -7,20 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics import (
-    Node,
-    can_widen,
-    in_numpy,
-    instance,
-    is_traced,
-    jit,
-    jit_small,
-    laid_out_alike,
-    promote,
-    to_host,
-)
+from jaxcnd._checks import instance
+from jaxcnd._jax import backend, entry, internals, precision
+from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd.tradeoffs._base import Tradeoff
-from jaxcnd.tradeoffs._properties import Finding, Readings, judge, read
+from jaxcnd.tradeoffs._properties import Finding, judge, read
 
 _FAILURES = {
     "bounded": "f(alpha) is not between 0 and 1 - alpha",
@@ -40,6 +31,8 @@ _ADVICE = {"symmetric": _ASYMMETRIC, "nontrivial": TRIVIAL}
 
 class TradeoffReport(Node):
     """The outcome of ``check_tradeoff``: ``findings`` maps each property to a ``Finding``."""
+
+    findings: dict[str, Finding]
 
     def __init__(self, findings: dict[str, Finding]) -> None:
         self.findings = findings
@@ -89,20 +82,14 @@ def check_tradeoff(f: Tradeoff) -> TradeoffReport:
     f is not symmetric (off by 0.2 at alpha = 0.599609).
     """
     require_tradeoff("f", f)
-    readings = laid_out_alike(_read, f)
-    if not can_widen(readings):
-        return TradeoffReport(laid_out_alike(lambda r: _judge(r, f._is_precise), readings))
-    with in_numpy():
-        findings = judge(to_host(readings), f._is_precise)
+    readings = entry.run(read, f, 0.0, precision="given", light=True)
+    if not precision.is_local(readings):
+        return TradeoffReport(
+            entry.run(judge, readings, precision="given", is_precise=f._is_precise)
+        )
+    with backend.in_numpy():
+        findings = judge(backend.to_numpy(readings), f._is_precise)
     return TradeoffReport(jax.device_put(dict(sorted(findings.items()))))
-
-
-@jit_small
-def _read(f: Tradeoff) -> Readings:
-    return read(*promote(f, 0.0))
-
-
-_judge = jit(judge, static_argnums=1)
 
 
 def require_tradeoff(name: str, f: Any) -> None:
@@ -114,7 +101,7 @@ def require(f: Tradeoff, purpose: str, *, waive: tuple[str, ...] = ()) -> None:
     require_tradeoff("f", f)
     if is_traced(f):
         return
-    with jax.core.eval_context():
+    with internals.eval_context():
         failures = check_tradeoff(f)._failures()
     for name, text in failures.items():
         if name not in waive:

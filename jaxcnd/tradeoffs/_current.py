@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcnd._numerics import Node, cast, host_float64, is_traced
+from jaxcnd._jax import internals, precision
+from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd.tradeoffs._base import Tradeoff
 from jaxcnd.tradeoffs._custom import CustomTradeoff
 
-_FINGERPRINT = jax.make_user_context(None)
+_FINGERPRINT = internals.make_user_context(None)
 """Part of the key of every compiled function."""
 _PROBES = np.r_[np.linspace(0, 1, 513), 2.0 ** -np.arange(10, 1000, 2)]
 """Convex curves that agree to the last bit at all of these are the same curve."""
@@ -33,8 +34,8 @@ def _fingerprint(node: Node) -> bytes | None:
     if not curves:
         return None
     digest = hashlib.blake2s()
-    with host_float64():
-        for f in cast(curves, np.float64):
+    with precision.host_float64():
+        for f in precision.cast(curves, np.float64):
             shape = f._shape
             alpha = jnp.asarray(np.broadcast_to(_PROBES, (*shape[::-1], _PROBES.size)).T)
             with jax.disable_jit():

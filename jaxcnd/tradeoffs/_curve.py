@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import Node, newton, special, value_and_slope
+from jaxcnd._jax.pytrees import Node
+from jaxcnd._math import roots, special
 
 N = TypeVar("N", bound=Node)
 _FIRST_GUESS = 0.1
@@ -64,7 +65,7 @@ class Curve(Node):
         # On a log scale the root may be as small as the format allows.
         floor = jnp.log(jnp.full(self._shape, jnp.finfo(dtype).tiny, dtype))
         half = jnp.full_like(floor, math.log(0.5))
-        root = newton(_fixed_point_residual, self, floor, half, half - 0.5)
+        root = roots.newton(_fixed_point_residual, self, floor, half, half - 0.5)
         return jnp.where(root < floor + 1, 0.0, jnp.exp(root))
 
     def _lower_half(self, like: Array) -> Half:
@@ -75,10 +76,10 @@ class Curve(Node):
         return self
 
     def _power_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        return value_and_slope(self._power, alpha)
+        return roots.value_and_slope(self._power, alpha)
 
     def _beta_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        return value_and_slope(self._beta, alpha)
+        return roots.value_and_slope(self._beta, alpha)
 
     def _kinks(self) -> Array | None:
         """Return the values of alpha, on a last axis, at which the slope is known to jump."""
@@ -101,6 +102,9 @@ class Curve(Node):
 
 class _Whole(Half):
     """A whole curve, serving as its own lower half."""
+
+    f: Curve
+    fixed_point: Array
 
     def __init__(self, f: Curve, fixed_point: Array) -> None:
         self.f, self.fixed_point = f, fixed_point
@@ -138,5 +142,5 @@ def invert_power(
     solvable = wanted & (power > lowest)
     target = jnp.where(solvable, power, (1 + lowest) / 2)
     high = jnp.log(target)
-    root = newton(residual, (curve, target), jnp.log(floor), high, high - _FIRST_GUESS)
+    root = roots.newton(residual, (curve, target), jnp.log(floor), high, high - _FIRST_GUESS)
     return jnp.where(solvable, jnp.exp(root), 0.0)

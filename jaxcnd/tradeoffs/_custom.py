@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import Real, Shape, describe, expose_tracers, jit, real, traceable
+from jaxcnd._checks import Real, describe, real, traceable
+from jaxcnd._jax import derivatives
+from jaxcnd._jax.promotion import jit
+from jaxcnd._jax.pytrees import Shape, UserCurve
 from jaxcnd.tradeoffs._base import Tradeoff
 
 Formula = Callable[..., Real]
 
 
-class CustomTradeoff(Tradeoff):
+class CustomTradeoff(UserCurve, Tradeoff):
     """The curve ``fn(alpha, *params)``, for any JAX function.
 
     ``params`` are pytree leaves, so changing them does not recompile. If ``fn`` maps one alpha to
@@ -28,6 +31,10 @@ class CustomTradeoff(Tradeoff):
     0.2500
     """
 
+    params: tuple[Any, ...]
+    _fn: Formula
+    _power_fn: Formula | None
+    _captured: tuple[tuple[Array, ...], tuple[Array, ...]]
     _static = ("_fn", "_power_fn")
 
     def __init__(self, fn: Formula, *params: Any, power: Formula | None = None) -> None:
@@ -76,7 +83,7 @@ def _with_captured(curve: Any, params: tuple[Any, ...]) -> tuple[Any, tuple[Arra
     if curve is None:
         return None, ()
     with traceable("A CustomTradeoff's curve"):
-        explicit, captured = expose_tracers(curve, 0.5, *params)
+        explicit, captured = derivatives.expose_tracers(curve, 0.5, *params)
     if captured and jax.eval_shape(curve, 0.5, *params).shape:
         raise TypeError(
             "Pass a traced batch of parameters to CustomTradeoff as params, not by closure."

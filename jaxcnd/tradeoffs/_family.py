@@ -9,20 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import (
-    Node,
-    Shape,
-    describe,
-    expose_tracers,
-    is_traced,
-    jit,
-    jit_small,
-    promote,
-    real,
-    special,
-    traceable,
-    value_and_slope,
-)
+from jaxcnd._checks import describe, real, traceable
+from jaxcnd._jax import derivatives, entry, internals, precision
+from jaxcnd._jax.promotion import jit
+from jaxcnd._jax.pytrees import Node, Shape, UserCurve, is_traced
+from jaxcnd._math import roots, special
 from jaxcnd.tradeoffs._approx import ApproxDP
 from jaxcnd.tradeoffs._base import Tradeoff
 from jaxcnd.tradeoffs._check import holds, require_tradeoff
@@ -49,9 +40,11 @@ class _Break(NamedTuple):
     alpha: Array
 
 
-class Family(Node):
+class Family(UserCurve, Node):
     """``fn(t, *params)`` is the guarantee for a shift of ``t``."""
 
+    fn: Callable[..., Tradeoff]
+    params: tuple[Any, ...]
     _static = ("fn",)
 
     def __init__(self, fn: Callable[..., Tradeoff], params: tuple[Any, ...]) -> None:
@@ -63,7 +56,9 @@ class Family(Node):
         self.fn, self.params = fn, tuple(real("params", p) for p in params)
         require_tradeoff("family(1)", self.unit)
         with traceable("family"):
-            captured = expose_tracers(lambda t, *p: fn(t, *p)(0.5), 1.0, *self.params)[1]
+            captured = derivatives.expose_tracers(lambda t, *p: fn(t, *p)(0.5), 1.0, *self.params)[
+                1
+            ]
         if captured:
             raise TypeError("family closes over a traced value. Pass that in params.")
 
@@ -79,7 +74,7 @@ class Family(Node):
         """Return ``read(family(t), *rest)``. A single family need only take one ``t`` at a time."""
 
         def one(t: Array, *rest: Array) -> Array:
-            f, _ = promote(self.fn(t, *self.params), t)
+            f, _ = precision.promote(self.fn(t, *self.params), t)
             return read(f, *rest)
 
         shape = jnp.broadcast_shapes(self._shape, t.shape, *(x.shape for x in rest))
@@ -92,7 +87,7 @@ class Family(Node):
 
     def scale(self, like: Array) -> Array:
         """Return the shift at which the tangent to ``lower_tail`` at zero has no mass left."""
-        return -0.5 / value_and_slope(self.lower_tail, jnp.zeros(self._shape, like.dtype))[1]
+        return -0.5 / roots.value_and_slope(self.lower_tail, jnp.zeros(self._shape, like.dtype))[1]
 
     def is_sound(self, like: Array) -> Array:
         """The traced counterpart of ``require_sound``."""
@@ -115,10 +110,12 @@ class Family(Node):
         if isinstance(f, ApproxDP):
             chains &= f.epsilon == 0
         if f._is_proven:
-            return worst, chains, promote(f, like)[0]._valid()
+            return worst, chains, precision.promote(f, like)[0]._valid()
 
         def is_curve(t: Array) -> Array:
-            return holds(promote(self.fn(t, *self.params), t)[0], like, waive=("nontrivial",))
+            return holds(
+                precision.promote(self.fn(t, *self.params), t)[0], like, waive=("nontrivial",)
+            )
 
         convex = jax.vmap(is_curve)(jnp.concatenate([on_axis(_CONVEX_AT) * scale, unit[None]]))
         return worst, chains, convex.all(axis=0)
@@ -143,8 +140,9 @@ def require_sound(family: Family) -> None:
     """Refuse a concrete family that is not the shifts of any log-concave noise."""
     if is_traced(family):
         return
-    with jax.core.eval_context():
-        worst, chains, convex = jax.device_get(_findings(family))
+    with internals.eval_context():
+        findings = entry.run(Family._findings, family, 0.0, precision="given", light=True)
+        worst, chains, convex = jax.device_get(findings)
         advice = _PURE if isinstance(family.unit, ApproxDP) else ""
     if not np.all(chains):
         gap, s, t, alpha = (np.ravel(x)[np.argmin(chains)] for x in worst)
@@ -158,9 +156,3 @@ def require_sound(family: Family) -> None:
             "The family must give a symmetric tradeoff function at every t, and does not at some "
             "t below its noise's width. check_tradeoff(family(t)) says what is wrong."
         )
-
-
-@jit_small
-def _findings(family: Family) -> tuple[_Break, Array, Array]:
-    family, like = promote(family, 0.0)
-    return family._findings(like)

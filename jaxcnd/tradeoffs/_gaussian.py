@@ -6,17 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import (
-    NON_NEGATIVE,
-    Normal,
-    Real,
-    at_least,
-    at_most,
-    custom_jvp,
-    ndtr,
-    solve,
-    special,
-)
+from jaxcnd._checks import NON_NEGATIVE, Real
+from jaxcnd._jax.promotion import custom_jvp
+from jaxcnd._math import roots, special
+from jaxcnd._math.standard import Normal
 from jaxcnd.tradeoffs._profile import SteepestLine
 from jaxcnd.tradeoffs._shift import ShiftFamily
 
@@ -33,6 +26,7 @@ class GaussianDP(ShiftFamily):
     4.377
     """
 
+    mu: Array
     _standard = Normal()
     _is_smooth = True
 
@@ -65,7 +59,7 @@ class GaussianDP(ShiftFamily):
         regular = self._is_regular
         mu = jnp.where(regular, self.mu, 1.0)
         cutoff, a = special.mills_cutoff(epsilon), epsilon / mu - mu / 2
-        far, a = regular & (a > cutoff), at_least(a, cutoff)
+        far, a = regular & (a > cutoff), special.at_least(a, cutoff)
         asymptotic = special.safe_log(_far_fall(mu, a)) - a * a / 2 - special.LOG_SQRT_2PI
         direct = special.safe_log(self._profile(jnp.where(far, 0.0, epsilon))[0])
         return (jnp.where(far, asymptotic, direct),) * 2
@@ -79,14 +73,14 @@ class GaussianDP(ShiftFamily):
         regular = ~free & (delta > 0) & jnp.isfinite(self.mu)
         mu, delta = jnp.where(regular, self.mu, 1.0), jnp.where(regular, delta, 0.1)
         enough = mu * (mu / 2 - special.ndtri(delta)) * (1 + 2 * _FLOAT32_MARGIN)
-        epsilon, _ = solve(_log_excess, (mu, delta), enough, jnp.zeros_like(enough))
+        epsilon, _ = roots.solve(_log_excess, (mu, delta), enough, jnp.zeros_like(enough))
         return jnp.where(regular, epsilon, jnp.where(free, 0.0, jnp.inf))
 
 
 def _delta(mu: Array, epsilon: Array) -> Array:
     """Return ``Phi(-a) - exp(epsilon) Phi(-a - mu)``, with ``a = epsilon / mu - mu / 2``."""
     margin = special.by_precision(mu, _FLOAT32_MARGIN, 0.0)
-    return at_most(_exact_delta(mu, epsilon * (1 - margin)) * (1 + margin), 1.0)
+    return special.at_most(_exact_delta(mu, epsilon * (1 - margin)) * (1 + margin), 1.0)
 
 
 @custom_jvp
@@ -97,7 +91,7 @@ def _exact_delta(mu: Array, epsilon: Array) -> Array:
         _delta_by_expansion(jnp.where(small, mu, 1.0), epsilon),
         _delta_by_difference(jnp.where(small, 1.0, mu), epsilon),
     )
-    return at_least(delta, 0.0)
+    return special.at_least(delta, 0.0)
 
 
 @_exact_delta.defjvp
@@ -114,29 +108,33 @@ def _is_small(mu: Array) -> Array:
 
 def _at_threshold(mu: Array, epsilon: Array) -> tuple[Array, Array, Array]:
     """Return ``a``, ``phi(a)`` and ``exp(epsilon) Phi(-a - mu)``."""
-    a = at_most(at_most(epsilon, mu * (mu + 2 * _UNDERFLOW)) / mu - mu / 2, _UNDERFLOW)
+    a = special.at_most(
+        special.at_most(epsilon, mu * (mu + 2 * _UNDERFLOW)) / mu - mu / 2, _UNDERFLOW
+    )
     b, cutoff = a + mu, special.mills_cutoff(a)
     density = jnp.exp(-a * a / 2 - special.LOG_SQRT_2PI)
     # Far out, exp(epsilon) would overflow while Phi(-b) underflows.
-    near = special.safe_exp(jnp.where(b < cutoff, epsilon, 0.0)) * ndtr(-b)
-    far = density * special.far_mills_ratio(at_least(b, cutoff))
+    near = special.safe_exp(jnp.where(b < cutoff, epsilon, 0.0)) * special.ndtr(-b)
+    far = density * special.far_mills_ratio(special.at_least(b, cutoff))
     return a, density, jnp.where(b < cutoff, near, far)
 
 
 def _delta_by_difference(mu: Array, epsilon: Array) -> Array:
     (a, density, other_tail), cutoff = _at_threshold(mu, epsilon), special.mills_cutoff(mu)
-    far = density * _far_fall(mu, at_least(a, cutoff))
-    return jnp.where(a < cutoff, ndtr(-a) - other_tail, far)
+    far = density * _far_fall(mu, special.at_least(a, cutoff))
+    return jnp.where(a < cutoff, special.ndtr(-a) - other_tail, far)
 
 
 def _delta_by_expansion(mu: Array, epsilon: Array) -> Array:
     """Delta is ``phi(a)`` times the fall of Mills' ratio over ``[a, a + mu]``: a short integral."""
-    middle = at_most(epsilon, _UNDERFLOW * mu) / mu
+    middle = special.at_most(epsilon, _UNDERFLOW * mu) / mu
     cutoff = special.mills_cutoff(middle)
-    x = at_most(middle, cutoff)
-    slope = 1 - x * ndtr(-x) * jnp.exp(x * x / 2 + special.LOG_SQRT_2PI)
+    x = special.at_most(middle, cutoff)
+    slope = 1 - x * special.ndtr(-x) * jnp.exp(x * x / 2 + special.LOG_SQRT_2PI)
     near = mu * (slope + mu * mu * ((3 + x * x) * slope - 1) / 24)
-    fall = jnp.where(middle < cutoff, near, _far_fall(mu, at_least(middle, cutoff) - mu / 2))
+    fall = jnp.where(
+        middle < cutoff, near, _far_fall(mu, special.at_least(middle, cutoff) - mu / 2)
+    )
     return jnp.exp(-((middle - mu / 2) ** 2) / 2 - special.LOG_SQRT_2PI) * fall
 
 

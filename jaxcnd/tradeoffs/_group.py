@@ -6,12 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import COUNT, MAX_STEPS, Domain, iterate, special
+from jaxcnd._checks import COUNT, Domain
+from jaxcnd._math import loops, special
 from jaxcnd.tradeoffs._curve import Curve
 from jaxcnd.tradeoffs._profile import Profiled, SteepestLine
 
 GROUP_SIZE = Domain(
-    f"be a whole number from 1 to {MAX_STEPS:,}", lambda k: COUNT.contains(k) & (k <= MAX_STEPS)
+    f"be a whole number from 1 to {loops.MAX_STEPS:,}",
+    lambda k: COUNT.contains(k) & (k <= loops.MAX_STEPS),
 )
 
 
@@ -42,7 +44,7 @@ class Iterated(Profiled):
 
         left = lax.stop_gradient(times) + jnp.zeros(self._shape, start[0].dtype)
         state = list(jnp.broadcast_arrays(left, *start))
-        return iterate(advance, lambda _, state: state[0] > 0, self.f, state)[1:]
+        return loops.iterate(advance, lambda _, state: state[0] > 0, self.f, state)[1:]
 
     def _beta(self, alpha: Array) -> Array:
         return self.f._beta(*self._repeat(lambda f, x: [f._power(x)], self.k - 1, alpha))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import special
+from jaxcnd._math import special
 from jaxcnd.tradeoffs._base import Tradeoff
 from jaxcnd.tradeoffs._check import holds
 from jaxcnd.tradeoffs._curve import Half

@@ -3,7 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import NON_NEGATIVE, Laplace, Real, at_least, excess
+from jaxcnd._checks import NON_NEGATIVE, Real
+from jaxcnd._math import special
+from jaxcnd._math.standard import Laplace
 from jaxcnd.tradeoffs._shift import ShiftFamily
 
 
@@ -14,6 +16,7 @@ class LaplaceDP(ShiftFamily):
     0.3679 0.3204
     """
 
+    epsilon: Array
     _standard = Laplace()
 
     def __init__(self, epsilon: Real) -> None:
@@ -27,9 +30,9 @@ class LaplaceDP(ShiftFamily):
         return LaplaceDP(k * self.epsilon)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        delta = -jnp.expm1(-excess(self.epsilon, epsilon) / 2)
+        delta = -jnp.expm1(-special.excess(self.epsilon, epsilon) / 2)
         return delta, delta
 
     def _epsilon_at(self, delta: Array) -> Array:
         epsilon = self.epsilon + 2 * jnp.log1p(-jnp.where(delta < 1, delta, 0.0))
-        return jnp.where(delta < 1, at_least(epsilon, 0.0), 0.0)
+        return jnp.where(delta < 1, special.at_least(epsilon, 0.0), 0.0)

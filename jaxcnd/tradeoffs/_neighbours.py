@@ -1,9 +1,10 @@
 """The neighbour relation that a guarantee is about. A plain family has none, and fits any."""
 
 import re
-from typing import Literal, NamedTuple, TypeVar
+from typing import ClassVar, Literal, NamedTuple, TypeVar
 
-from jaxcnd._numerics import Node, replace
+from jaxcnd._jax import pytrees
+from jaxcnd._jax.pytrees import Node
 
 Neighbours = Literal["add-remove", "replace"]
 RELATIONS = {
@@ -28,8 +29,11 @@ class Relation(NamedTuple):
 
 
 class Related(Node):
-    neighbours: str | None = None
-    """The neighbour relation in words, or None if the guarantee fits any."""
+    neighbours: ClassVar[str | None] = None
+    """The neighbour relation in words, or None if the guarantee fits any.
+
+    Only ``with_relation`` gives an instance its own.
+    """
 
     def __repr__(self) -> str:
         return self._describe() + _tag(self)
@@ -62,7 +66,11 @@ def untagged(f: Related) -> str:
 
 
 def with_relation(f: R, relation: Relation | None) -> R:
-    return f if relation_of(f) == relation else replace(f, neighbours=relation and relation.words)
+    return (
+        f
+        if relation_of(f) == relation
+        else pytrees.replace(f, neighbours=relation and relation.words)
+    )
 
 
 def common_relation(*guarantees: Related) -> Relation | None:

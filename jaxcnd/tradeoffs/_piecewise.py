@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import PROBABILITY, Real, is_traced, jit, special
+from jaxcnd._checks import PROBABILITY, Real
+from jaxcnd._jax.promotion import jit
+from jaxcnd._jax.pytrees import UserCurve, is_traced
+from jaxcnd._math import special
 from jaxcnd.tradeoffs._base import Tradeoff
 from jaxcnd.tradeoffs._tangents import FORGIVEN
 
@@ -15,7 +18,7 @@ _FEW_KNOTS = 16
 """Up to this many, comparing with every knot beats a binary search."""
 
 
-class PiecewiseLinear(Tradeoff):
+class PiecewiseLinear(UserCurve, Tradeoff):
     """The curve through the knots ``(alpha[i], beta[i])``.
 
     ``alpha`` rises strictly from 0 to 1 along the last axis. Other axes are batch axes.
@@ -25,6 +28,8 @@ class PiecewiseLinear(Tradeoff):
     0.625 1.0986
     """
 
+    alpha: Array
+    beta: Array
     _vectors = ("alpha", "beta")
 
     def __init__(self, alpha: Real, beta: Real) -> None:

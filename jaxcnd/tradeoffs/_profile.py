@@ -2,6 +2,8 @@
 
 Every method here takes arrays of one precision, runs inside ``jit``, and checks nothing. The
 defaults search the curve's tangents.
+
+Runs in NumPy or JAX.
 """
 
 from typing import NamedTuple
@@ -9,7 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import common_float, special, xp
+from jaxcnd._jax import precision
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.tradeoffs import _tangents
 from jaxcnd.tradeoffs._curve import Curve
 
@@ -47,5 +51,5 @@ class Profiled(Curve):
         return jnp.maximum(*_tangents.both_ways(_tangents.epsilon_at, self, delta))
 
     def _steepest_line(self) -> SteepestLine:
-        floor = self._delta_at(jnp.full(self._shape, jnp.inf, common_float(self)))
+        floor = self._delta_at(jnp.full(self._shape, jnp.inf, precision.common_float(self)))
         return SteepestLine(self._epsilon_at(lax.stop_gradient(floor)), floor)

@@ -1,4 +1,7 @@
-"""Measure how far a curve is from each property of a symmetric tradeoff function."""
+"""Measure how far a curve is from each property of a symmetric tradeoff function.
+
+Runs in NumPy or JAX.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import special, xp
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.tradeoffs._curve import Curve
 
 FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 4e-6, 1e-10

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxcnd._numerics import ENDLESS_SHIFT, NON_NEGATIVE, Standard, special
+from jaxcnd._checks import NON_NEGATIVE
+from jaxcnd._math import special, standard
+from jaxcnd._math.standard import Standard
 from jaxcnd.tradeoffs._base import Tradeoff
 
 
@@ -26,7 +28,9 @@ class ShiftFamily(Tradeoff):
         inner = (u > 0) & (u < 1)
         safe = jnp.where(inner, u, 0.5)
         z = self._standard.quantile(jnp.where(safe > 0.5, 1 - safe, safe))
-        z = jnp.where(safe > 0.5, -z, z) + direction * special.at_most(self._shift, ENDLESS_SHIFT)
+        z = jnp.where(safe > 0.5, -z, z) + direction * special.at_most(
+            self._shift, standard.ENDLESS_SHIFT
+        )
         return jnp.where(inner, self._standard.cdf(reflect * z), u if reflect > 0 else 1 - u)
 
     def _beta(self, alpha: Array) -> Array:
@@ -39,4 +43,4 @@ class ShiftFamily(Tradeoff):
         return self._moved(power, -1, 1)
 
     def _fixed_point(self, dtype: DTypeLike) -> Array:
-        return self._standard.cdf(-special.at_most(self._shift, ENDLESS_SHIFT) / 2)
+        return self._standard.cdf(-special.at_most(self._shift, standard.ENDLESS_SHIFT) / 2)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import newton, special
+from jaxcnd._math import roots, special
 from jaxcnd.tradeoffs._curve import Curve
 
 
@@ -14,7 +14,7 @@ def symmetrized_beta(f: Curve, alpha: Array) -> Array:
     target = jnp.where(reached, alpha, f._beta(zero + 0.5))
     # Raising the target by a hair finds the left end of a stretch where f is zero.
     target = target + special.tiny(target)
-    inverse = newton(_inverse_residual, (f, target), zero, zero + 1, zero + 0.5)
+    inverse = roots.newton(_inverse_residual, (f, target), zero, zero + 1, zero + 0.5)
     return special.at_least(direct, jnp.where(reached, inverse, 0.0))
 
 

@@ -3,6 +3,8 @@
 The power is concave, so it lies below each tangent ``delta + exp(epsilon) * alpha`` and below any
 mixture of two. Mixing the tangents on either side of the wanted one is therefore safe, exact at a
 kink, and has the right derivative there too.
+
+Runs in NumPy or JAX.
 """
 
 import functools
@@ -14,7 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import branch, in_numpy, repeat, special, xp
+from jaxcnd._jax import backend, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.tradeoffs._curve import Curve
 from jaxcnd.tradeoffs._properties import is_symmetric
 
@@ -73,7 +77,7 @@ def _origin(f: Curve, inverse: bool, like: Array) -> Array:
         is_flat = _is_flat(f, middle)
         return jnp.where(is_flat, middle, flat), jnp.where(is_flat, falling, middle)
 
-    flat, falling = repeat(jnp.finfo(like.dtype).nmant, halve, (zero, zero + 1))
+    flat, falling = xlax.fori_loop(0, jnp.finfo(like.dtype).nmant, halve, (zero, zero + 1))
     # One unit further is clear of the corner, where the slope is a mean of both sides.
     return jnp.where(flat > 0, jnp.minimum(falling + special.eps(like), 1.0), 0.0)
 
@@ -118,7 +122,7 @@ class _Tangents:
             return jnp.where(rightward, middle, low), jnp.where(rightward, high, middle)
 
         steps, zero = math.ceil(math.log2((ends[1] - ends[0]) / width)), jnp.zeros_like(like)
-        low, high = repeat(steps, halve, (ends[0] + zero, ends[1] + zero))
+        low, high = xlax.fori_loop(0, steps, halve, (ends[0] + zero, ends[1] + zero))
         points = self._point(low - width, jnp.floor), self._point(high + width, jnp.ceil)
         both = _tangent(self.f, self.inverse, jnp.stack(points))
         return Line(both.slope[0], both.intercept[0]), Line(both.slope[1], both.intercept[1])
@@ -158,7 +162,7 @@ def tangent_table(f: Curve, inverse: bool) -> Line:
     """Return tangents of one float64 curve by rising slope, at evenly spaced normal scores."""
     like, precise = jnp.zeros(()), f._is_precise and not inverse
     start = _start(like, precise)
-    with in_numpy():
+    with backend.in_numpy():
         near_one, near_zero = special.ndtri(xp.array([resolution(like), start]))
         x = special.ndtr(xp.linspace(-near_one, near_zero, _TABLE_SIZE))
     origin, grain = _origin(f, inverse, like), special.eps(like) / 2
@@ -186,7 +190,7 @@ def both_ways(
     floor = lax.stop_gradient(f)._power(jnp.zeros(f._shape, x.dtype))
     past_floor = jnp.minimum(floor + _PAST_FLOOR * special.eps(x), 1.0)
     symmetric = is_symmetric(f, x) & ~_is_flat(f, past_floor)
-    return forward, branch(
+    return forward, xlax.cond(
         jnp.all(symmetric),
         lambda: forward,
         lambda: jnp.where(symmetric, forward, reading(f, True, x)),

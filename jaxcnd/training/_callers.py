@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcnd._numerics import is_traced
+from jaxcnd._jax.pytrees import is_traced
 
 
 class Caller(NamedTuple):

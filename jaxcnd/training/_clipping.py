@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import poison
+from jaxcnd._jax.derivatives import poison
 from jaxcnd.training._pairing import Norm
 
 _LEAST_LIMIT, _MOST_NORM = 2.0**-30, 2.0**60

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import Domain, Real, is_traced, shards
+from jaxcnd._checks import Domain, Real
+from jaxcnd._jax import shards
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.training._source import is_one_group, require_real
 
 _FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))

@@ -9,14 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxcnd import accounting
-from jaxcnd._numerics import (
-    COUNT,
-    PROBABILITY,
-    Real,
-    host_float64,
-    is_traced,
-    static_count,
-)
+from jaxcnd._checks import COUNT, PROBABILITY, Real, static_count
+from jaxcnd._jax import entry, precision
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_guarantee
 from jaxcnd.noise import GaussianNoise
 from jaxcnd.tradeoffs import (
@@ -123,9 +118,9 @@ def least_noise(
         if isinstance(f, ApproxDP):
             return jnp.asarray(ratio)
         lines, allowance = lower_half(run, jnp.zeros(())), max(slack - own_delta, 0.0)
-        return jnp.maximum(ratio, corner_ratio(lines, target, allowance))
+        return jnp.maximum(ratio, entry.run(corner_ratio, lines, target, allowance, light=True))
 
-    with host_float64():
+    with precision.host_float64():
         own_delta = float(f.delta_at(np.inf))
         own_epsilon = np.inf if 0 < own_delta < _END_OF_CURVE else float(f.epsilon_at(own_delta))
         least = _PARAMETERS[0]

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from jaxcnd import accounting
-from jaxcnd._numerics import one_of
+from jaxcnd._checks import one_of
 from jaxcnd.noise import GaussianNoise, LaplaceNoise, LinfNoise, LogConcaveCND, Noise, require_noise
 from jaxcnd.tradeoffs import Tradeoff, curve_alone
 

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import common_float, poison, prng_key, require_extra, shards
+from jaxcnd._checks import prng_key, require_extra
+from jaxcnd._jax import precision, shards
+from jaxcnd._jax.derivatives import poison
 from jaxcnd.noise import LinfNoise, draw, in_cube, is_too_coarse, linf_radius, width_of
 from jaxcnd.training._pairing import AnyNoise, Norm, check_noise, check_norm, check_pairing
 
@@ -134,7 +136,10 @@ def add_noise(
     next_key = jax.random.split(key, count)[0]
     keys = jax.random.split(_key_for_group(same_key, sums), count)
     if isinstance(noise, LinfNoise):
-        radius, each = _shared_radius(noise, keys[-1], size, common_float(leaves)), in_cube
+        radius, each = (
+            _shared_radius(noise, keys[-1], size, precision.common_float(leaves)),
+            in_cube,
+        )
     else:
         radius, each = jnp.ones_like(scale), functools.partial(draw, noise)
 

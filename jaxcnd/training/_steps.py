@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import POSITIVE, Domain, jit, laid_out, layout_of, poison
+from jaxcnd._checks import POSITIVE, Domain
+from jaxcnd._jax import meshes
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import jit
 from jaxcnd.training._clipping import clipped_sums
 from jaxcnd.training._pairing import AnyNoise, Norm
 from jaxcnd.training._source import NoiseState, add_noise
@@ -32,16 +35,22 @@ def noisy_sum(
     sums, state, noise, sensitivity = _as_arrays(sums, state, noise, sensitivity)
     args = jax.tree.map(_widen, sums), state, noise, _settled(sensitivity)
     # The flag is laid out as the count of steps is.
-    layouts = layout_of((sums, state, state.step))
-    noisy, state, is_lost = laid_out(functools.partial(add_noise, impl), layouts, *args)
+    layouts = meshes.layout_of((sums, state, state.step))
+    noisy, state, is_lost = meshes.laid_out(functools.partial(add_noise, impl), layouts, *args)
     return _narrow(noisy, sums), state, is_lost
 
 
 @functools.partial(jit, static_argnums=0)
 def noisy_mean(plan: Plan, *args: Any) -> tuple[Any, Any, Array]:
     grads, mask, state, *rest = _as_arrays(*args)
-    layouts = layout_of(grads, without_axes=1), layout_of(state), layout_of(state.step)
-    return laid_out(functools.partial(_clip_and_release, plan), layouts, grads, mask, state, *rest)
+    layouts = (
+        meshes.layout_of(grads, without_axes=1),
+        meshes.layout_of(state),
+        meshes.layout_of(state.step),
+    )
+    return meshes.laid_out(
+        functools.partial(_clip_and_release, plan), layouts, grads, mask, state, *rest
+    )
 
 
 def _clip_and_release(

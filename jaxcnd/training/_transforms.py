@@ -10,15 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    COUNT,
-    POSITIVE,
-    Domain,
-    Real,
-    is_traced,
-    require_extra,
-    static_count,
-)
+from jaxcnd._checks import COUNT, POSITIVE, Domain, Real, require_extra, static_count
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.training._accumulating import Accumulating
 from jaxcnd.training._callers import as_given
 from jaxcnd.training._examples import check_examples, require_whole_tree

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, special, stats
 
 from jaxcnd import CND, ApproxDP, PiecewiseLinear, Tulap
-from jaxcnd._numerics import lower_hull
+from jaxcnd._math import hull
 from jaxcnd.accounting import compose, from_pmfs, renyi, subsample
 from tests.accounting.peers import assert_tight, pair_epsilon
 
@@ -24,7 +24,9 @@ def best_attacks(p, q):
     """The curve from every subset of the outputs, in both orders."""
     subsets = (np.arange(2**p.size)[:, None] >> np.arange(p.size)) & 1
     points = [*zip(subsets @ p, 1 - subsets @ q, strict=True)]
-    return np.interp(ALPHA, *np.transpose(lower_hull(points + [point[::-1] for point in points])))
+    return np.interp(
+        ALPHA, *np.transpose(hull.lower_hull(points + [point[::-1] for point in points]))
+    )
 
 
 @pytest.mark.slow

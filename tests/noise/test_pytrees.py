@@ -2,6 +2,7 @@ import jax
 import optax
 import pytest
 
+import jaxcnd
 from jaxcnd import CND, ApproxDP, GaussianDP, GaussianNoise, LaplaceNoise, Tulap, training
 from jaxcnd.accounting import subsample
 
@@ -31,3 +32,22 @@ def test_optax_labels_reach_a_noises_parameters():
     optimizer = optax.partition({"learned": optax.sgd(0.25), "fixed": optax.set_to_zero()}, labels)
     moved = optax.apply_updates(noises, optimizer.update(noises, optimizer.init(noises))[0])
     assert (moved["learned"].mu, moved["fixed"].epsilon) == (0.75, 1.0)
+
+
+@pytest.mark.parametrize("name", ["typo", "neighbours", "_static"])
+def test_our_own_objects_take_no_new_attribute(name):
+    f = jaxcnd.GaussianDP(1.0)
+    for ours in f, f.symmetrize(), jaxcnd.accounting.dp_sgd(1, 0.1, 9), jaxcnd.Tulap(1.0):
+        with pytest.raises(AttributeError, match="immutable"):
+            setattr(ours, name, 3)
+
+
+def test_a_users_subclass_may_set_any_attribute_once():
+    class Named(jaxcnd.GaussianDP):
+        size: int
+
+    f = Named(1.0)
+    f.label = "mine"
+    assert jax.tree.map(lambda x: 2 * x, f).label == "mine"
+    with pytest.raises(AttributeError, match="immutable"):
+        f.label = "yours"

@@ -19,7 +19,7 @@ from jaxcnd import (
     kernels,
     privatize,
 )
-from jaxcnd._numerics import bits
+from jaxcnd._math import bits
 from jaxcnd.noise import draw
 from tests import curves
 

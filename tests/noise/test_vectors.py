@@ -17,7 +17,7 @@ from jaxcnd import (
     stats,
     training,
 )
-from jaxcnd._numerics import whole_gamma
+from jaxcnd._math import gamma
 from tests import curves
 
 KEY, ALPHA = jax.random.key(0), np.array([0.02, 0.1, 0.25, 0.5, 0.8])
@@ -63,7 +63,7 @@ def test_the_norm_is_gamma_and_a_coordinate_has_its_variance(d, precision):
 
 
 def test_the_radius_of_a_billion_coordinates_in_float32(float32):
-    radii = np.float64(whole_gamma(KEY, 10**9, (50_000,), np.float32))
+    radii = np.float64(gamma.whole_gamma(KEY, 10**9, (50_000,), np.float32))
     assert scipy_stats.kstest(radii, scipy_stats.norm(1e9, 1e9**0.5).cdf).pvalue > 0.001
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcnd._numerics import bits
+from jaxcnd._math import bits
 
 
 @pytest.mark.slow

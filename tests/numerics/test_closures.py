@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 from jax.extend.core import Jaxpr
 
-from jaxcnd._numerics import expose_tracers
+from jaxcnd._jax import derivatives
 
 
 @pytest.fixture(autouse=True)
@@ -15,7 +15,7 @@ def without_the_legacy_accessor(monkeypatch):
 
 def test_a_captured_tracer_becomes_an_argument():
     def tripled(scale):
-        explicit, (captured,) = expose_tracers(lambda x: x * scale * jnp.ones(2), 1.0)
+        explicit, (captured,) = derivatives.expose_tracers(lambda x: x * scale * jnp.ones(2), 1.0)
         return explicit(3.0, captured)[0]
 
     assert jax.grad(tripled)(2.0) == 3

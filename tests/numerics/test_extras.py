@@ -1,6 +1,6 @@
 import pytest
 
-from jaxcnd._numerics import require_extra
+from jaxcnd._checks import require_extra
 
 
 @pytest.mark.parametrize("module", ["absent_extra", "absent_extra.inner"])

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcnd._numerics import loops, roots
+from jaxcnd._math import loops, roots
 
 
 def _multiply(base, state):

@@ -1,7 +1,8 @@
 import jax
 import numpy as np
 
-from jaxcnd._numerics import in_numpy, special, vectorised
+from jaxcnd._jax import backend
+from jaxcnd._math import special, vectorised
 
 RNG = np.random.default_rng(0)
 
@@ -27,7 +28,7 @@ def test_the_hosts_special_functions_against_scipy():
     from scipy import special as reference
 
     p, x = np.array([0, 1e-300, 0.3, 1 - 1e-9, 1, 2]), np.array([0, 0.3, 50, 700, 710, 1e12])
-    with in_numpy():
+    with backend.in_numpy():
         scores, bessel = special.ndtri(p), special.i0e(x)
     np.testing.assert_allclose(scores, reference.ndtri(p), rtol=1e-14)
     assert np.all(np.abs(bessel / reference.i0e(x) - 1 - 1e-4) <= 1e-4 + 1e-14)

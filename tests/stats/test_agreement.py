@@ -9,7 +9,6 @@ import pytest
 from scipy.stats import binom
 
 from jaxcnd import ApproxDP, DiscreteCND, GaussianNoise, Tulap, stats
-from jaxcnd._numerics.host import Allowance
 
 pytestmark = pytest.mark.usefixtures("float32")
 OPPOSITE = {"less": "greater", "greater": "less", "two-sided": "two-sided"}
@@ -77,15 +76,7 @@ def questions(kind, count):
     return [(Question.drawn(seed, kind), alternatives[~seed % 4]) for seed in range(count)]
 
 
-@pytest.fixture
-def in_numpy(monkeypatch):
-    """Keep each single question on the route that compiles nothing."""
-    endless = property(lambda self: np.inf, lambda self, turns: None)
-    monkeypatch.setattr(Allowance, "turns", endless, raising=False)
-
-
 @pytest.mark.slow
-@pytest.mark.usefixtures("in_numpy")
 @pytest.mark.parametrize("kind", NOISES)
 def test_successes_and_failures_in_one_group(kind):
     for q, alternative in questions(kind, 8):
@@ -94,7 +85,6 @@ def test_successes_and_failures_in_one_group(kind):
         assert_agree(one_group(q, kind, alternative), mirrored)
 
 
-@pytest.mark.usefixtures("in_numpy")
 @pytest.mark.parametrize("kind", NOISES)
 def test_a_binomial_and_its_pmf(kind):
     for q, alternative in questions(kind, 4):
@@ -106,7 +96,6 @@ def test_a_binomial_and_its_pmf(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("in_numpy")
 @pytest.mark.parametrize("kind", NOISES)
 def test_two_groups_swapped_or_counting_failures(kind):
     for (q, alternative), margin in zip(questions(kind, 3), [0.0, 0.1, -0.2], strict=True):
@@ -124,7 +113,6 @@ def test_two_groups_swapped_or_counting_failures(kind):
             assert_agree(ratio, 1 / inverse[::-1], 1e-3)
 
 
-@pytest.mark.usefixtures("in_numpy")
 @pytest.mark.parametrize("kind", ["whole", "Tulap"])
 def test_ints_and_floats(kind):
     def answers(q):
@@ -137,7 +125,6 @@ def test_ints_and_floats(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("in_numpy")
 def test_one_element_a_batch_and_jit():
     def answers(q):
         return one_group(q, "whole", "two-sided")
@@ -150,7 +137,6 @@ def test_one_element_a_batch_and_jit():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("in_numpy")
 def test_one_element_a_batch_and_jit_for_two_groups():
     def pvalue(q):
         return stats.two_proportion_test(*q[:4], NOISES["whole"](q.epsilon)).pvalue
@@ -160,7 +146,6 @@ def test_one_element_a_batch_and_jit_for_two_groups():
     assert_agree(jax.jit(pvalue)(batch), [*map(pvalue, singles)], atol=4e-4)
 
 
-@pytest.mark.usefixtures("in_numpy")
 @pytest.mark.slow
 def test_one_thread_and_several():
     def answers(q):

@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy import stats as scipy_stats
 
 from jaxcnd import CND, ApproxDP, CustomTradeoff, GaussianNoise, Tulap, stats
-from jaxcnd._numerics import pmf
+from jaxcnd._math import pmf
 from tests import curves
 from tests.stats import direct
 

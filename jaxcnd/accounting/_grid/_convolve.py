@@ -1,4 +1,7 @@
-"""Convolve privacy-loss distributions by FFT, and read epsilon and delta off the result."""
+"""Convolve privacy-loss distributions by FFT, and read epsilon and delta off the result.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, on_host, solve, special, total, xp
+from jaxcnd._jax import backend, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import loops, roots, special
 from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots, move_atoms
 from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._grid._plan import Grid, rounding
@@ -45,7 +50,7 @@ class _Tilt(NamedTuple):
 
     @classmethod
     def of(cls, masses: Nodes, losses: Array, tilt: Array) -> "_Tilt":
-        exponent, positive = tilt[:, None] * losses, frozen(masses.positive)
+        exponent, positive = tilt[:, None] * losses, xlax.stop_gradient(masses.positive)
         # This is frexp's exponent. JAX's own frexp fails inside shard_map.
         log_sizes = exponent + np.log(2.0) * ((positive.view(np.int64) >> 52) - 1022)
         shift = xp.max(xp.where(positive > 0, log_sizes, 0.0), axis=1, keepdims=True, initial=0.0)
@@ -69,7 +74,7 @@ def _one_round(
 ) -> _Totals:
     losses = xp.arange(points) * grid.step
     top = xp.minimum(top + grid.step, losses[-1])
-    if on_host():
+    if backend.is_numpy():
         # No mass lies past the top, and NumPy's shapes need not be fixed.
         losses = losses[: np.searchsorted(losses, top, "right") + 1]
     delta = profile_at(f, losses)
@@ -86,13 +91,15 @@ def _one_round(
     relative_flux = None
     if sliding:
         inverse = (real - 1j * imag) / (real**2 + imag**2)
-        relative_flux = frozen(tilt).spectrum(flux, points) * frozen(inverse)
+        relative_flux = xlax.stop_gradient(tilt).spectrum(flux, points) * xlax.stop_gradient(
+            inverse
+        )
     return _Totals(
         log_spectrum_size=xp.log(real**2 + imag**2) / 2,
         spectrum_angle=xp.arctan2(imag, real),
         relative_flux=relative_flux,
         log_mgf=tilt.log_mgf,
-        tail_log_mgf=_Tilt.of(*frozen((masses, losses)), grid.tail_tilt).log_mgf,
+        tail_log_mgf=_Tilt.of(*xlax.stop_gradient((masses, losses)), grid.tail_tilt).log_mgf,
         log_finite=xp.log1p(-special.at_most(infinite, 1 - special.eps(infinite) / 2)),
     )
 
@@ -102,9 +109,11 @@ def _all_rounds(
 ) -> _Totals:
     def repeated(one: tuple[Tradeoff, Array, Array, Array]) -> _Totals:
         f, times, top, either_order = one
-        return jax.tree.map(lambda x: frozen(times) * x, one_round(f, top, either_order))
+        return jax.tree.map(
+            lambda x: xlax.stop_gradient(times) * x, one_round(f, top, either_order)
+        )
 
-    return total(repeated, (alike.members, alike.times, tops, either_order))
+    return loops.map_sum(repeated, (alike.members, alike.times, tops, either_order))
 
 
 class Composition(NamedTuple):
@@ -125,7 +134,7 @@ class Composition(NamedTuple):
     def _unseen(self, epsilon: Array) -> Array:
         """Bound the part of delta that is not in the masses, at a row of epsilons a direction."""
         tilt, tail_tilt = self.tilt[:, None], self.tail_tilt[:, None]
-        beyond = frozen(xp.maximum(self.losses[:, -1:], epsilon))
+        beyond = xlax.stop_gradient(xp.maximum(self.losses[:, -1:], epsilon))
         above = special.safe_exp(self.tail_log_mgf[:, None] - tail_tilt * beyond)
         noise = special.safe_exp(self.log_rounding[:, None] - tilt * epsilon)
         # Mass below the window wraps to its top, which is safe unless a tilt shrinks it there.
@@ -134,7 +143,7 @@ class Composition(NamedTuple):
 
     def delta_at(self, epsilon: Array) -> Array:
         """Return delta in each direction, at an epsilon for each."""
-        first = min(map(np.searchsorted, self.losses, epsilon)) if on_host() else 0
+        first = min(map(np.searchsorted, self.losses, epsilon)) if backend.is_numpy() else 0
         excess = self.losses[:, first:] - epsilon[:, None]
         gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
         delta = xp.sum(self.masses[:, first:] * gain, axis=1) + self._unseen(epsilon[:, None])[:, 0]
@@ -145,7 +154,7 @@ class Composition(NamedTuple):
             delta += special.tangent_only(rounded)
         if self.flux is None:
             return delta
-        slope_of_gain = frozen(xp.where(excess > 0, 1 - gain, 0.0))
+        slope_of_gain = xlax.stop_gradient(xp.where(excess > 0, 1 - gain, 0.0))
         return delta + special.tangent_only(xp.sum(self.flux * slope_of_gain, axis=1))
 
     def decay(self, epsilon: Array) -> Array:
@@ -172,7 +181,9 @@ class Composition(NamedTuple):
         """Return epsilon in each direction."""
         # Past the window only the bounds are left, and they still fall.
         end = xp.full(2, 2 * xp.maximum(self.losses[:, -1].max(), 0.0))
-        epsilon, _ = solve(_log_excess, (self, delta), end, xp.zeros(2), _ROOT_TOLERANCE * end)
+        epsilon, _ = roots.solve(
+            _log_excess, (self, delta), end, xp.zeros(2), _ROOT_TOLERANCE * end
+        )
         return xp.where(self.delta_at(end) <= delta, epsilon, np.inf)
 
 
@@ -202,9 +213,9 @@ def convolve(
     spectrum = special.exp(totals.log_spectrum_size + 1j * totals.spectrum_angle)
     tilted, flux = on_window(spectrum), None
     # A node that rounding has made negative still has a derivative.
-    tilted -= frozen(xp.minimum(tilted, 0.0))
+    tilted -= xlax.stop_gradient(xp.minimum(tilted, 0.0))
     if sliding:
-        frozen_spectrum, frozen_untilt = frozen((spectrum, untilt))
+        frozen_spectrum, frozen_untilt = xlax.stop_gradient((spectrum, untilt))
         flux = on_window(frozen_spectrum * totals.relative_flux) * frozen_untilt
     return Composition(
         losses=losses,

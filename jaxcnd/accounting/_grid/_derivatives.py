@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcnd._numerics import custom_jvp, usual_promotion
+from jaxcnd._jax.promotion import custom_jvp, usual_promotion
 from jaxcnd.accounting._grid._plan import Grid
 from jaxcnd.accounting._rounds import Rounds
 

@@ -1,11 +1,14 @@
-"""Put one round's privacy-loss distribution on a grid, erring towards less privacy."""
+"""Put one round's privacy-loss distribution on a grid, erring towards less privacy.
+
+Runs in NumPy or JAX.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import xp
+from jaxcnd._jax.backend import xp
 
 _ATOM_CONTRAST = 8.0
 """A cell holds an atom if its two nodes have this many times the mass of the two beside them."""

@@ -1,4 +1,7 @@
-"""The guarantee that needs no grid: the rounds' largest losses, added up."""
+"""The guarantee that needs no grid: the rounds' largest losses, added up.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 from typing import NamedTuple
@@ -6,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, xp
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
 from jaxcnd.accounting._grid._members import steepest_line
 from jaxcnd.accounting._rounds import Rounds, stacked
 from jaxcnd.tradeoffs import SteepestLine
@@ -26,8 +30,8 @@ class Outright(NamedTuple):
     @classmethod
     def of(cls, rounds: tuple[Rounds, ...], direction: int | None = None) -> "Outright":
         largest, floors = stacked(rounds, functools.partial(steepest_line, direction)).T
-        times = frozen(xp.concatenate([r.times for r in rounds]))
-        finite = frozen(xp.where(xp.isinf(largest), 0.0, largest))
+        times = xlax.stop_gradient(xp.concatenate([r.times for r in rounds]))
+        finite = xlax.stop_gradient(xp.where(xp.isinf(largest), 0.0, largest))
         certain = floors >= 1
         survives = times @ xp.log1p(-xp.where(certain, 0.0, floors))
         delta = xp.where(certain.any(), 1.0, -xp.expm1(survives))

@@ -1,6 +1,8 @@
 """Choose the window and the tilt for one question about a composition.
 
 A poor plan costs accuracy only: what the grid leaves out is bounded again from the real masses.
+
+Runs in NumPy or JAX.
 """
 
 from typing import NamedTuple
@@ -8,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import each, xp
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
 from jaxcnd.accounting._grid._survey import NEGLIGIBLE, SMALLEST_DELTA, Cumulants, Survey
 
 SMALL, LARGE = 1 << 15, 3 << 18
@@ -176,7 +179,7 @@ def _candidate_tilts(cumulants: Cumulants, epsilon: Array, log_budget: Array) ->
         return log_mgf - tilt * xp.maximum(mean, epsilon) <= log_budget
 
     tilts = _LADDER[:, None] * cumulants.least_tilt(enough)[0]
-    return Tilts(tilts, each(lambda tilt: cumulants.at(tilt)[0], tilts))
+    return Tilts(tilts, xlax.map(lambda tilt: cumulants.at(tilt)[0], tilts))
 
 
 def _widths_against_wrapping(candidates: Tilts, epsilon: Array, log_budget: Array) -> Array:

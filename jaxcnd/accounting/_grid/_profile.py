@@ -1,4 +1,7 @@
-"""A composition's whole profile, as (epsilon, delta) points that each hold."""
+"""A composition's whole profile, as (epsilon, delta) points that each hold.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 
@@ -6,7 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import across, anywhere, branch, each, frozen, on_host, xp
+from jaxcnd._jax import backend, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import loops
 from jaxcnd.accounting._chords import along_chords, lower_hull
 from jaxcnd.accounting._grid._convolve import convolve
 from jaxcnd.accounting._grid._outright import Outright
@@ -31,11 +36,13 @@ def profile(rounds: tuple[Rounds, ...], deep: bool, direction: int | None) -> tu
     With ``deep``, tilted grids carry delta on below the rounding of an untilted one.
     ``direction`` is 0 for removing a record, 1 for adding one, and None for the worse of the two.
     """
-    survey, outright = Survey.of(frozen(rounds)), Outright.of(rounds, direction)
+    survey, outright = Survey.of(xlax.stop_gradient(rounds)), Outright.of(rounds, direction)
     largest = xp.maximum(outright.epsilon, _SHORTEST)
     targets = np.r_[_UNTILTED_DELTA, _TILTED_DELTAS if deep else []]
-    table = functools.partial(_table, rounds, direction, survey, outright.atom, frozen(largest))
-    nodes, tables = each(table, xp.asarray(targets))
+    table = functools.partial(
+        _table, rounds, direction, survey, outright.atom, xlax.stop_gradient(largest)
+    )
+    nodes, tables = xlax.map(table, xp.asarray(targets))
     return _merged(nodes, tables, largest, outright)
 
 
@@ -72,15 +79,15 @@ def _table(
 
     blur = plan.grid(SMALL, atom).added_variance()
     coarse = blur > 2 * TOLERANCE * plan.variance + _SHORTEST**2
-    if on_host():
+    if backend.is_numpy():
         return on(LARGE if coarse else SMALL, rounds)
     large, small = (jax.checkpoint(functools.partial(on, points)) for points in (LARGE, SMALL))
-    return branch(anywhere(coarse), lambda: large(rounds), lambda: small(rounds))
+    return xlax.cond(loops.anywhere(coarse), lambda: large(rounds), lambda: small(rounds))
 
 
 def _worse(remove: Array, add: Array) -> Array:
     worse = xp.where(add > remove * _TIE, add, remove)
-    return worse + frozen(xp.maximum(add - worse, 0.0))
+    return worse + xlax.stop_gradient(xp.maximum(add - worse, 0.0))
 
 
 def _least_of(nodes: Array, tables: Array) -> tuple[Array, Array]:
@@ -89,4 +96,4 @@ def _least_of(nodes: Array, tables: Array) -> tuple[Array, Array]:
     # Half a stride more keeps the new nodes apart when every table stops at the largest loss.
     end = xp.maximum(furthest, first + nodes[0, 1] / 2)
     epsilon = xp.concatenate([nodes[0], xp.geomspace(first, end, _TAIL_POINTS + 1)[1:]])
-    return epsilon, across(functools.partial(along_chords, epsilon), nodes, tables).min(axis=0)
+    return epsilon, xlax.vmap(functools.partial(along_chords, epsilon))(nodes, tables).min(axis=0)

@@ -1,4 +1,7 @@
-"""Epsilon and delta of a composition, each on a grid planned for it."""
+"""Epsilon and delta of a composition, each on a grid planned for it.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import branch, frozen, on_host, special, xp
+from jaxcnd._jax import backend, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.accounting._grid._convolve import Composition, convolve
 from jaxcnd.accounting._grid._derivatives import (
     Measure,
@@ -78,8 +83,8 @@ def _answer(
     stretch: Array,
 ) -> Any:
     """Answer on the small grid, and again on the large one if its error calls for that."""
-    survey = Survey.of(frozen(rounds))
-    plan = question.plan(survey, frozen(x))
+    survey = Survey.of(xlax.stop_gradient(rounds))
+    plan = question.plan(survey, xlax.stop_gradient(x))
 
     def on(points: int) -> tuple[Any, Array]:
         # A stretched grid measures the usual one's error, so it must be of the same size.
@@ -92,19 +97,19 @@ def _answer(
             if order and not has_atoms:
                 composition = composition._replace(corner_width=grid.step)
             value, epsilon = question.read(composition, x)
-            return value, _too_coarse(*frozen((composition, blur, epsilon))) | lags
+            return value, _too_coarse(*xlax.stop_gradient((composition, blur, epsilon))) | lags
 
         return measure(read, rounds, x)
 
     result, coarse = on(SMALL)
-    return branch(coarse & question.has_answer(survey, x), lambda: on(LARGE)[0], lambda: result)
+    return xlax.cond(coarse & question.has_answer(survey, x), lambda: on(LARGE)[0], lambda: result)
 
 
 def _ask(
     question: _Question, needed: Array, rounds: tuple[Rounds, ...], x: Array, *settings: Array
 ) -> Array:
     """Return the grid's answer, or on the host just ``x`` if that answer is not ``needed``."""
-    if not on_host():
+    if not backend.is_numpy():
         return differentiably(functools.partial(_answer, question), rounds, x, *settings)
     return _answer(question, value_alone, rounds, x, *settings) if needed else x
 

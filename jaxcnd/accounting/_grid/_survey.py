@@ -1,6 +1,8 @@
 """A coarse look at every round's privacy-loss distribution, and Chernoff estimates from it.
 
 Nothing here is part of an answer. A poor estimate costs accuracy only.
+
+Runs in NumPy or JAX.
 """
 
 from collections.abc import Callable
@@ -9,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import each, repeat, special, xp
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.accounting._grid._discretise import connect_the_dots
 from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._rounds import Rounds, order_unknown, stacked
@@ -75,7 +79,7 @@ class Cumulants(NamedTuple):
             found = enough(sign * middle, value, slope) | saturated
             return xp.where(found, low, middle), xp.where(found, middle, high), value
 
-        _, tilt, value = repeat(_HALVINGS + 1, halve, (*ends, self.mean))
+        _, tilt, value = xlax.fori_loop(0, _HALVINGS + 1, halve, (*ends, self.mean))
         return sign * tilt, value
 
     def saddle(self, log_chance: Array | float, sign: float = 1.0) -> tuple[Array, Array]:
@@ -141,7 +145,7 @@ class Survey(NamedTuple):
         return xp.max(self.times @ beyond.max(axis=-1))
 
     def cumulants(self, tops: Array) -> Cumulants:
-        masses = each(_finite_masses, (self.excess + self.floor[..., None], tops))
+        masses = xlax.map(_finite_masses, (self.excess + self.floor[..., None], tops))
         means = masses @ _BOTH_SIGNS
         variances = xp.sum(masses * (_BOTH_SIGNS - means[..., None]) ** 2, axis=-1)
         drifts = masses @ np.tile(np.r_[0, np.minimum(_SPACING**2 / 8, _SPACING)], 2)

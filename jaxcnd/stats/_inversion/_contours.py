@@ -1,11 +1,16 @@
-"""Choose the line to integrate along: the real axis for a batch, or one through a saddle point."""
+"""Choose the line to integrate along: the real axis for a batch, or one through a saddle point.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, repeat, special, xp
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.stats._inversion._groups import Estimate, Groups, tilt_ladder
 from jaxcnd.stats._inversion._trapezoid import integrate
 
@@ -31,7 +36,9 @@ _NO_SUM = np.nan
 
 def shared_tails(groups: Groups, t: Array, allowed_error: Array | float) -> Estimate:
     """Return ``P(T > t)`` to a fixed absolute error, on one set of nodes for all elements."""
-    tolerance = xp.maximum(frozen(allowed_error), special.by_precision(t, *_SHARED_TOLERANCE))
+    tolerance = xp.maximum(
+        xlax.stop_gradient(allowed_error), special.by_precision(t, *_SHARED_TOLERANCE)
+    )
     aliasing = tolerance / 4
     reach = groups.radius(aliasing / 2)
     period = xp.where(xp.isnan(t[0]), _NO_SUM, reach + xp.minimum(xp.abs(t).max(), reach))
@@ -43,7 +50,7 @@ def shared_tails(groups: Groups, t: Array, allowed_error: Array | float) -> Esti
 
 def saddle_tail(groups: Groups, t: Array) -> Estimate:
     """Return ``P(T > t)`` for one ``t >= 0``, to a relative error, through the saddle point."""
-    fixed, at = frozen((groups, t))
+    fixed, at = xlax.stop_gradient((groups, t))
     tilt, log_bound = _saddle_point(fixed, at)
     log_aliasing = log_bound - special.by_precision(t, *_ALIASING_E_FOLDS)
     vanishes = log_bound < np.log(special.tiny(t)) + _UNDERFLOW_E_FOLDS
@@ -76,7 +83,7 @@ def _saddle_point(groups: Groups, t: Array) -> tuple[Array, Array]:
         return log_tilts[best], half_width / ((_ZOOM_POINTS - 1) / 2), bounds[best]
 
     start = *map(functools.partial(xp.full_like, t), _LOG_TILTS), t
-    log_tilt, _, log_bound = repeat(_ZOOMS, zoom, start)
+    log_tilt, _, log_bound = xlax.fori_loop(0, _ZOOMS, zoom, start)
     return xp.exp(log_tilt) / scale, log_bound
 
 

@@ -2,6 +2,8 @@
 
 The counts' factor is then real and has period 2 pi. It is evaluated once, and the noise's bumps at
 the multiples of 2 pi enter through a matrix product. Frequencies here are in turns per count.
+
+Runs in NumPy or JAX.
 """
 
 import functools
@@ -9,12 +11,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcnd._numerics import (
-    loop,
-    sin_turns,
-    special,
-    xp,
-)
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.stats._inversion._groups import Estimate, Groups
 from jaxcnd.stats._inversion._transform import Transform
 
@@ -58,7 +57,7 @@ def equal_group_tails(groups: Groups, t: Array) -> Estimate:
         return (state[0] == 0) | ((left_out(state[0]) > tolerance) & (state[0] < _MOST_BUMPS))
 
     start = xp.zeros_like(reach), xp.zeros((t.size, _NODES), t.dtype)
-    done, total = loop(unfinished, add_bumps, start)
+    done, total = xlax.while_loop(unfinished, add_bumps, start)
     # Aliasing and the nodes outside the window take half of the tolerance between them.
     error = left_out(done) + tolerance / 2 + _ROUNDING_UNITS * special.eps(t)
     error += xp.where(nodes.used <= _MOST_NODES, 0.0, 1.0)
@@ -77,7 +76,7 @@ def _add_bumps(groups: Groups, x: Array, nodes: _Nodes, first: Array, total: Arr
     n, spread = groups.size[0], 4 * groups.rate[0] * (1 - groups.rate[0])
     bumps, zero = first + xp.arange(_BUMPS, dtype=x.dtype), xp.zeros_like(first)
     turns = (x - xp.round(x))[:, None] * bumps
-    even, odd = sin_turns(turns + 0.25, rough=True), sin_turns(turns, rough=True)
+    even, odd = special.sin_turns(turns + 0.25, rough=True), special.sin_turns(turns, rough=True)
 
     def add_nodes(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, total = state
@@ -91,10 +90,13 @@ def _add_bumps(groups: Groups, x: Array, nodes: _Nodes, first: Array, total: Arr
         cosines = special.matmul(even, right + left)
         sines = special.matmul(odd, right - left)
 
-        counts = xp.exp(n * xp.log1p(-spread[:, None] * sin_turns(base / 2) ** 2))
+        counts = xp.exp(n * xp.log1p(-spread[:, None] * special.sin_turns(base / 2) ** 2))
         phase = x[:, None] * base
-        waves = sin_turns(phase, rough=True) * cosines + sin_turns(phase + 0.25, rough=True) * sines
+        waves = (
+            special.sin_turns(phase, rough=True) * cosines
+            + special.sin_turns(phase + 0.25, rough=True) * sines
+        )
         return start + _NODES, total + counts * waves
 
     last = xp.minimum(nodes.used, _MOST_NODES)
-    return loop(lambda state: state[0] < last, add_nodes, (zero, total))[1]
+    return xlax.while_loop(lambda state: state[0] < last, add_nodes, (zero, total))[1]

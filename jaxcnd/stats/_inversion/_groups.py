@@ -1,11 +1,15 @@
-"""The centred difference ``T`` of two noisy proportions, and Chernoff bounds on it."""
+"""The centred difference ``T`` of two noisy proportions, and Chernoff bounds on it.
+
+Runs in NumPy or JAX.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special, vectorised, xp
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special, vectorised
 from jaxcnd.stats._inversion._transform import Transform
 from jaxcnd.stats._shared import PerGroup
 

@@ -2,12 +2,15 @@
 
 The test rejects beyond a curve in the plane of the two noisy counts, since its critical value
 depends on their total. The power is an integral along that curve.
+
+Runs in NumPy or JAX.
 """
 
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import each, frozen, xp
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
 from jaxcnd.noise import Tail
 from jaxcnd.stats._inversion._groups import Design
 from jaxcnd.stats._inversion._sides import null_rates, without_spread
@@ -38,15 +41,20 @@ def power_of(
     n, m, signs = design.n, design.m, SIDES[alternative]
     means, chance = xp.stack([n, m]) * truth, alpha / len(signs)
 
-    fixed = frozen(design)
-    reach = fixed.groups(frozen(truth)[None], xp.ones_like(truth)).radius(_NEGLECTED)
+    fixed = xlax.stop_gradient(design)
+    reach = fixed.groups(xlax.stop_gradient(truth)[None], xp.ones_like(truth)).radius(_NEGLECTED)
     totals = reach * xp.asarray(_ALONG_CURVE, n.dtype)
-    nodes = frozen(_totals_to_solve_at(design, means.sum(), reach, difference))
+    nodes = xlax.stop_gradient(_totals_to_solve_at(design, means.sum(), reach, difference))
     nulls = null_rates(design, nodes / (n + m), difference)
 
-    rates, alone = frozen(xp.concatenate([nulls, truth[None]])), xp.eye(2, dtype=n.dtype)
-    unseen = frozen(xp.minimum(_SHARE_OF_LEVEL * xp.minimum(chance, 1 - chance), _NEGLECTED))
-    reaches = each(lambda weight: fixed.groups(rates, weight).radius(unseen), alone)
+    rates, alone = (
+        xlax.stop_gradient(xp.concatenate([nulls, truth[None]])),
+        xp.eye(2, dtype=n.dtype),
+    )
+    unseen = xlax.stop_gradient(
+        xp.minimum(_SHARE_OF_LEVEL * xp.minimum(chance, 1 - chance), _NEGLECTED)
+    )
+    reaches = xlax.map(lambda weight: fixed.groups(rates, weight).radius(unseen), alone)
     null = tabulated(design.groups(nulls), reaches)
     counts = tabulated_apart(design.groups(truth[None]), reaches)
 

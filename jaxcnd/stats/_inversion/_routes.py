@@ -2,6 +2,8 @@
 
 Elements that share a design share their nodes and the noise's transform. Only those whose tail is
 too small for that route's absolute error go on to a contour of their own.
+
+Runs in NumPy or JAX.
 """
 
 import functools
@@ -14,22 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._numerics import (
-    LEVEL,
-    batch_shape,
-    branch,
-    by_platform,
-    custom_jvp,
-    each,
-    map_members,
-    on_host,
-    repeat,
-    special,
-    updated,
-    usual_promotion,
-    with_block_size,
-    xp,
-)
+from jaxcnd._checks import LEVEL
+from jaxcnd._jax import backend, platforms, pytrees, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.promotion import custom_jvp, usual_promotion
+from jaxcnd._math import special
 from jaxcnd.noise import tail_of
 from jaxcnd.stats._inversion._contours import saddle_tail, shared_tails
 from jaxcnd.stats._inversion._equal_groups import equal_group_tails
@@ -84,7 +75,7 @@ def _in_chunks(
         rates, t = (xp.where(xp.isnan(x), x[at_work], x) for x in chunk)
         return tails(design.groups(rates), t)
 
-    estimate = each(one, (rates, padded))
+    estimate = xlax.map(one, (rates, padded))
     return jax.tree.map(lambda x: x.ravel()[: t.size], estimate)
 
 
@@ -97,15 +88,17 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
         order = xp.argsort(xp.where(xp.isnan(t), xp.inf, variances.max(axis=1)))
         tails = functools.partial(shared_tails, allowed_error=design.allowed_error)
         chunked = functools.partial(_in_chunks, tails, design, rates[order], t[order])
-        estimate = with_block_size(chunked, _CHUNK if route.relative else _SEARCH_CHUNK, t.size)
-        return jax.tree.map(lambda x: updated(x, order, x), estimate)
+        estimate = platforms.with_block_size(
+            chunked, _CHUNK if route.relative else _SEARCH_CHUNK, t.size
+        )
+        return jax.tree.map(lambda x: xlax.at(x)[order].set(x), estimate)
 
     def balanced() -> Estimate:
         chunked = functools.partial(_in_chunks, equal_group_tails, design, rates, t)
-        return with_block_size(chunked, _EQUAL_CHUNK, t.size)
+        return platforms.with_block_size(chunked, _EQUAL_CHUNK, t.size)
 
     if route.balanced is None:
-        return branch(design.n == design.m, balanced, general)
+        return xlax.cond(design.n == design.m, balanced, general)
     return balanced() if route.balanced else general()
 
 
@@ -113,7 +106,11 @@ def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estima
     """Give each tail that is small beside its error a contour of its own."""
     pending = estimate.error > special.by_precision(t, *_RELATIVE_ERROR) * estimate.value
     room = t.size + -t.size % _CONTOURS
-    (queue,) = np.nonzero(pending) if on_host() else jnp.nonzero(pending, size=room, fill_value=-1)
+    (queue,) = (
+        np.nonzero(pending)
+        if backend.is_numpy()
+        else jnp.nonzero(pending, size=room, fill_value=-1)
+    )
     one = functools.partial(_own_contour, design)
 
     def through(turns: Array, indices: Any, contour: Callable[..., Estimate]) -> Estimate:
@@ -122,9 +119,9 @@ def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estima
             fresh = contour(rates[i], t[i])
             better = fresh.error < estimate.error[i]
             pairs = zip(estimate, fresh, strict=True)
-            return Estimate(*(updated(x, i, xp.where(better, new, x[i])) for x, new in pairs))
+            return Estimate(*(xlax.at(x)[i].set(xp.where(better, new, x[i])) for x, new in pairs))
 
-        return repeat(turns, refine, estimate)
+        return xlax.fori_loop(0, turns, refine, estimate)
 
     def in_turn() -> Estimate:
         return through(pending.sum(), queue, one)
@@ -133,7 +130,11 @@ def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estima
         indices = jnp.where(queue < 0, queue[0], queue).reshape(-1, _CONTOURS)
         return through(-(-pending.sum() // _CONTOURS), indices, jax.vmap(one))
 
-    return in_turn() if on_host() or t.size <= _CONTOURS else by_platform(in_turn, together)
+    return (
+        in_turn()
+        if backend.is_numpy() or t.size <= _CONTOURS
+        else platforms.by_platform(in_turn, together)
+    )
 
 
 def _tails(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
@@ -177,7 +178,7 @@ def nearer_tail(route: Route, design: Design, rates: Array, t: Array) -> Estimat
     ``t`` is a scalar or a vector, and ``rates`` has a last axis for the two groups. An element
     that is NaN costs next to nothing, and its result means nothing.
     """
-    if on_host():
+    if backend.is_numpy():
         return _tails(route, design, rates, t)
     one = functools.partial(_nearer_tail, route, design)
     return (jax.vmap(one) if t.ndim else one)(rates, t)
@@ -220,5 +221,7 @@ def for_each_design(
     index = xp.arange(math.prod(noises._shape)).reshape(noises._shape)
     elements = index, x, n, y, m, xp.where(LEVEL.contains(level), level, 0.5), *rest
     # Unlike a loop over members, vectorize keeps an argument that does not vary unbatched.
-    outputs = map_members(one, *elements) if on_host() else jnp.vectorize(one)(*elements)
-    return outputs, xp.broadcast_to(ok, batch_shape(ok, noises))
+    outputs = (
+        pytrees.map_members(one, *elements) if backend.is_numpy() else jnp.vectorize(one)(*elements)
+    )
+    return outputs, xp.broadcast_to(ok, pytrees.batch_shape(ok, noises))

@@ -1,9 +1,13 @@
-"""The chances of a statistic as low and as high as the one seen, for any noise, whole or not."""
+"""The chances of a statistic as low and as high as the one seen, for any noise, whole or not.
+
+Runs in NumPy or JAX.
+"""
 
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import special, xp
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.stats._inversion._groups import Design, Estimate
 from jaxcnd.stats._inversion._routes import Route, nearer_tail
 from jaxcnd.stats._shared import Alternative, from_tails

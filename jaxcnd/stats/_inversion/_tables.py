@@ -1,11 +1,16 @@
-"""Whole cdfs at once, by an FFT of their transforms, at a cost that no group's size affects."""
+"""Whole cdfs at once, by an FFT of their transforms, at a cost that no group's size affects.
+
+Runs in NumPy or JAX.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import frozen, on_host, special, xp
+from jaxcnd._jax import backend, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.stats._inversion._groups import Groups, count_transform
 from jaxcnd.stats._inversion._transform import Transform
 
@@ -37,7 +42,7 @@ class Table(NamedTuple):
     def at(self, x: Array) -> Array:
         """Interpolate at a vector ``x``."""
         position = xp.clip(x / self.step + (POINTS - 1) / 2, 0, POINTS - 1)
-        left = xp.minimum(frozen(position).astype(np.int32), POINTS - 2)
+        left = xp.minimum(xlax.stop_gradient(position).astype(np.int32), POINTS - 2)
         low, high = self.cdf[..., left], self.cdf[..., left + 1]
         return low + (high - low) * (position - left)
 
@@ -54,7 +59,7 @@ def tabulated(groups: Groups, reaches: Array) -> Table:
     Each noise is blurred by a thousandth of that reach, whatever the weights. So tables that share
     their reaches are exact for the same, very slightly larger, noises.
     """
-    step = frozen(2 * xp.sqrt(xp.sum((groups.weight * reaches) ** 2)) / POINTS)
+    step = xlax.stop_gradient(2 * xp.sqrt(xp.sum((groups.weight * reaches) ** 2)) / POINTS)
     angles = xp.outer(groups.weight, _NODES.astype(step.dtype) * (_TURN / step))
     live = _worth_evaluating(_log_bounds(groups, angles).sum(axis=0))
     noises, log_sizes, phases = _factors(groups, angles[:, live])
@@ -63,7 +68,7 @@ def tabulated(groups: Groups, reaches: Array) -> Table:
 
 def tabulated_apart(groups: Groups, reaches: Array) -> tuple[Table, Table]:
     """Return the cdf of each group's own centred noisy count, for one element."""
-    steps = frozen(2 * reaches / POINTS)
+    steps = xlax.stop_gradient(2 * reaches / POINTS)
     angles = xp.outer(_TURN / steps, xp.asarray(_NODES, steps.dtype))
     live = _worth_evaluating(_log_bounds(groups, angles).max(axis=0))
     noises, log_sizes, phases = _factors(groups, angles[:, live])
@@ -78,7 +83,11 @@ def _log_bounds(groups: Groups, angles: Array) -> Array:
 
 def _worth_evaluating(log_bound: Array) -> Any:
     """Most nodes lie between a count's peaks. Only NumPy's shapes are free to leave them out."""
-    return np.flatnonzero(~(log_bound + _LOG_BLUR < _LOG_NEGLIGIBLE)) if on_host() else slice(None)
+    return (
+        np.flatnonzero(~(log_bound + _LOG_BLUR < _LOG_NEGLIGIBLE))
+        if backend.is_numpy()
+        else slice(None)
+    )
 
 
 def _factors(groups: Groups, angles: Array) -> tuple[Array, Array, Array]:
@@ -97,7 +106,7 @@ def _inverted(noise: Array, log_size: Array, phase: Array, live: Any) -> Array:
     conjugate = noise * special.exp(special.complex_from(log_size, -phase))
     terms = conjugate * _WEIGHTS[live].astype(conjugate.dtype)
     line = xp.asarray(0.5 + _STEPS / POINTS, phase.dtype)
-    if not on_host():
+    if not backend.is_numpy():
         return xp.fft.irfft(xp.pad(terms, [(0, 0), (1, 0)])) + line
     padded: Any = np.zeros((len(terms), 1 + _NODES.size), terms.dtype)
     padded[:, 1 + live] = terms

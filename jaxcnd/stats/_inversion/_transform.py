@@ -1,19 +1,27 @@
-"""The moment generating function of any noise, at complex arguments."""
+"""The moment generating function of any noise, at complex arguments.
+
+Runs in NumPy or JAX.
+"""
 
 from jax import Array
 
-from jaxcnd._numerics import Node, frozen, xp
-from jaxcnd.noise import HistogramMgf, Tail
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import Node
+from jaxcnd.noise import HistogramMgf, Mgf, Tail
 
 
 class Transform(Node):
     """One noise, prepared for inversion. ``peak`` is its density at zero."""
 
+    is_whole: bool
+    peak: Array
+    mgf: Mgf
     _static = ("is_whole",)
 
     def __init__(self, tail: Tail, like: Array) -> None:
         self.is_whole = tail.is_whole
-        self.peak = frozen(xp.exp(tail.log_density(xp.zeros_like(like))))
+        self.peak = xlax.stop_gradient(xp.exp(tail.log_density(xp.zeros_like(like))))
         self.mgf = tail.mgf() or HistogramMgf(tail, like)
 
     def log_mgf(self, tilts: Array) -> Array:

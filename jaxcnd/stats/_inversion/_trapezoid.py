@@ -5,6 +5,8 @@ With ``M`` the mgf of the centred difference ``T``, and nodes ``s = tilt + i (k 
     P(T > t) = (h / pi) * sum of Re(M(s) exp(-s t) / s) + 1 / (1 + exp(2 pi tilt / h)),
 
 up to aliasing from ``t +- 2 pi / h``. At zero tilt this is the Gil-Pelaez formula.
+
+Runs in NumPy or JAX.
 """
 
 from collections.abc import Callable
@@ -12,14 +14,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcnd._numerics import (
-    FEW,
-    branch,
-    frozen,
-    iterate,
-    special,
-    xp,
-)
+from jaxcnd._jax import entry, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import loops, special
 from jaxcnd.stats._inversion._groups import Estimate, Groups, count_transform
 
 _BLOCK, _LONG_BLOCK = 64, 256
@@ -113,7 +110,7 @@ class _Integrand(NamedTuple):
         )
 
     def block(self, first: Array, length: int, step: Array) -> _Block:
-        frequency = (frozen(first) + 0.5 + xp.arange(length, dtype=step.dtype)) * step
+        frequency = (xlax.stop_gradient(first) + 0.5 + xp.arange(length, dtype=step.dtype)) * step
         angles, tilts = xp.outer(self.groups.weight, frequency), self.groups.weight * self.tilt
         cfs = self.groups.tilted_cfs(tilts, self.noise_logs, angles)
         shared = cfs[0] * cfs[1] * step / (xp.pi * (self.tilt + 1j * frequency))
@@ -156,8 +153,8 @@ def integrate(
     A batch has no tilt, and its tolerance is a number. One element's may depend on its value.
     """
     integrand = _Integrand.of(groups, t, tilt)
-    decay, pole = frozen(integrand.decay(period)), special.sigmoid(-tilt * period)
-    length = _BLOCK if t.size > FEW else _LONG_BLOCK
+    decay, pole = xlax.stop_gradient(integrand.decay(period)), special.sigmoid(-tilt * period)
+    length = _BLOCK if t.size > entry.FEW else _LONG_BLOCK
 
     def add_block(fixed: tuple[_Integrand, _Decay, Array], state: _Sum) -> _Sum:
         (integrand, decay, _), (k, visited, terms, skipped) = fixed, state
@@ -168,7 +165,9 @@ def integrate(
             # Most blocks are too small to matter. Half of the tolerance is theirs.
             size = integrand.bound(block)
             skip = _SKIPPED_SHARE * size < tolerance / 2 - skipped
-            terms = branch(skip, lambda: state.terms, lambda: state.terms + integrand.terms(block))
+            terms = xlax.cond(
+                skip, lambda: state.terms, lambda: state.terms + integrand.terms(block)
+            )
             skipped = skipped + xp.where(skip, size, 0.0)
         return _Sum(decay.skip_gap(k + length), visited + length, terms, skipped)
 
@@ -180,8 +179,8 @@ def integrate(
 
     zero = xp.zeros_like(tilt)
     start = _Sum(zero, xp.int32(0), xp.zeros((t.size, length), t.dtype), zero)
-    end = iterate(add_block, unfinished, (integrand, decay, pole), start)
+    end = loops.iterate(add_block, unfinished, (integrand, decay, pole), start)
     deviations = xp.sqrt(groups.size[:, None] * groups.rate).sum(axis=0)
     rounding = special.eps(t) * (_ROUNDING_UNITS + deviations * _PHASE_UNITS)
     error = integrand.chernoff * (decay.remainder(end.next_node) + rounding) + end.skipped
-    return Estimate(end.terms.sum(axis=1) + pole, frozen(error))
+    return Estimate(end.terms.sum(axis=1) + pole, xlax.stop_gradient(error))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import loop
+from jaxcnd._jax import xlax
 from jaxcnd.stats._repro._model import Fit, Model
 from jaxcnd.stats._repro._scan import CLOSEST_ZOOM
 from jaxcnd.stats._repro._tangent import Tangent, either, tangents
@@ -67,4 +67,4 @@ def descend(model: Model, points: Array) -> Tangent:
         count, starts = state
         return jnp.any(starts.idle_steps < _PATIENCE) & (count < _MOST_STEPS)
 
-    return loop(goes_on, step, (jnp.int32(0), starts))[1].at
+    return xlax.while_loop(goes_on, step, (jnp.int32(0), starts))[1].at

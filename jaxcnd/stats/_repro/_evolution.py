@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import fold, special
+from jaxcnd._jax import xlax
+from jaxcnd._math import special
 from jaxcnd.stats._repro._model import Model
 from jaxcnd.stats._repro._scan import spread_evenly
 from jaxcnd.stats._repro._tangent import Tangent
@@ -98,13 +99,12 @@ def evolve(
         moves *= jnp.where(jnp.sum(moves * outward, axis=1, keepdims=True) < 0, -1, 1)
         return jnp.clip(points + dice.pull * (leaders - points) + moves, *model.corners)
 
-    def turn(old: Population, dice: _Dice) -> Population:
+    def turn(old: Population, dice: _Dice) -> tuple[Population, None]:
         scores = score(*old)
         points = jax.vmap(trials)(old.point, scores, outward, steps, dice)
         standings = model.fits(points).standing
         kept = score(points, standings) >= scores
-        return Population(
-            jnp.where(kept[..., None], points, old.point), jnp.where(kept, standings, old.standing)
-        )
+        points = jnp.where(kept[..., None], points, old.point)
+        return Population(points, jnp.where(kept, standings, old.standing)), None
 
-    return fold(turn, first, _Dice.thrown(first.point))
+    return xlax.scan(turn, first, _Dice.thrown(first.point))[0]

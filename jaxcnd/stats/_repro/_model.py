@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._numerics import Real, largest_array, repeat, special, with_block_size
+from jaxcnd._checks import Real
+from jaxcnd._jax import internals, platforms, xlax
+from jaxcnd._math import special
 from jaxcnd.stats._repro._draws import drawn_once
 
 Simulate = Callable[[Array, Array], Real]
@@ -91,7 +93,7 @@ class Model(NamedTuple):
         """Return a fit for each point, given on a last axis."""
         flat = points.reshape(-1, points.shape[-1])
         first, count = jax.tree.map(lambda x: x[0], self.draws), len(jax.tree.leaves(self.draws)[0])
-        each = largest_array(jax.make_jaxpr(self.release)(first, self.low))
+        each = internals.largest_array(jax.make_jaxpr(self.release)(first, self.low))
         together = _divisor(len(flat), min(_TOGETHER, _MOST_BYTES // each))
 
         def fit_all(batch: Array) -> Fit:
@@ -103,7 +105,9 @@ class Model(NamedTuple):
             def in_blocks(most: int) -> Array:
                 return lax.map(at_every_theta, self.draws, batch_size=_divisor(count, most))
 
-            releases = with_block_size(in_blocks, max(1, _CACHE_BYTES // (each * together)), count)
+            releases = platforms.with_block_size(
+                in_blocks, max(1, _CACHE_BYTES // (each * together)), count
+            )
             return jax.vmap(self._fit, (1, 0))(releases, thetas)
 
         found = lax.map(fit_all, flat.reshape(-1, together, flat.shape[-1]))
@@ -154,7 +158,7 @@ def whiten(rows: Array) -> tuple[Array, Array]:
 
     state = rows * scale, jnp.eye(count, dtype=rows.dtype) * scale
     if count > _MOST_UNROLLED:
-        return repeat(count, remove, state)
+        return xlax.fori_loop(0, count, remove, state)
     return functools.reduce(lambda state, i: remove(i, state), range(count), state)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import fold
+from jaxcnd._jax import xlax
 from jaxcnd.stats._repro._model import Fit, Model
 
 CLOSEST_ZOOM = 1e-8
@@ -46,13 +46,14 @@ def starts(model: Model, points: Array, fits: Fit) -> Array:
     values = _zoomed(model, _depths_apart(_STARTS * _TRIED_ALONG_AXIS, size))
     values = values.reshape(_STARTS, _TRIED_ALONG_AXIS, size)
 
-    def along(state: tuple[Array, Array], axis: Array) -> tuple[Array, Array]:
+    def along(state: tuple[Array, Array], axis: Array) -> tuple[tuple[Array, Array], None]:
         trials = jnp.where(axis, values, state[0][:, None])
         points = jnp.concatenate([state[0][:, None], trials], axis=1)
         misfits = jnp.concatenate([state[1][:, None], model.fits(trials).misfit], axis=1)
-        return jax.vmap(lambda p, m: (p[m.argmin()], m.min()))(points, misfits)
+        return jax.vmap(lambda p, m: (p[m.argmin()], m.min()))(points, misfits), None
 
-    return fold(along, (points[best], misfits[best]), jnp.eye(size, dtype=bool))[0]
+    (points, _), _ = xlax.scan(along, (points[best], misfits[best]), jnp.eye(size, dtype=bool))
+    return points
 
 
 def _depths_apart(count: int, size: int) -> np.ndarray:

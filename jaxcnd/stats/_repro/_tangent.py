@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import special
+from jaxcnd._math import special
 from jaxcnd.stats._repro._model import Fit, Model, whiten
 
 _PROBE_SHARE = 0.1

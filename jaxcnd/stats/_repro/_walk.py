@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._numerics import loop
+from jaxcnd._jax import xlax
 from jaxcnd.stats._repro._model import Model
 from jaxcnd.stats._repro._tangent import Tangent, either, tangents
 
@@ -69,4 +69,4 @@ def walk(model: Model, starts: Tangent, outward: Array, needed: Array) -> Tangen
     # An ordinary end is about two deviations out.
     strides = 2 * jnp.sum(starts.spans * jnp.abs(outward), axis=1)
     walkers = _Walker(outward, starts, starts, strides, jnp.zeros(len(outward), jnp.int32))
-    return loop(goes_on, step, (jnp.int32(0), walkers))[1].accepted
+    return xlax.while_loop(goes_on, step, (jnp.int32(0), walkers))[1].accepted

@@ -22,9 +22,8 @@ from jaxcnd.stats._shared._arguments import (
 )
 from jaxcnd.stats._shared._per_group import PerGroup
 from jaxcnd.stats._shared._precision import (
-    analyse,
-    analyse_groups,
     fold_rate,
+    precision_for,
     rounded_outward,
     rounded_result,
     rounding_of,
@@ -55,8 +54,6 @@ __all__ = [
     "GroupNoise",
     "PerGroup",
     "TestResult",
-    "analyse",
-    "analyse_groups",
     "batch_size_for",
     "check_counts",
     "check_group_noise",
@@ -76,6 +73,7 @@ __all__ = [
     "largest_size",
     "noise_reach",
     "on_lattice",
+    "precision_for",
     "pvalue_at",
     "rejection",
     "rounded_outward",

@@ -1,27 +1,20 @@
-"""Check the arguments that the tests share."""
+"""Check the arguments that the tests share.
+
+Runs in NumPy or JAX.
+"""
 
 import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    COUNT,
-    PROBABILITY,
-    Domain,
-    Real,
-    broadcastable,
-    can_widen,
-    is_traced,
-    not_differentiable,
-    one_of,
-    real,
-    xp,
-)
+from jaxcnd._checks import COUNT, PROBABILITY, Domain, Real, broadcastable, one_of, real
+from jaxcnd._jax import derivatives, internals, precision
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.noise import DiscreteCND, Noise, Tail, as_added, is_whole, reach_of, require_noise
 from jaxcnd.stats._shared._per_group import PerGroup
 
@@ -67,7 +60,11 @@ def valid_count(tail: Tail, count: Array) -> Array:
 
 def held_whole(noise: Noise, count: Array) -> Array:
     """With whole noise the cuts jump between one count or size and the next, so it has no slope."""
-    return not_differentiable(count, "A test with whole noise") if is_whole(noise) else count
+    return (
+        derivatives.not_differentiable(count, "A test with whole noise")
+        if is_whole(noise)
+        else count
+    )
 
 
 def largest_size(dtype: Any) -> float:
@@ -118,12 +115,12 @@ def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
                 f"{name} must be a whole number, as a DiscreteCND gives. For a release without "
                 "whole=True, the noise is CND(f)."
             )
-        if not can_widen(noise, group):
+        if not precision.is_local(noise, group):
             continue
         count, size = map(np.asarray, group)
         if not np.any((count < 0) | (count > size)):
             continue
-        with jax.core.eval_context():
+        with internals.eval_context():
             reach = np.asarray(reach_of(noise, _IMPLAUSIBLE))
         # A count at the very edge of bounded noise may have been rounded past it.
         slack = 4 * jnp.finfo(count.dtype).eps * size + reach * (1 + _REACH_ROUNDING)

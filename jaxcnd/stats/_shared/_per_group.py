@@ -1,4 +1,7 @@
-"""A noise, or anything made from one, for each of two groups."""
+"""A noise, or anything made from one, for each of two groups.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,11 +9,15 @@ from typing import Any
 
 from jax import Array
 
-from jaxcnd._numerics import Node, across, xp
+from jaxcnd._jax import xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import Node
 
 
 class PerGroup(Node):
     """Holds two things, or one that the groups share and that is then worked on only once."""
+
+    each: tuple[Any, ...]
 
     def __init__(self, *each: Any) -> None:
         self.each = each
@@ -34,7 +41,7 @@ class PerGroup(Node):
     def across(self, fn: Callable[..., Array], *rows: Array) -> Array:
         """Return ``fn`` of each group's and of its own row of the arguments."""
         if len(self.each) == 1:
-            return across(functools.partial(fn, self.each[0]), *rows)
+            return xlax.vmap(functools.partial(fn, self.each[0]))(*rows)
         return xp.stack([fn(one, *(row[g] for row in rows)) for g, one in enumerate(self.each)])
 
     def elementwise(self, fn: Callable[[Any, Array], Array], rows: Array) -> Array:

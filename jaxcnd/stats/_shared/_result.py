@@ -1,10 +1,14 @@
-"""What a test returns."""
+"""What a test returns.
+
+Runs in NumPy or JAX.
+"""
 
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxcnd._numerics import special, xp
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.stats._shared._arguments import Alternative
 
 _SUM_ROUNDING = 1e-4, 1e-8

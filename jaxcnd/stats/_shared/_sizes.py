@@ -1,4 +1,7 @@
-"""Search for the sample size that reaches a power."""
+"""Search for the sample size that reaches a power.
+
+Runs in NumPy or JAX.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,18 +9,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    anywhere,
-    call_widened,
-    each,
-    frozen,
-    is_traced,
-    loop,
-    on_host,
-    rounded,
-    special,
-    xp,
-)
+from jaxcnd._jax import backend, entry, precision, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import loops, special
 
 _GROWTH = 4
 """A power may cost the root of its size, so overshooting by this much only doubles the cost."""
@@ -36,9 +31,9 @@ def crossing_size(is_enough: Callable[[Array], Array], most: Array) -> Array:
         return xp.where(reached, few, n), xp.where(reached, n, enough)
 
     def unfinished(bracket: tuple[Array, Array]) -> Array:
-        return anywhere((bracket[1] - bracket[0] > 1) & (bracket[0] < most))
+        return loops.anywhere((bracket[1] - bracket[0] > 1) & (bracket[0] < most))
 
-    return loop(unfinished, step, (xp.zeros_like(most), xp.full_like(most, xp.inf)))[1]
+    return xlax.while_loop(unfinished, step, (xp.zeros_like(most), xp.full_like(most, xp.inf)))[1]
 
 
 def steady_size(
@@ -66,7 +61,7 @@ def steady_size(
         return (n > bottom) & (length > 0) & (taken < looks)
 
     start = top, stride, xp.zeros_like(top)
-    return loop(lambda state: anywhere(unfinished(state)), step, start)[0]
+    return xlax.while_loop(lambda state: loops.anywhere(unfinished(state)), step, start)[0]
 
 
 def with_slope(n: Array, power: Callable[[Array], Array], wanted: Array) -> Array:
@@ -74,22 +69,22 @@ def with_slope(n: Array, power: Callable[[Array], Array], wanted: Array) -> Arra
 
     ``power`` must have no jumps, since its derivatives would miss them.
     """
-    if on_host():
+    if backend.is_numpy():
         return n
     span = xp.ceil(_SLOPE_SPAN * n)
     sizes = xp.stack([n, xp.maximum(n - span, 1), n + span])
-    here, before, after = each(power, sizes)
-    slope = frozen((after - before) / (sizes[2] - sizes[1]))
+    here, before, after = xlax.map(power, sizes)
+    slope = xlax.stop_gradient((after - before) / (sizes[2] - sizes[1]))
     return n + special.tangent_only((wanted - here) / slope)
 
 
-def find_size(search: Callable[..., Array], *args: Any, otherwise: str) -> Array:
-    """Call a search that gives NaN if it fails. A size is never rounded to float32."""
-    n = call_widened(search, *args, narrow=_without_rounding)
+def find_size(search: Callable[..., Array], *args: Any, otherwise: str, **options: Any) -> Array:
+    """Run a search that gives NaN if it fails. A size is never rounded to float32."""
+    n = entry.run(search, *args, narrow=_without_rounding, **options)
     if not is_traced(n) and np.isnan(n).any():
         raise ValueError(otherwise)
     return n
 
 
 def _without_rounding(n: np.ndarray) -> Any:
-    return rounded(n) if np.all(n.astype(np.float32) == n) else n[()]
+    return precision.rounded(n) if np.all(n.astype(np.float32) == n) else n[()]

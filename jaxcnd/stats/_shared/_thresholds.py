@@ -1,4 +1,7 @@
-"""Tests that reject when a count plus noise passes a cut."""
+"""Tests that reject when a count plus noise passes a cut.
+
+Runs in NumPy or JAX.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -7,13 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcnd._numerics import (
-    can_widen,
-    frozen,
-    solve,
-    special,
-    xp,
-)
+from jaxcnd._jax import precision, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._math import roots, special
 from jaxcnd.noise import Tail
 from jaxcnd.stats._shared._arguments import Alternative
 
@@ -61,7 +60,7 @@ def on_lattice(
         return below, above
 
     def halfway_past(centre: Array, cut: Array) -> Array:
-        return xp.floor(frozen(centre + cut + slack)) - centre + 0.5
+        return xp.floor(xlax.stop_gradient(centre + cut + slack)) - centre + 0.5
 
     below = None if below is None else halfway_past(centre, below)
     return below, None if above is None else -halfway_past(-centre, -above)
@@ -70,7 +69,7 @@ def on_lattice(
 def tie_slack(null: Null, distance: Array) -> Array:
     """Return how much nearer the mean a whole value may seem, and still tie with ``distance``."""
     rounding = _TIE_UNITS * special.eps(distance) * (1 + xp.abs(null.mean) + xp.abs(distance))
-    return frozen(xp.minimum(null.doubt + rounding, _MOST_TIE))
+    return xlax.stop_gradient(xp.minimum(null.doubt + rounding, _MOST_TIE))
 
 
 def pvalue_at(null: Null, distance: Array, alternative: Alternative) -> Array:
@@ -105,7 +104,7 @@ def critical_distance(
     def excess(fixed: Any, distance: Array) -> Array:
         return special.safe_log(size(fixed[0], distance)) - xp.log(fixed[1])
 
-    return solve(excess, (params, alpha), *ends, special.eps(alpha))[0]
+    return roots.solve(excess, (params, alpha), *ends, special.eps(alpha))[0]
 
 
 def critical_cuts(
@@ -119,8 +118,12 @@ def critical_cuts(
 
     def settled(cut: Array, side: int) -> Array:
         """Only the value whose cell holds the cut is in doubt, so its own p-value decides."""
-        value = xp.round(frozen(null.mean + cut + side * tie_slack(null, cut))) - null.mean
-        is_rejected = pvalue_at(frozen(null), frozen(value), alternative) <= alpha
+        value = (
+            xp.round(xlax.stop_gradient(null.mean + cut + side * tie_slack(null, cut))) - null.mean
+        )
+        is_rejected = (
+            pvalue_at(xlax.stop_gradient(null), xlax.stop_gradient(value), alternative) <= alpha
+        )
         return value + side * xp.where(is_rejected, -0.5, 0.5)
 
     below = None if below is None else settled(below, -1)
@@ -141,7 +144,7 @@ def batch_size_for(n: Array, usual: int) -> int | None:
 
     Elements that go together all sum as many terms as the largest, about the root of its size.
     """
-    if not np.size(n) or not can_widen(n) or jax.default_backend() != "cpu":
+    if not np.size(n) or not precision.is_local(n) or jax.default_backend() != "cpu":
         return usual
     work = np.sqrt(np.asarray(n, np.float64)) + _FIXED_WORK
     return None if work.max() > _GAIN_FROM_BATCHING * work.mean() else usual

@@ -1,0 +1,164 @@
+"""The one way from a public function to its mathematics.
+
+A public function checks its arguments and calls ``run(fn, *arrays, **static)``. That decides the
+precision, then the route, then the layout on a mesh, all from the arguments alone.
+docs/architecture.md has the rules in a table.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxcnd._jax import backend, internals, meshes, platforms, pytrees
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.precision import (
+    common_float,
+    float64_now,
+    for_caller,
+    host_float64,
+    is_local,
+    is_narrow,
+    promote,
+    require_float64,
+    rounded,
+    uncommitted,
+    widen,
+)
+from jaxcnd._jax.promotion import jit
+from jaxcnd._jax.pytrees import is_traced
+
+Precision = Literal["widened", "given", "float64"]
+Route = Literal["numpy", "quick", "compiled"]
+
+FEW = 8
+"""A batch this small costs NumPy far less than compiling does."""
+_FEW_IF_LIGHT = 4096
+"""With little work for each element, a call on this many is far quicker than its compilation."""
+
+
+def run(
+    fn: Callable[..., Any],
+    *args: Any,
+    precision: Precision = "widened",
+    narrow: Callable[[Any], Any] = rounded,
+    numpy_up_to: float = 0,
+    light: bool = False,
+    **static: Any,
+) -> Any:
+    """Return ``fn(*args, **static)``, with the floats in ``args`` brought to one precision.
+
+    Args:
+        fn: A module's own function, not a closure, since its programs are kept for good.
+        *args: Arrays and pytrees of them.
+        precision: "widened" computes concrete arguments in float64 even where JAX would use
+            float32, so that a caller's numbers are rounded once, at the end. "given" computes in
+            the arguments' own precision. "float64" never computes in less, and refuses a trace
+            that lacks it.
+        narrow: Rounds a widened result to float32.
+        numpy_up_to: The largest batch to compute in NumPy, if ``fn`` is written with ``xp``.
+        light: Whether the work for each element is small.
+        **static: Hashable arguments, each value of which is compiled apart.
+    """
+
+    def compute(args: tuple[Any, ...]) -> Any:
+        route = choose_route(args, numpy_up_to, light)
+        if route == "numpy":
+            with backend.in_numpy():
+                return backend.to_numpy(fn(*promote(*backend.to_numpy(args)), **static))
+        compiled = functools.partial(_compiled(fn, tuple(static), route), **static)
+        with platforms.local_platform():
+            return meshes.laid_out_alike(compiled, *args)
+
+    if precision == "float64":
+        return _in_float64(compute, args)
+    if precision == "given" or common_float(args) == np.float64 or not is_local(args):
+        return _on_device(compute(args), args)
+    if pytrees.holds_user_curve(args):
+        return _widened_if_it_can_be(compute, args, narrow)
+    return narrow(_widened(compute, args))
+
+
+def precision_of(x: Any) -> Precision:
+    """For a function at a point: widening is no use once the caller has rounded that to float32."""
+    return "given" if is_narrow(x) else "widened"
+
+
+def choose_route(args: tuple[Any, ...], numpy_up_to: float, light: bool) -> Route:
+    """Spend little on compiling a small question: answer it in NumPy, or compile it quickly."""
+    if not is_local(args):
+        return "compiled"
+    if numpy_up_to and _suits_numpy(args) and 0 < _batch_size(args) <= numpy_up_to:
+        return "numpy"
+    # Only an outermost call takes options for the compiler.
+    if internals.QUICK_COMPILATION is None or not platforms.runs_now_on_cpu():
+        return "compiled"
+    small = _FEW_IF_LIGHT if light else FEW if numpy_up_to else 0
+    is_small = all(getattr(x, "size", 1) <= small for x in jax.tree.leaves(args))
+    return "quick" if is_small else "compiled"
+
+
+def _suits_numpy(args: tuple[Any, ...]) -> bool:
+    nodes = (arg for arg in args if isinstance(arg, pytrees.Node))
+    return common_float(args) == np.float64 and all(node._runs_in_numpy for node in nodes)
+
+
+def _batch_size(args: tuple[Any, ...]) -> int:
+    return math.prod(pytrees.batch_shape(*args))
+
+
+@functools.cache
+def _compiled(fn: Callable[..., Any], static: tuple[str, ...], route: Route) -> Any:
+    @functools.wraps(fn)
+    def promoted(*args: Any, **options: Any) -> Any:
+        return fn(*promote(*args), **options)
+
+    options = internals.QUICK_COMPILATION if route == "quick" else None
+    return jit(promoted, static_argnames=static, compiler_options=options)
+
+
+def _on_device(result: Any, args: tuple[Any, ...] = ()) -> Any:
+    """Put a result from NumPy where ``jit`` would have: with an argument that is committed."""
+    if not any(isinstance(x, np.ndarray) for x in jax.tree.leaves(result)):
+        return result
+    held = (x.device for x in jax.tree.leaves(args) if isinstance(x, jax.Array) and x.committed)
+    return jax.device_put(result, next(held, None))
+
+
+def _in_float64(compute: Callable[[Any], Any], args: tuple[Any, ...]) -> Any:
+    if is_traced(args):
+        require_float64()
+        return jax.tree.map(lambda x: poison(x, internals.has_float64()), compute(widen(args)))
+    with host_float64():
+        exact = _on_device(compute(widen(uncommitted(args))))
+    return for_caller(exact)
+
+
+def _widened(compute: Callable[[Any], Any], args: tuple[Any, ...]) -> Any:
+    with host_float64() if jax.default_backend() == "tpu" else float64_now():
+        return backend.to_numpy(compute(widen(uncommitted(args))))
+
+
+def _widened_if_it_can_be(
+    compute: Callable[[Any], Any], args: tuple[Any, ...], narrow: Callable[[Any], Any]
+) -> Any:
+    """The only second try: a curve that a user wrote may be fit for float32 alone."""
+    try:
+        exact = _widened(compute, args)
+    except TypeError:
+        # Its code may insist on float32, or close over a traced value.
+        return compute(args)
+    if nans := _count_nans(exact):
+        # Its numbers may be symmetric and convex to float32's rounding only.
+        with internals.eval_context():
+            plain = compute(args)
+        if _count_nans(plain) < nans:
+            return plain
+    return narrow(exact)
+
+
+def _count_nans(tree: Any) -> int:
+    return sum(int(np.isnan(leaf).sum()) for leaf in jax.tree.leaves(tree))

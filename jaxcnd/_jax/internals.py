@@ -1,0 +1,136 @@
+"""Every use of JAX below its stable interface. Look here first when a new JAX breaks something."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+from jax import Array
+from jax.extend.core import Jaxpr, Literal, Primitive, get_opaque_trace_state, subjaxprs
+from jax.interpreters import mlir
+
+Tracer = jax.core.Tracer
+trace_state = get_opaque_trace_state
+"""Returns a value that differs from one level of ``jit``, ``vmap`` or ``grad`` to the next."""
+eval_context = jax.core.eval_context
+"""Inside it, operations on concrete values run at once, even while an outer function is traced."""
+make_user_context = jax.make_user_context
+"""Makes a setting that is part of the key under which ``jit`` caches a program."""
+QUICK_COMPILATION = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+)
+"""XLA's older CPU emitters compile in half the time, and run slower. Later versions lack them."""
+
+
+def under_trace() -> bool:
+    """Whether jit, vmap or grad is active, even if no argument is traced."""
+    current = trace_state()
+    with eval_context():
+        return current != trace_state()
+
+
+def _refuse_tpu(context: Any) -> NoReturn:
+    raise ValueError(
+        "Accounting needs true float64, which a TPU lacks, so it cannot be traced for one. Do the "
+        "accounting outside jit, grad and vmap, which uses the host's CPU, or trace it under "
+        'jax.default_device(jax.local_devices(backend="cpu")[0]).'
+    )
+
+
+_has_float64 = Primitive("has_float64")
+_has_float64.def_impl(lambda: True)
+_has_float64.def_abstract_eval(lambda: jax.typeof(True))
+mlir.register_lowering(_has_float64, mlir.lower_fun(lambda: True, multiple_results=False))
+mlir.register_lowering(_has_float64, _refuse_tpu, platform="tpu")
+
+
+@jax.jit
+def has_float64() -> Array:
+    """Return true, in a program that raises an error if it is lowered for a TPU."""
+    return _has_float64.bind()
+
+
+def largest_array(jaxpr: Any) -> int:
+    """Return the bytes of the largest array that a program makes."""
+    types = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
+    sizes = (t.size * t.dtype.itemsize for t in types if isinstance(t, jax.core.ShapedArray))
+    return max([1, *sizes, *map(largest_array, subjaxprs(jaxpr))])
+
+
+def _trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
+    """Return a function's jaxpr and constants. Older JAX wraps the two in a ``ClosedJaxpr``."""
+    traced = jax.make_jaxpr(fn)(*args)
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr, traced.consts  # type: ignore[return-value]
+
+
+class Converted(NamedTuple):
+    """A function of flat arguments and of the traced values that it once closed over."""
+
+    call: Callable[[list[Array], tuple[Any, ...]], Array]
+    dtypes: list[Any]
+    captured: tuple[Array, ...]
+
+
+def closure_convert(fn: Callable[..., Array], *args: Any) -> Converted:
+    """Like ``jax.closure_convert``, which hoists only values that are being differentiated."""
+    jaxpr, consts = _trace(fn, *args)
+    slots = [i for i, const in enumerate(consts) if isinstance(const, Tracer)]
+    concrete = [None if i in slots else const for i, const in enumerate(consts)]
+
+    def call(leaves: list[Array], captured: tuple[Any, ...]) -> Array:
+        filled = list(concrete)
+        for slot, value in zip(slots, captured, strict=True):
+            filled[slot] = jax.numpy.asarray(value, jaxpr.constvars[slot].aval.dtype)
+        return jax.core.eval_jaxpr(jaxpr, filled, *leaves)[0]
+
+    dtypes = [var.aval.dtype for var in jaxpr.invars]
+    return Converted(call, dtypes, tuple(consts[i] for i in slots))
+
+
+class Split(NamedTuple):
+    """``fn(x, y)`` as ``late(early(x), y)``, where ``early`` is all that depends on ``x`` alone."""
+
+    early: Callable[[Array], list[Array]]
+    late: Callable[[list[Array], Array], Array]
+    bytes_between: int
+    uses_x: bool
+    has_effects: bool
+
+
+def partial_eval(fn: Callable[[Array, Array], Array], x: Array, y: Array) -> Split:
+    """Split a function of two arrays into the work that ``y`` cannot change, and the rest."""
+    jaxpr, consts = _trace(fn, x, y)
+    x_var, y_var = jaxpr.invars
+    needs_y, _ = _downstream(jaxpr.eqns, y_var)
+    before_y = [equation for equation in jaxpr.eqns if equation not in needs_y]
+    # What depends on neither input is a constant, which is not worth passing on.
+    needs_x_alone, from_x = _downstream(before_y, x_var)
+    rest = [equation for equation in jaxpr.eqns if equation not in needs_x_alone]
+    used = _variables([*(atom for equation in rest for atom in equation.invars), *jaxpr.outvars])
+    between = [variable for variable in used if variable in from_x]
+
+    def evaluate(equations: list[Any], inputs: list[Any], outputs: list[Any], *args: Any) -> Any:
+        names = jaxpr.debug_info.with_unknown_names()
+        part = jaxpr.replace(invars=inputs, outvars=outputs, eqns=equations, debug_info=names)
+        return jax.core.eval_jaxpr(part, consts, *args)
+
+    return Split(
+        early=lambda x: evaluate(before_y, [x_var], between, x),
+        late=lambda values, y: evaluate(rest, [*between, y_var], jaxpr.outvars, *values, y)[0],
+        bytes_between=sum(v.aval.size * v.aval.dtype.itemsize for v in between),
+        uses_x=not _downstream(jaxpr.eqns, x_var)[1].isdisjoint(_variables(jaxpr.outvars)),
+        has_effects=bool(jaxpr.effects),
+    )
+
+
+def _variables(atoms: list[Any]) -> list[Any]:
+    return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
+
+
+def _downstream(equations: list[Any], source: Any) -> tuple[set[Any], set[Any]]:
+    """Return the equations that depend on ``source``, and the variables that do."""
+    found, variables = set(), {source}
+    for equation in equations:
+        if variables.intersection(_variables(equation.invars)):
+            found.add(equation)
+            variables.update(equation.outvars)
+    return found, variables

@@ -1,0 +1,1 @@
+"""The lower tails from which every method of a noise is built."""

@@ -1,0 +1,1 @@
+"""The test of one proportion, with its interval, power and sample size."""

@@ -1,0 +1,203 @@
+"""The rates that a test of one proportion does not reject.
+
+Runs in NumPy or JAX.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxcnd._checks import LEVEL, Real, broadcastable, real
+from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._math import loops, pmf, roots, special
+from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
+from jaxcnd.stats._binomial._test import SUMS_FOR_A_PVALUE, Method, binomial_pvalue, check_method
+from jaxcnd.stats._shared import (
+    BATCH,
+    Alternative,
+    CountNoise,
+    batch_size_for,
+    check_counts,
+    check_noise,
+    check_size,
+    held_whole,
+    noise_reach,
+    precision_for,
+    rounded_outward,
+    tie_slack,
+    valid_count,
+    valid_size,
+)
+
+_SCAN_POINTS, _SCAN_COUNTS = 12, 1.5
+"""The p-value's teeth are a count apart, so the scan covers more than one, in eighths."""
+_BLUNT_PEAK, _WIDE_VARIANCE = 0.5, 100
+"""With a lower peak density and a higher variance than these, the p-value has no teeth."""
+_BRACKET_SHARE = {"distance": 4, "unbiased": 400}
+"""The search starts where a tail has this small a part of alpha. Unbiased tails can be uneven."""
+_PVALUES_FOR_AN_INTERVAL = 25
+"""About what its searches take, with the scan for teeth."""
+_ROOT_OFFSET = 1e-3
+"""Keeps the square root of minus the log p-value differentiable at a p-value of 1."""
+
+
+def binomial_interval(
+    noisy_count: Real,
+    n: Real,
+    noise: CountNoise,
+    confidence: Real = 0.95,
+    alternative: Alternative = "two-sided",
+    *,
+    method: Method = "distance",
+    sensitivity: Real = 1,
+) -> tuple[Array, Array]:
+    """Return the lowest and highest rates that ``binomial_test`` does not reject.
+
+    The one-sided bounds are uniformly most accurate. If noise has carried the count so far
+    outside [0, n] that every rate is rejected, both ends are the nearer of 0 and 1.
+
+    Args:
+        noisy_count: The count, with its noise.
+        n: The number of trials.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        confidence: The least chance that the interval holds the true rate.
+        alternative: "two-sided", or "less" for an upper bound, or "greater" for a lower one.
+        method: That of ``binomial_test``.
+        sensitivity: What the noise is multiplied by.
+
+    >>> low, high = jaxcnd.stats.binomial_interval(18.4, 30, jaxcnd.Tulap(1.0))
+    >>> print(f"{low:.4f} {high:.4f}")
+    0.4158 0.7855
+    """
+    noise = check_noise(noise, sensitivity, alternative)
+    check_method(method, noise)
+    z, n = real("noisy_count", noisy_count), check_size("n", n)
+    broadcastable(noisy_count=z, n=n, noise=noise)
+    confidence = LEVEL.check("confidence", confidence)
+    check_counts([noise], noisy_count=(z, n))
+    z, n = held_whole(noise, z), held_whole(noise, n)
+    args = z, n, noise, 1 - confidence
+    return entry.run(
+        _interval,
+        *args,
+        precision=precision_for(args, data=[z], sizes=[n]),
+        narrow=rounded_outward,
+        numpy_up_to=numpy_batch(n, _PVALUES_FOR_AN_INTERVAL * SUMS_FOR_A_PVALUE[method]),
+        alternative=alternative,
+        method=method,
+        together=batch_size_for(n, BATCH // 8),
+    )
+
+
+def _interval(
+    z: Array,
+    n: Array,
+    noise: Noise,
+    alpha: Array,
+    alternative: Alternative,
+    method: Method,
+    together: int | None,
+) -> tuple[Array, Array]:
+    tail = tail_of(noise, z)
+    ok = valid_size(n) & LEVEL.contains(alpha) & valid_count(tail, z)
+    safe = xp.where(valid_size(n), n, 1.0), xp.where(LEVEL.contains(alpha), alpha, 0.5)
+    one = functools.partial(_invert, alternative=alternative, method=method)
+    low, high = pytrees.map_members(one, tail, z, *safe, batch_size=together)
+    return poison(low, ok), poison(high, ok)
+
+
+class _Question(NamedTuple):
+    tail: Tail
+    z: Array
+    n: Array
+    alpha: Array
+
+    @property
+    def tolerance(self) -> Array:
+        return special.eps(self.z) ** 0.75 / self.n
+
+    def null(self, p: Array) -> NoisyCount:
+        return NoisyCount(self.tail, self.n, p, unit=special.eps(p))
+
+
+_Evidence = Callable[[_Question, Array], Array]
+
+
+def _evidence(question: _Question, p: Array, alternative: Alternative, method: Method) -> Array:
+    """At most zero where ``p`` is rejected. The square root makes it nearly linear."""
+    pvalue = binomial_pvalue(question.null(p), question.z, alternative, method)
+    surprise = special.at_least(_ROOT_OFFSET - special.safe_log(pvalue), _ROOT_OFFSET)
+    return xp.sqrt(_ROOT_OFFSET - xp.log(question.alpha)) - xp.sqrt(surprise)
+
+
+def _invert(
+    tail: Tail, z: Array, n: Array, alpha: Array, alternative: Alternative, method: Method
+) -> tuple[Array, Array]:
+    question = _Question(tail, z, n, alpha)
+    evidence = functools.partial(_evidence, alternative=alternative, method=method)
+    slack = xp.minimum(alpha, 1 - alpha) / _BRACKET_SHARE[method]
+    low, high = xlax.stop_gradient(
+        pmf.plausible_rates(z, n, noise_reach(tail, slack), -xp.log(slack))
+    )
+    if alternative == "greater":
+        return roots.solve(evidence, question, low, high, question.tolerance)[0], xp.ones_like(z)
+    if alternative == "less":
+        return xp.zeros_like(z), roots.solve(evidence, question, high, low, question.tolerance)[0]
+    outermost = functools.partial(_outermost_crossing, evidence, question, (low, high))
+    ends = xlax.vmap(outermost)(xp.stack([low, high]))
+    return ends[0], ends[1]
+
+
+def _outermost_crossing(
+    evidence: _Evidence, question: _Question, limits: tuple[Array, Array], outer: Array
+) -> Array:
+    """Return the last accepted rate on the way from the estimate to ``outer``.
+
+    Sharp noise makes the p-value saw-toothed, so accepted rates may lie just past a crossing.
+    """
+    (tail, z, n, _), tolerance = question, question.tolerance
+    first = xlax.stop_gradient(
+        roots.solve(evidence, question, outer, xp.clip(z / n, 0, 1), tolerance)[0]
+    )
+    rates = _rates_to_scan(question, first, outer)
+
+    sharp = tail.is_whole | (tail.log_density(0 * z) > xp.log(_BLUNT_PEAK))
+    narrow = n * first * (1 - first) < _WIDE_VARIANCE
+    scan = functools.partial(
+        xlax.map, functools.partial(evidence, xlax.stop_gradient(question)), rates[:-1]
+    )
+    accepted = (
+        xlax.cond(loops.anywhere(sharp | narrow), scan, lambda: xp.zeros_like(rates[:-1])) > 0
+    )
+    last = _SCAN_POINTS - 1 - xp.argmax(accepted[::-1])
+
+    # With nothing further out, the first crossing is found again, this time with its derivative.
+    resolution = tolerance + 2 * special.eps(z) * first
+    just_inside = xp.clip(first - xp.sign(outer - first) * 4 * resolution, 0, 1)
+    rejected = xp.where(accepted.any(), xp.clip(rates[last + 1], *limits), first)
+    inner = xp.where(accepted.any(), rates[last], just_inside)
+    end = roots.solve(evidence, question, rejected, inner, tolerance)[0]
+    if not tail.is_whole:
+        return end
+    # An end where the p-value jumps stays there as the noise or the level changes.
+    beside = tie_slack(question.null(end), z - n * end) + 8 * n * resolution
+    return xp.where(
+        xp.abs(2 * n * end - xp.round(2 * n * end)) <= beside, xlax.stop_gradient(end), end
+    )
+
+
+def _rates_to_scan(question: _Question, first: Array, outer: Array) -> Array:
+    """Return rates on the way from ``first`` to ``outer``, and one more to bracket the last."""
+    n, steps = question.n, xp.arange(1, _SCAN_POINTS + 2, dtype=first.dtype)
+    if not question.tail.is_whole:
+        reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
+        return first + reach * steps / _SCAN_POINTS
+    # A tooth peaks where the count's mirror image is whole, and may be accepted only there.
+    side = xp.sign(outer - first)
+    ties = side * (xp.floor(side * 2 * n * first) + steps) / (2 * n)
+    return xp.clip(ties, xp.minimum(first, outer), xp.maximum(first, outer))

@@ -1,0 +1,104 @@
+"""The exact power of the test of one proportion.
+
+Runs in NumPy or JAX.
+"""
+
+from jax import Array
+
+from jaxcnd._checks import LEVEL, PROBABILITY, Real
+from jaxcnd._jax import entry, pytrees
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._math import special
+from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
+from jaxcnd.stats._shared import (
+    BATCH,
+    Alternative,
+    CountNoise,
+    batch_size_for,
+    check_noise,
+    check_size,
+    critical_cuts,
+    fold_rate,
+    held_whole,
+    precision_for,
+    rounding_of,
+    valid_size,
+)
+
+_SUMS_FOR_A_POWER = 6
+"""About what the search for the critical values takes."""
+
+
+def binomial_power(
+    n: Real,
+    p: Real,
+    true_p: Real,
+    noise: CountNoise,
+    alpha: Real = 0.05,
+    alternative: Alternative = "two-sided",
+    *,
+    sensitivity: Real = 1,
+) -> Array:
+    """Return the exact chance that ``binomial_test`` rejects ``p`` when the rate is ``true_p``.
+
+    Args:
+        n: The number of trials.
+        p: The rate under the null.
+        true_p: The true rate.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        alpha: The test's level.
+        alternative: "two-sided", or "less" or "greater" for the true rate.
+        sensitivity: What the noise is multiplied by.
+
+    >>> print(f"{jaxcnd.stats.binomial_power(100, 0.5, 0.5, jaxcnd.Tulap(1.0)):.4f}")
+    0.0500
+    """
+    noise = check_noise(noise, sensitivity, alternative)
+    n, rates = held_whole(noise, check_size("n", n)), check_rates(p, true_p)
+    args = n, *rates, noise, LEVEL.check("alpha", alpha)
+    return entry.run(
+        _power,
+        *args,
+        precision=precision_for(args, data=rates[:2], sizes=[n]),
+        numpy_up_to=numpy_batch(n, _SUMS_FOR_A_POWER),
+        alternative=alternative,
+        together=batch_size_for(n, BATCH),
+    )
+
+
+def check_rates(p: Real, true_p: Real) -> tuple[Array, Array, Array, float]:
+    """Return both rates, of failures where ``p`` is above 1/2, and a null's sign and unit."""
+    p, true_p = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
+    folded, sign = fold_rate(p)
+    return folded, fold_rate(true_p, like=p)[0], sign, rounding_of(p)
+
+
+def power_at(null: NoisyCount, true_p: Array, alpha: Array, alternative: Alternative) -> Array:
+    both = critical_cuts(null, alpha, null.reach(alpha), alternative)
+    return special.at_most(null._replace(p=true_p).outside(*both, centre=null.mean), 1.0)
+
+
+def valid_plan(tail: Tail, p: Array, true_p: Array, alpha: Array) -> Array:
+    rates = PROBABILITY.contains(p) & PROBABILITY.contains(true_p)
+    return tail.valid() & rates & LEVEL.contains(alpha)
+
+
+def _power(
+    n: Array,
+    p: Array,
+    true_p: Array,
+    sign: Array,
+    unit: Array,
+    noise: Noise,
+    alpha: Array,
+    alternative: Alternative,
+    together: int | None,
+) -> Array:
+    def one(tail: Tail, n: Array, p: Array, true_p: Array, sign: Array, alpha: Array) -> Array:
+        return power_at(NoisyCount(tail, n, p, sign, unit), true_p, alpha, alternative)
+
+    tail, safe_n = tail_of(noise, p), xp.where(valid_size(n), n, 1.0)
+    power = pytrees.map_members(one, tail, safe_n, p, true_p, sign, alpha, batch_size=together)
+    return poison(power, valid_size(n) & valid_plan(tail, p, true_p, alpha))

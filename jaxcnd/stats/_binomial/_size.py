@@ -1,0 +1,211 @@
+"""The size from which on the test of one proportion has a power.
+
+Power is a sawtooth in the size, since the cuts keep their place among the counts only on average.
+So a search finds a size above every dip, and a walk comes down from there to the last of them.
+
+Runs in NumPy or JAX.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxcnd._checks import LEVEL, Real
+from jaxcnd._jax import entry, precision, pytrees, xlax
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._binomial._count import NoisyCount
+from jaxcnd.stats._binomial._power import check_rates, power_at, valid_plan
+from jaxcnd.stats._inversion import Transform
+from jaxcnd.stats._shared import (
+    Alternative,
+    CountNoise,
+    check_noise,
+    critical_cuts,
+    crossing_size,
+    cuts,
+    find_size,
+    largest_size,
+    spread_distance,
+    steady_size,
+    with_slope,
+)
+
+_LARGEST_SEARCH = 2.0**32
+"""A power at this size sums about a million terms, and a search takes some fifty powers."""
+_STRIDE = 1 / 16
+"""The most that the mean count moves between two sizes that the walk looks at."""
+_WORK, _FEWEST_LOOKS, _MOST_LOOKS = 2e5, 64, 4096
+"""A look costs about as much as the count's standard deviation. These come to some seconds."""
+_EFFECT_FOR_NUMPY = 0.005
+_HARMONICS = np.arange(1.0, 9)
+"""The multiples of 2 pi at which a noise's cf shows that it favours whole numbers."""
+
+
+def binomial_sample_size(
+    p: Real,
+    true_p: Real,
+    noise: CountNoise,
+    power: Real = 0.8,
+    alpha: Real = 0.05,
+    alternative: Alternative = "two-sided",
+    *,
+    sensitivity: Real = 1,
+) -> Array:
+    """Return the least ``n`` from which on ``binomial_test`` has the power at every size.
+
+    Args:
+        p: The rate under the null.
+        true_p: The true rate.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        power: The least chance of rejecting, by ``binomial_power``.
+        alpha: The test's level.
+        alternative: "two-sided", or "less" or "greater" for the true rate.
+        sensitivity: What the noise is multiplied by.
+
+    Returns:
+        A whole float, with the derivative of the smooth curve through such sizes. One that float32
+        cannot hold is NumPy float64. Power can dip as ``n`` grows, so some smaller sizes may have
+        it too. Where the count's standard deviation is in the hundreds and the noise is whole or
+        nearly so, the result may be up to 0.3% above the least.
+
+    >>> noise = jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0))
+    >>> print(jaxcnd.stats.binomial_sample_size(0.02, 0.08, noise, alternative="greater"))
+    115.0
+    """
+    noise = check_noise(noise, sensitivity, alternative)
+    rates = check_rates(p, true_p)
+    levels = LEVEL.check("power", power), LEVEL.check("alpha", alpha)
+    hopeless = (
+        f"No n up to {_LARGEST_SEARCH:.2g} has that power. true_p must be further from p, "
+        "and on the side that a one-sided alternative names."
+    )
+    return find_size(
+        _sample_size,
+        *rates,
+        noise,
+        *levels,
+        otherwise=hopeless,
+        numpy_up_to=_numpy_batch(*rates[:2]),
+        alternative=alternative,
+    )
+
+
+def _numpy_batch(p: Array, true_p: Array) -> int:
+    """NumPy takes about a millisecond for each size that the walk looks at, so only short ones."""
+    if not precision.is_local(p, true_p):
+        return 0
+    effect = np.min(np.abs(np.subtract(true_p, p)), initial=1)
+    return min(entry.FEW, int(effect / _EFFECT_FOR_NUMPY))
+
+
+class _Either(NamedTuple):
+    """A count at any of several sizes, with each tail taken from the size that is worst for it."""
+
+    for_below: NoisyCount
+    for_above: NoisyCount
+
+    @property
+    def tail(self) -> Tail:
+        return self.for_below.tail
+
+    @property
+    def mean(self) -> Array:
+        return (self.for_below.mean + self.for_above.mean) / 2
+
+    @property
+    def doubt(self) -> Array:
+        doubts = self.for_below.doubt, self.for_above.doubt
+        return xp.maximum(*doubts) + xp.abs(self.for_above.mean - self.for_below.mean)
+
+    def outside(
+        self, below: Array | None, above: Array | None, centre: Array | None = None
+    ) -> Array:
+        centre = self.mean if centre is None else centre
+        low = 0.0 if below is None else self.for_below.outside(below, None, centre)
+        return xp.add(low, 0.0 if above is None else self.for_above.outside(None, above, centre))
+
+
+class _Trial(NamedTuple):
+    """All that the power depends on, but the size and the alternative."""
+
+    tail: Tail
+    p: Array
+    true_p: Array
+    sign: Array
+    unit: Array
+    alpha: Array
+
+    def noisy(self, n: Array, rate: Array) -> NoisyCount:
+        return NoisyCount(self.tail, n, rate, self.sign, self.unit)
+
+    def smooth_power(self, n: Array, alternative: Alternative) -> Array:
+        """Return the power, or with whole noise the least that rounding the cuts could leave."""
+        null = self.noisy(n, self.p)
+        distance = spread_distance(null, self.alpha, null.reach(self.alpha), alternative)
+        distance += self.tail.is_whole * (-1 if alternative == "less" else 1)
+        return self.noisy(n, self.true_p).outside(*cuts(distance, alternative), null.mean)
+
+    def least_power(self, low: Array, high: Array, alternative: Alternative) -> Array:
+        """Bound the power at sizes ``low`` to ``high``. Without jumps, one stands for all."""
+        if not self.tail.is_whole:
+            return power_at(self.noisy(low, self.p), self.true_p, self.alpha, alternative)
+        less, more = xp.where(self.sign > 0, low, high), xp.where(self.sign > 0, high, low)
+        null = _Either(self.noisy(less, self.p), self.noisy(more, self.p))
+        truth = _Either(self.noisy(more, self.true_p), self.noisy(less, self.true_p))
+        reach = self.noisy(high, self.p).reach(self.alpha)
+        return truth.outside(*critical_cuts(null, self.alpha, reach, alternative), null.mean)
+
+    def deviation(self, n: Array) -> Array:
+        return xp.sqrt(n * self.p * (1 - self.p))
+
+    def longest_dip(self, n: Array, alternative: Alternative) -> Array:
+        """Return how many sizes past ``n`` may have less ``smooth_power`` than it has."""
+        ripple = 1 / xp.maximum(self.deviation(n), 1)
+        if alternative == "two-sided" and not self.tail.is_whole:
+            # Noise that favours whole numbers shares the level out unevenly between the two cuts.
+            angles = xp.asarray(2 * np.pi * _HARMONICS, n.dtype)
+            ripple += 4 * xp.sum(xp.abs(Transform(self.tail, n).cf(angles)) / angles)
+        # The ripple is in counts, on which the effect gains at half its own pace or more.
+        return xp.ceil(2 * ripple / xp.maximum(xp.abs(self.true_p - self.p), 1 / (2 * n)))
+
+
+def _search(trial: _Trial, wanted: Array, alternative: Alternative) -> Array:
+    """Return the size, or infinity if there is none."""
+    most = xp.full_like(wanted, min(_LARGEST_SEARCH, largest_size(wanted.dtype)))
+    crossing = crossing_size(lambda n: trial.smooth_power(n, alternative) >= wanted, most)
+    n = xp.where(xp.isfinite(crossing), crossing, 1.0)
+    top = xp.minimum(n + trial.longest_dip(n, alternative), most)
+    bottom = xp.ones_like(n) if trial.tail.is_whole else n
+    stride = xp.ceil(_STRIDE / xp.maximum(xp.maximum(trial.p, trial.true_p), 1 / most))
+    looks = xp.clip(_WORK / (1 + trial.deviation(n)), _FEWEST_LOOKS, _MOST_LOOKS)
+
+    def all_enough(low: Array, high: Array) -> Array:
+        return trial.least_power(low, high, alternative) >= wanted
+
+    n = steady_size(all_enough, top, bottom, stride, looks)
+    return xp.where(xp.isfinite(crossing), n, xp.inf)
+
+
+def _sample_size(
+    p: Array,
+    true_p: Array,
+    sign: Array,
+    unit: Array,
+    noise: Noise,
+    power: Array,
+    alpha: Array,
+    alternative: Alternative,
+) -> Array:
+    def one(wanted: Array, tail: Tail, *numbers: Array) -> Array:
+        trial = _Trial(tail, *numbers)
+        n = _search(*xlax.stop_gradient((trial, wanted)), alternative)
+        smooth = functools.partial(trial.smooth_power, alternative=alternative)
+        return poison(with_slope(xp.where(xp.isfinite(n), n, 1.0), smooth, wanted), xp.isfinite(n))
+
+    tail = tail_of(noise, p)
+    n = pytrees.map_members(one, power, tail, p, true_p, sign, unit, alpha)
+    return poison(n, valid_plan(tail, p, true_p, alpha) & LEVEL.contains(power))

@@ -1,0 +1,157 @@
+"""The exact test of one proportion, from one noisy count.
+
+Runs in NumPy or JAX.
+"""
+
+from typing import Any, Literal, get_args
+
+from jax import Array
+
+from jaxcnd._checks import PROBABILITY, Real, broadcastable, one_of, real
+from jaxcnd._jax import entry, pytrees
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._math import pmf, roots, special
+from jaxcnd.noise import Noise, Tail, is_whole, tail_of
+from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
+from jaxcnd.stats._shared import (
+    BATCH,
+    Alternative,
+    CountNoise,
+    TestResult,
+    batch_size_for,
+    check_counts,
+    check_noise,
+    check_size,
+    fold_rate,
+    held_whole,
+    precision_for,
+    pvalue_at,
+    rounded_result,
+    rounding_of,
+    summed,
+    valid_count,
+    valid_size,
+)
+
+Method = Literal["distance", "unbiased"]
+SUMS_FOR_A_PVALUE = {"distance": 1, "unbiased": 13}
+"""The unbiased test searches for its second cut."""
+
+
+def binomial_test(
+    noisy_count: Real,
+    n: Real,
+    p: Real,
+    noise: CountNoise,
+    alternative: Alternative = "two-sided",
+    *,
+    method: Method = "distance",
+    sensitivity: Real = 1,
+) -> TestResult:
+    """Test whether the rate behind ``noisy_count = Binomial(n, rate) + noise`` is ``p``.
+
+    The p-value is exact. The one-sided tests are uniformly most powerful among all f-DP tests.
+    The two-sided p-value is ``P(|Z - np| >= |z - np|)``; ``method="unbiased"`` shifts the two
+    cuts so that no alternative is rejected less often than the null.
+
+    Args:
+        noisy_count: The count, with its noise.
+        n: The number of trials.
+        p: The rate under the null.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        alternative: "two-sided", or "less" or "greater" for the true rate.
+        method: "distance" or "unbiased", for a two-sided test.
+        sensitivity: What the noise is multiplied by.
+
+    >>> print(f"{jaxcnd.stats.binomial_test(18.4, 30, 0.5, jaxcnd.Tulap(1.0)).pvalue:.4f}")
+    0.2635
+    """
+    noise = check_noise(noise, sensitivity, alternative)
+    check_method(method, noise)
+    z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
+    broadcastable(noisy_count=z, n=n, p=p, noise=noise)
+    check_counts([noise], noisy_count=(z, n))
+    z, n = held_whole(noise, z), held_whole(noise, n)
+    args = z, n, *fold_rate(p), rounding_of(p), noise
+    return entry.run(
+        _test,
+        *args,
+        precision=precision_for(args, data=[z], sizes=[n]),
+        narrow=rounded_result,
+        numpy_up_to=numpy_batch(n, SUMS_FOR_A_PVALUE[method]),
+        alternative=alternative,
+        method=method,
+        together=batch_size_for(n, BATCH),
+    )
+
+
+def check_method(method: Method, noise: Noise) -> None:
+    one_of("method", method, get_args(Method))
+    if method == "unbiased" and is_whole(noise):
+        raise ValueError('method="unbiased" needs cuts between counts, so not a DiscreteCND.')
+
+
+def _log_sensitivity(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
+    """Return the log of the slope in ``p`` of ``P(Z - np > cut)``, up to a constant."""
+
+    def term(params: Any, count: Array) -> Array:
+        tail, n, p, cut = params
+        gap = xp.abs(pmf.deviation(count, n, p) + 0.5 - cut)
+        near, far = tail.cdf(xp.stack([0.5 - gap, -0.5 - gap]))
+        return pmf.binomial_pmf(count, n - 1, p) * (near - far)
+
+    slope = pmf.sum_around(term, (tail, n, p, cut), n * p, pmf.reach(n, p, cut) + 1)
+    return special.safe_log(slope)
+
+
+def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Array, Array]:
+    """Pair ``distance`` with the cut that makes the power flat at ``p``."""
+
+    def chord_fall(params: Any, cut: Array) -> Array:
+        # The sensitivity is unimodal, so the slope of this chord changes sign at the partner only.
+        tail, n, p, distance, level = params
+        least = special.eps(cut) ** 0.5 * (1 + xp.abs(distance))
+        cut = xp.where(xp.abs(cut - distance) < least, distance + least, cut)
+        return (level - _log_sensitivity(tail, n, p, cut)) / (cut - distance)
+
+    level = _log_sensitivity(tail, n, p, distance)
+    # Skew can put the partner further out than the cut, but not by this much.
+    far = 3 * xp.abs(distance) + 10
+    possible = xp.isfinite(level)
+    params = tail, n, p, distance, xp.where(possible, level, 0.0)
+    partner, _ = roots.solve(chord_fall, params, -far, far, special.eps(p) ** 0.75)
+    partner = xp.where(possible, partner, -xp.sign(distance) * xp.inf)
+    return xp.minimum(distance, partner), xp.maximum(distance, partner)
+
+
+def binomial_pvalue(null: NoisyCount, z: Array, alternative: Alternative, method: Method) -> Array:
+    """Where the null's sign is negative, ``z`` is the count of failures."""
+    tail, n, p, sign, _ = null
+    distance = pmf.deviation(z, n, p)
+    if method == "unbiased" and alternative == "two-sided":
+        return NoisyCount(tail, n, p).outside(*_unbiased_cuts(tail, n, p, distance))
+    return pvalue_at(null, sign * distance, alternative)
+
+
+def _test(
+    z: Array,
+    n: Array,
+    p: Array,
+    sign: Array,
+    unit: Array,
+    noise: Noise,
+    alternative: Alternative,
+    method: Method,
+    together: int | None,
+) -> TestResult:
+    def one(tail: Tail, z: Array, n: Array, p: Array, sign: Array) -> Array:
+        null = NoisyCount(tail, n, p, sign, unit)
+        return binomial_pvalue(null, xp.where(sign < 0, n - z, z), alternative, method)
+
+    tail = tail_of(noise, z)
+    ok = valid_size(n) & PROBABILITY.contains(p) & valid_count(tail, z)
+    safe = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
+    return summed(
+        z / n, poison(pytrees.map_members(one, tail, z, *safe, sign, batch_size=together), ok)
+    )

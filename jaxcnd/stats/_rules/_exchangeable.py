@@ -1,0 +1,181 @@
+"""Most powerful tests for exchangeable binary data, under any null distribution of the sum.
+
+Runs in NumPy or JAX.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._checks import LEVEL, Real, real
+from jaxcnd._jax import entry, pytrees
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import jit
+from jaxcnd._jax.pytrees import Node
+from jaxcnd.noise import Noise, Tail, tail_of
+from jaxcnd.stats._shared import (
+    BATCH,
+    Alternative,
+    CountNoise,
+    TestResult,
+    check_counts,
+    check_noise,
+    check_pmf,
+    critical_cuts,
+    held_whole,
+    precision_for,
+    pvalue_at,
+    rejection,
+    rounded_result,
+    summed,
+    valid_count,
+    valid_pmf,
+)
+
+_PMF_ERROR = 1e-4, 1e-7
+"""By the caller's precision, the relative error of a pmf that was computed from log-gammas."""
+
+
+def exchangeable_test(
+    noisy_count: Real,
+    null_pmf: Real,
+    noise: CountNoise,
+    alternative: Alternative = "two-sided",
+    *,
+    sensitivity: Real = 1,
+) -> TestResult:
+    """Test whether the count behind ``noisy_count`` follows ``null_pmf``, given over 0..n.
+
+    The p-value is exact. A one-sided test is the most powerful f-DP test against every
+    alternative whose likelihood ratio is monotone in that direction. The two-sided test uses the
+    distance from the null mean.
+
+    Args:
+        noisy_count: The count, with its noise.
+        null_pmf: The chance of each true count under the null, on a last axis.
+        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        alternative: "two-sided", or "less" or "greater" for the count.
+        sensitivity: What the noise is multiplied by.
+
+    >>> result = jaxcnd.stats.exchangeable_test(1.0, [0.25, 0.5, 0.25], jaxcnd.Tulap(1), "greater")
+    >>> print(f"{result.pvalue:.2f}")
+    0.50
+    """
+    noise = check_noise(noise, sensitivity, alternative)
+    null = _Pmf(check_pmf("null_pmf", null_pmf))
+    z, n = held_whole(noise, real("noisy_count", noisy_count)), np.shape(null.pmf)[-1] - 1
+    check_counts([noise], noisy_count=(z, n))
+    args = z, null, noise
+    return entry.run(
+        _test,
+        *args,
+        precision=precision_for(args, data=[z], sizes=[n]),
+        narrow=rounded_result,
+        numpy_up_to=entry.FEW,
+        alternative=alternative,
+    )
+
+
+def exchangeable_rule(
+    null_pmf: Real,
+    noise: CountNoise,
+    alpha: Real = 0.05,
+    alternative: Alternative = "two-sided",
+    *,
+    sensitivity: Real = 1,
+) -> Array:
+    """Return the chance that ``exchangeable_test`` rejects at each true count, on a last axis."""
+    noise = check_noise(noise, sensitivity, alternative)
+    null = _Pmf(check_pmf("null_pmf", null_pmf))
+    args = null, noise, LEVEL.check("alpha", alpha)
+    return entry.run(
+        _rule,
+        *args,
+        precision=precision_for(args, data=[null.pmf]),
+        numpy_up_to=entry.FEW,
+        alternative=alternative,
+    )
+
+
+def exchangeable_power(
+    null_pmf: Real,
+    true_pmf: Real,
+    noise: CountNoise,
+    alpha: Real = 0.05,
+    alternative: Alternative = "two-sided",
+    *,
+    sensitivity: Real = 1,
+) -> Array:
+    """Return the exact chance that ``exchangeable_test`` rejects when ``true_pmf`` holds."""
+    rule = exchangeable_rule(null_pmf, noise, alpha, alternative, sensitivity=sensitivity)
+    true_pmf = check_pmf("true_pmf", true_pmf)
+    if np.shape(true_pmf)[-1] != rule.shape[-1]:
+        raise ValueError(
+            f"true_pmf must have {rule.shape[-1]} entries, like null_pmf, got "
+            f"{np.shape(true_pmf)[-1]}."
+        )
+    return _chance_of_rejecting(rule, true_pmf)
+
+
+@jit
+def _chance_of_rejecting(rule: Array, pmf: Array) -> Array:
+    return poison(jnp.sum(rule * pmf, axis=-1), valid_pmf(pmf))
+
+
+class _Pmf(Node):
+    pmf: Array
+    error: float
+    _vectors = ("pmf",)
+    _runs_in_numpy = True
+
+    def __init__(self, pmf: Array) -> None:
+        self.pmf, self.error = pmf, _PMF_ERROR[int(pmf.dtype == np.float64)]
+
+
+class _NoisySum(NamedTuple):
+    """A count with this pmf, plus noise."""
+
+    tail: Tail
+    pmf: Array
+    mean: Array
+    doubt: Array
+
+    @classmethod
+    def of(cls, tail: Tail, null: _Pmf) -> "_NoisySum":
+        counts = xp.arange(null.pmf.size, dtype=null.pmf.dtype)
+        rough = xp.sum(counts * null.pmf)
+        # Measured from nearby, the mean takes the pmf's error times its spread, not its size.
+        moments = (counts - rough) * null.pmf
+        return cls(tail, null.pmf, rough + moments.sum(), 2 * null.error * xp.abs(moments).sum())
+
+    def is_valid(self) -> Array:
+        return valid_pmf(self.pmf) & self.tail.valid()
+
+    def rule(self, below: Array | None, above: Array | None) -> Array:
+        counts = xp.arange(self.pmf.size, dtype=self.pmf.dtype)
+        return rejection(self.tail, counts - self.mean, below, above)
+
+    def outside(self, below: Array | None, above: Array | None) -> Array:
+        return xp.sum(self.pmf * self.rule(below, above))
+
+
+def _test(z: Array, null: _Pmf, noise: Noise, alternative: Alternative) -> TestResult:
+    def one(tail: Tail, null: _Pmf, z: Array) -> Array:
+        noisy = _NoisySum.of(tail, null)
+        pvalue = pvalue_at(noisy, z - noisy.mean, alternative)
+        return poison(pvalue, noisy.is_valid() & valid_count(tail, z))
+
+    together = max(1, 64 * BATCH // null.pmf.shape[-1])
+    return summed(z, pytrees.map_members(one, tail_of(noise, z), null, z, batch_size=together))
+
+
+def _rule(null: _Pmf, noise: Noise, alpha: Array, alternative: Alternative) -> Array:
+    def one(tail: Tail, null: _Pmf, alpha: Array) -> Array:
+        noisy, reach = _NoisySum.of(tail, null), xp.full_like(alpha, null.pmf.size)
+        rule = noisy.rule(*critical_cuts(noisy, alpha, reach, alternative))
+        return poison(rule, noisy.is_valid() & LEVEL.contains(alpha))
+
+    return pytrees.map_members(one, tail_of(noise, alpha), null, alpha)

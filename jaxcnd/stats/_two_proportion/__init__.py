@@ -1,0 +1,1 @@
+"""The test of two proportions, with its interval, power and sample size."""

@@ -1,0 +1,147 @@
+"""Test the difference of two proportions, from two noisy counts.
+
+Runs in NumPy or JAX.
+"""
+
+import functools
+from typing import Literal, get_args
+
+import numpy as np
+from jax import Array
+
+from jaxcnd._checks import LEVEL, Real, broadcastable, one_of
+from jaxcnd._jax import entry
+from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._math import special
+from jaxcnd.noise import is_whole
+from jaxcnd.stats._inversion import (
+    Design,
+    Estimate,
+    Route,
+    both_tails,
+    for_each_design,
+    null_rates,
+    pvalue_from,
+)
+from jaxcnd.stats._shared import (
+    DIFFERENCE,
+    Alternative,
+    GroupNoise,
+    PerGroup,
+    TestResult,
+    check_counts,
+    check_group_noise,
+    check_groups,
+    precision_for,
+    rounded_result,
+)
+from jaxcnd.stats._two_proportion._berger_boos import berger_boos
+
+Method = Literal["inversion", "berger-boos"]
+_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE, _SMALLEST_PVALUE = (1e-4, 1e-6), 1e-3, 1e-30
+"""What ``converged`` promises: by precision, and in float64 down to the smallest p-value."""
+_WHOLE_SLACK = 4
+"""With whole noise a p-value combines three tails, whose errors add up."""
+
+
+def two_proportion_test(
+    noisy_x: Real,
+    n: Real,
+    noisy_y: Real,
+    m: Real,
+    noise: GroupNoise,
+    alternative: Alternative = "two-sided",
+    *,
+    method: Method = "inversion",
+    gamma: Real = 1e-4,
+    difference: Real = 0.0,
+    sensitivity: Real = 1,
+) -> TestResult:
+    """Test whether the first rate minus the second is ``difference``, from a count for each.
+
+    Each count has its own draw of ``noise``, which may be a pair, times ``sensitivity``. The
+    statistic is ``noisy_x / n - noisy_y / m``, and "less" says that the true difference is lower.
+    Method "inversion" takes its exact distribution at the pooled estimate of the rates, which is
+    very nearly valid. Method "berger-boos" is valid at every sample size: it takes the largest
+    p-value over a ``1 - gamma`` interval for the pooled rate, and adds ``gamma``. Neither allows
+    repeated looks as data arrive.
+
+    >>> result = jaxcnd.stats.two_proportion_test(10.3, 30, 19.7, 30, jaxcnd.Tulap(0.1), "less")
+    >>> print(f"{result.pvalue:.4f}")
+    0.2936
+    """
+    noises = check_group_noise(noise, sensitivity, alternative)
+    one_of("method", method, get_args(Method))
+    x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
+    gamma, difference = LEVEL.check("gamma", gamma), DIFFERENCE.check("difference", difference)
+    broadcastable(x=x, n=n, y=y, m=m, noise=noises, gamma=gamma, difference=difference)
+    check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
+    args = x, n, y, m, noises, gamma, difference
+    return entry.run(
+        _test,
+        *args,
+        precision=precision_for(args, data=[x, y], sizes=[n, m]),
+        narrow=rounded_result,
+        numpy_up_to=1,
+        alternative=alternative,
+        method=method,
+        balanced=_is_balanced(n, m, difference),
+    )
+
+
+def _is_balanced(n: Array, m: Array, difference: Array) -> bool | None:
+    if is_traced(difference) or np.any(difference):
+        return False
+    equal = None if is_traced(n, m) else np.equal(n, m)
+    return None if equal is None or equal.any() != equal.all() else bool(equal.all())
+
+
+def _inversion(
+    _: PerGroup,
+    design: Design,
+    x: Array,
+    y: Array,
+    gamma: Array,
+    difference: Array,
+    alternative: Alternative,
+    route: Route,
+) -> Estimate:
+    n, m = design.n, design.m
+    # Counting failures only flips the statistic's sign, and keeps a rate near 1 accurate.
+    mirrored = 2 * (x + y) > n + m
+    x, y = xp.where(mirrored, n - x, x), xp.where(mirrored, m - y, y)
+    difference = xp.where(mirrored, -difference, difference)
+    rates = null_rates(design, (x + y) / (n + m), difference)
+    less, greater = both_tails(route, design, rates, x / n - y / m - difference)
+    return pvalue_from(greater.where(mirrored, less), less.where(mirrored, greater), alternative)
+
+
+def _test(
+    x: Array,
+    n: Array,
+    y: Array,
+    m: Array,
+    noises: PerGroup,
+    gamma: Array,
+    difference: Array,
+    alternative: Alternative,
+    method: Method,
+    balanced: bool | None,
+) -> TestResult:
+    fn = functools.partial(
+        _inversion if method == "inversion" else berger_boos,
+        alternative=alternative,
+        route=Route(balanced, relative=method == "inversion"),
+    )
+    possible = DIFFERENCE.contains(difference)
+    arguments = noises, x, n, y, m, gamma, xp.where(possible, difference, 0.0)
+    (pvalue, error), ok = for_each_design(lambda *a: tuple(fn(*a)), *arguments)
+    ok = xp.broadcast_to(ok & possible, pvalue.shape)
+    judged = error / _WHOLE_SLACK if any(map(is_whole, noises.each)) else error
+    converged = judged <= special.by_precision(x, *_ABSOLUTE_TOLERANCE)
+    if method == "inversion" and x.dtype == xp.float64:
+        converged &= (judged <= _RELATIVE_TOLERANCE * pvalue) | (pvalue + error < _SMALLEST_PVALUE)
+    statistic = xp.broadcast_to(x / n - y / m, ok.shape)
+    return TestResult(statistic, poison(pvalue, ok), error, converged & ok)
