@@ -5,7 +5,7 @@ import dataclasses
 import importlib
 import numbers
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -118,6 +118,29 @@ POSITIVE = Domain("be positive and finite", lambda x: (x > 0) & (x < np.inf))
 PROBABILITY = Domain("lie in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 LEVEL = Domain("lie strictly between 0 and 1", lambda x: (x > 0) & (x < 1))
 COUNT = Domain("be a positive whole number", lambda x: (x >= 1) & (x < np.inf) & (x == x.round()))
+
+
+class Pmf(NamedTuple):
+    """Distributions on finitely many outcomes, whose sums may be ``slack`` away from 1."""
+
+    slack: float
+
+    def check(self, name: str, pmf: Real, axes: int = 1) -> Array:
+        """Return ``pmf`` as floating point. Each distribution lies along the last ``axes`` axes."""
+        pmf = PROBABILITY.check(name, pmf)
+        if np.ndim(pmf) < max(axes, 1):
+            raise ValueError(
+                f"{name} must hold a probability for each outcome, got shape {np.shape(pmf)}."
+            )
+        if not is_traced(pmf):
+            totals = np.asarray(pmf, np.float64).sum(axis=tuple(range(-axes, 0)))
+            if np.any(off := np.abs(totals - 1) > self.slack):
+                raise ValueError(f"{name} must sum to 1, got a sum of {totals[off].flat[0]:.8g}.")
+        return pmf
+
+    def contains(self, pmf: Array) -> Array:
+        """Leave room for the rounding of a traced sum, so that all that was checked passes."""
+        return (pmf >= 0).all(axis=-1) & (abs(pmf.sum(axis=-1) - 1) <= 4 * self.slack)
 
 
 def finite_bounds(bounds: Any) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._envelope import LARGEST_EPSILON
 from jaxcnd.accounting._from_renyi import concentrated, from_renyi
 from jaxcnd.accounting._mixtures import RandomShift
-from jaxcnd.accounting._pmfs import check_pmf, from_pmfs
+from jaxcnd.accounting._pmfs import PMF, from_pmfs
 from jaxcnd.accounting._sgd import Sampling, Scheme
 from jaxcnd.accounting._steps import Step
 from jaxcnd.tradeoffs import (
@@ -166,7 +166,7 @@ def _randomised_response(event: Any, neighbours: str) -> Tradeoff:
 
 def _mixture(event: Any, neighbours: str) -> Tradeoff:
     shifts = NON_NEGATIVE.check("sensitivities", list(event.sensitivities))
-    weights = check_pmf("sampling_probs", list(event.sampling_probs))
+    weights = PMF.check("sampling_probs", list(event.sampling_probs))
     if shifts.shape != weights.shape:
         raise ValueError("sensitivities and sampling_probs must have the same length.")
     if _is_zero(event.standard_deviation):

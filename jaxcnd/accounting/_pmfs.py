@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._checks import PROBABILITY, Real, broadcastable
+from jaxcnd._checks import Pmf, Real, broadcastable
 from jaxcnd._jax import pytrees
-from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import special
 from jaxcnd.accounting._base import Accounted
 from jaxcnd.accounting._lines import Lines
 from jaxcnd.accounting._steps import Lopsided
 from jaxcnd.tradeoffs import SteepestLine, Tradeoff
 
-_SUM_SLACK = 1e-6
-"""How far from 1 a pmf may sum, as one made in float32 does."""
+PMF = Pmf(slack=1e-6)
+"""A pmf that was made in float32 sums this near to 1."""
 _TIE_UNITS = 64
 """Two directions this many units of rounding apart are equal."""
 _SHOWN = 6
@@ -37,7 +36,7 @@ def from_pmfs(without: Real, with_record: Real) -> Tradeoff:
     >>> print(f"{f.epsilon_at(0):.4f}")
     1.0986
     """
-    pmfs = [check_pmf("without", without), check_pmf("with_record", with_record)]
+    pmfs = [PMF.check("without", without), PMF.check("with_record", with_record)]
     first, second = (pmf.shape[-1] for pmf in pmfs)
     if first != second:
         raise ValueError(
@@ -45,17 +44,6 @@ def from_pmfs(without: Real, with_record: Real) -> Tradeoff:
         )
     broadcastable(without=pmfs[0], with_record=pmfs[1])
     return Pair(*pmfs)
-
-
-def check_pmf(name: str, pmf: Real) -> Array:
-    pmf = PROBABILITY.check(name, pmf)
-    if not np.ndim(pmf):
-        raise ValueError(f"{name} must hold a chance for each output, got one number.")
-    if not is_traced(pmf):
-        totals = np.asarray(pmf, np.float64).sum(axis=-1)
-        if np.any(off := np.abs(totals - 1) > _SUM_SLACK):
-            raise ValueError(f"{name} must sum to 1, got a sum of {totals[off].flat[0]:.9g}.")
-    return pmf
 
 
 class Chances(NamedTuple):
@@ -130,10 +118,7 @@ class Pair(Lopsided, Accounted):
             return f"from_pmfs({self.without}, {self.with_record})"
 
     def _valid(self) -> Array:
-        def is_pmf(pmf: Array) -> Array:
-            return (pmf >= 0).all(axis=-1) & (jnp.abs(pmf.sum(axis=-1) - 1) <= 4 * _SUM_SLACK)
-
-        return is_pmf(self.without) & is_pmf(self.with_record)
+        return PMF.contains(self.without) & PMF.contains(self.with_record)
 
     def _chances(self) -> Chances:
         """Return the chances with the record against those without it."""

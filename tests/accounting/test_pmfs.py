@@ -171,7 +171,7 @@ def test_bad_pmfs():
         ([1.1, -0.1], [0.5, 0.5], "without must lie in"),
         ([0.5, 0.5], [0.2, 0.3, 0.5], "same length"),
         ([0.5, 0.5], [0.5, 0.4999], "with_record must sum to 1"),
-        (1.0, 1.0, "for each output"),
+        (1.0, 1.0, "for each outcome"),
         (np.full((2, 2), 0.5), np.full((3, 2), 0.5), "broadcast"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -16,7 +16,7 @@ from numpy.polynomial.chebyshev import chebder
 
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
-from jaxcnd._math import special
+from jaxcnd._math import linalg, special
 from jaxcnd.noise._tabulate._series import Series, position
 from jaxcnd.noise._tails._recursion import Recursion
 from jaxcnd.tradeoffs import Tradeoff
@@ -108,20 +108,16 @@ def _basis(t: Array, terms: int) -> Array:
 
 
 def _least_squares(rows: Array, targets: Array, ridge: Array, decay: Array) -> Array:
-    """Solve by modified Gram-Schmidt. LAPACK's QR can deadlock under ``vmap`` on a CPU."""
+    """Solve with a ridge that grows by ``decay`` from one coefficient to the next."""
     terms = rows.shape[1]
     ridges = xlax.stop_gradient(ridge) * decay ** xp.arange(terms, dtype=rows.dtype)
     columns = xp.concatenate([rows.T, xp.diag(ridges)], axis=1)
     # Columns of unit size keep their products, and those of their derivatives, in range.
     columns = columns / xlax.stop_gradient(xp.abs(columns).max(axis=1, keepdims=True))
     system = xp.concatenate([columns, xp.pad(targets, (0, terms))[None]])
-
-    def remove(k: Array, system: Array) -> Array:
-        overlaps = special.matmul(system, system[k])
-        return system - xp.outer(overlaps / overlaps[k], system[k])
-
+    system, _ = linalg.gram_schmidt(system, terms, xp.zeros_like(ridges), None)
     # What is left of the targets is the residual, whose last entries are the ridge's pull.
-    return -xlax.fori_loop(0, terms, remove, system)[-1, -terms:] / ridges
+    return -system[-1, -terms:] / ridges
 
 
 def _fit(

@@ -1,6 +1,5 @@
 """Simulate at many parameters with the same keys, and rank the observed release among them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcnd._checks import Real
-from jaxcnd._jax import internals, platforms, xlax
-from jaxcnd._math import special
+from jaxcnd._jax import internals, platforms
+from jaxcnd._math import linalg, special
 from jaxcnd.stats._repro._draws import drawn_once
 
 Simulate = Callable[[Array, Array], Real]
@@ -30,8 +29,6 @@ _ROUNDING_UNITS = 16
 """About what a simulator's own few sums and products lose, so a smaller spread is no spread."""
 _MOST_FRACTION = 0.9
 """A standing's fraction stays clear of the next whole number, which it must not round up to."""
-_MOST_UNROLLED = 6
-"""A short loop is quicker written out, and a long one compiles too slowly that way."""
 
 
 class Fit(NamedTuple):
@@ -140,26 +137,11 @@ def _centred(rows: Array, kept: Array) -> tuple[Array, Array]:
 
 
 def whiten(rows: Array) -> tuple[Array, Array]:
-    """Make rows orthonormal, or zero if they depend on others. Also return the matrix that does.
-
-    This is Gram-Schmidt's process: LAPACK refuses a singular matrix, and can deadlock in ``vmap``.
-    """
+    """Make rows orthonormal, or zero if they depend on others, and return a matrix that does."""
     count, largest = len(rows), jnp.abs(rows).max(axis=1, keepdims=True)
     scale = 1 / jnp.where(largest > 0, largest, 1.0)
     floor = special.by_precision(rows, *_DEPENDENT) * jnp.sum((rows * scale) ** 2, axis=1)
-
-    def remove(i: Array | int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        overlaps = jnp.sum(state[0] * state[0][i], axis=1)
-        shrink = jnp.where(overlaps[i] > floor[i], lax.rsqrt(overlaps[i]), 0.0)
-        index = jnp.arange(count)
-        taken = jnp.where(index > i, overlaps * shrink**2, 0.0)[:, None]
-        kept = jnp.where(index == i, shrink, 1.0)[:, None]
-        return kept * state[0] - taken * state[0][i], kept * state[1] - taken * state[1][i]
-
-    state = rows * scale, jnp.eye(count, dtype=rows.dtype) * scale
-    if count > _MOST_UNROLLED:
-        return xlax.fori_loop(0, count, remove, state)
-    return functools.reduce(lambda state, i: remove(i, state), range(count), state)
+    return linalg.gram_schmidt(rows * scale, count, floor, jnp.eye(count, dtype=rows.dtype) * scale)
 
 
 def _standing(depths: Array) -> Array:

@@ -18,12 +18,12 @@ from jaxcnd._jax.pytrees import Node
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._shared import (
     BATCH,
+    PMF,
     Alternative,
     CountNoise,
     TestResult,
     check_counts,
     check_noise,
-    check_pmf,
     critical_cuts,
     held_whole,
     precision_for,
@@ -32,7 +32,6 @@ from jaxcnd.stats._shared import (
     rounded_result,
     summed,
     valid_count,
-    valid_pmf,
 )
 
 _PMF_ERROR = 1e-4, 1e-7
@@ -65,7 +64,7 @@ def exchangeable_test(
     0.50
     """
     noise = check_noise(noise, sensitivity, alternative)
-    null = _Pmf(check_pmf("null_pmf", null_pmf))
+    null = _Pmf(PMF.check("null_pmf", null_pmf))
     z, n = held_whole(noise, real("noisy_count", noisy_count)), np.shape(null.pmf)[-1] - 1
     check_counts([noise], noisy_count=(z, n))
     args = z, null, noise
@@ -89,7 +88,7 @@ def exchangeable_rule(
 ) -> Array:
     """Return the chance that ``exchangeable_test`` rejects at each true count, on a last axis."""
     noise = check_noise(noise, sensitivity, alternative)
-    null = _Pmf(check_pmf("null_pmf", null_pmf))
+    null = _Pmf(PMF.check("null_pmf", null_pmf))
     args = null, noise, LEVEL.check("alpha", alpha)
     return entry.run(
         _rule,
@@ -111,7 +110,7 @@ def exchangeable_power(
 ) -> Array:
     """Return the exact chance that ``exchangeable_test`` rejects when ``true_pmf`` holds."""
     rule = exchangeable_rule(null_pmf, noise, alpha, alternative, sensitivity=sensitivity)
-    true_pmf = check_pmf("true_pmf", true_pmf)
+    true_pmf = PMF.check("true_pmf", true_pmf)
     if np.shape(true_pmf)[-1] != rule.shape[-1]:
         raise ValueError(
             f"true_pmf must have {rule.shape[-1]} entries, like null_pmf, got "
@@ -122,7 +121,7 @@ def exchangeable_power(
 
 @jit
 def _chance_of_rejecting(rule: Array, pmf: Array) -> Array:
-    return poison(jnp.sum(rule * pmf, axis=-1), valid_pmf(pmf))
+    return poison(jnp.sum(rule * pmf, axis=-1), PMF.contains(pmf))
 
 
 class _Pmf(Node):
@@ -152,7 +151,7 @@ class _NoisySum(NamedTuple):
         return cls(tail, null.pmf, rough + moments.sum(), 2 * null.error * xp.abs(moments).sum())
 
     def is_valid(self) -> Array:
-        return valid_pmf(self.pmf) & self.tail.valid()
+        return PMF.contains(self.pmf) & self.tail.valid()
 
     def rule(self, below: Array | None, above: Array | None) -> Array:
         counts = xp.arange(self.pmf.size, dtype=self.pmf.dtype)

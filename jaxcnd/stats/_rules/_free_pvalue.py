@@ -9,7 +9,7 @@ from jaxcnd._jax import entry, pytrees, shards
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import bits, special
 from jaxcnd.noise import Noise, require_noise, tail_of
-from jaxcnd.stats._shared import BATCH, check_pmf, precision_for, valid_pmf
+from jaxcnd.stats._shared import BATCH, PMF, precision_for
 
 
 def free_statistic(key: Array, phi_x: Real, noise: Noise) -> Array:
@@ -33,7 +33,7 @@ def free_pvalue(statistic: Real, phi: Real, null_pmf: Real, noise: Noise) -> Arr
     """
     require_noise(noise)
     phi = PROBABILITY.check("phi", phi)
-    null_pmf = check_pmf("null_pmf", null_pmf, np.ndim(phi))
+    null_pmf = PMF.check("null_pmf", null_pmf, np.ndim(phi))
     if np.shape(null_pmf)[-np.ndim(phi) :] != np.shape(phi):
         raise ValueError(
             f"null_pmf must end in the shape of phi, {np.shape(phi)}, got {np.shape(null_pmf)}."
@@ -55,4 +55,4 @@ def _pvalue(statistic: Array, phi: Array, null: Array, noise: Noise) -> Array:
         return poison(jnp.sum(null * beyond, axis=1).max(), ok)
 
     pvalue = pytrees.map_members(one, noise, statistic, batch_size=max(1, 64 * BATCH // null.size))
-    return poison(special.at_most(pvalue, 1.0), valid_pmf(null).all())
+    return poison(special.at_most(pvalue, 1.0), PMF.contains(null).all())

@@ -9,7 +9,7 @@ from jaxcnd._jax import precision
 from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.stats._rules._is_private import adjacent_pairs
-from jaxcnd.stats._shared import check_pmf
+from jaxcnd.stats._shared import PMF
 from jaxcnd.tradeoffs import Tradeoff, power_and_slope, require
 
 _MAX_POINTS, _MAX_ROUNDS = 10_000, 100
@@ -43,8 +43,8 @@ def most_powerful_rule(
         raise TypeError("most_powerful_rule runs on the host, so its arguments cannot be traced.")
     require(f, "solve for the most powerful test", waive=("symmetric", "nontrivial"))
     shape = np.shape(real("true_pmf", true_pmf))
-    gain = np.asarray(check_pmf("true_pmf", true_pmf, len(shape)), np.float64).ravel()
-    null = np.asarray(check_pmf("null_pmf", null_pmf, len(shape)), np.float64)
+    gain = np.asarray(PMF.check("true_pmf", true_pmf, len(shape)), np.float64).ravel()
+    null = np.asarray(PMF.check("null_pmf", null_pmf, len(shape)), np.float64)
     if null.shape[-len(shape) :] != shape or f._shape:
         raise ValueError(
             f"null_pmf must end in the shape {shape}, got {null.shape}, and f must be one curve."

@@ -3,6 +3,7 @@
 from jaxcnd.stats._shared._arguments import (
     ALTERNATIVES,
     DIFFERENCE,
+    PMF,
     SIDES,
     Alternative,
     CountNoise,
@@ -11,13 +12,11 @@ from jaxcnd.stats._shared._arguments import (
     check_group_noise,
     check_groups,
     check_noise,
-    check_pmf,
     check_size,
     check_test,
     held_whole,
     largest_size,
     valid_count,
-    valid_pmf,
     valid_size,
 )
 from jaxcnd.stats._shared._per_group import PerGroup
@@ -48,6 +47,7 @@ __all__ = [
     "ALTERNATIVES",
     "BATCH",
     "DIFFERENCE",
+    "PMF",
     "SIDES",
     "Alternative",
     "CountNoise",
@@ -59,7 +59,6 @@ __all__ = [
     "check_group_noise",
     "check_groups",
     "check_noise",
-    "check_pmf",
     "check_size",
     "check_test",
     "critical_cuts",
@@ -84,7 +83,6 @@ __all__ = [
     "summed",
     "tie_slack",
     "valid_count",
-    "valid_pmf",
     "valid_size",
     "with_slope",
 ]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._checks import COUNT, PROBABILITY, Domain, Real, broadcastable, one_of, real
+from jaxcnd._checks import COUNT, Domain, Pmf, Real, broadcastable, one_of, real
 from jaxcnd._jax import derivatives, internals, precision
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.pytrees import is_traced
@@ -27,8 +27,8 @@ GroupNoise = CountNoise | tuple[CountNoise, CountNoise] | list[CountNoise]
 DIFFERENCE = Domain("lie strictly between -1 and 1", lambda x: (x > -1) & (x < 1))
 _LARGEST_SIZE = 2.0**24 - 64, 1e12
 """Float32 must still count a block of terms past the size. In float64 the time is the limit."""
-_PMF_SLACK = 1e-5
-"""How far from 1 a pmf may sum, as one made in float32 does."""
+PMF = Pmf(slack=1e-5)
+"""A long pmf that was made in float32 sums this near to 1."""
 _IMPLAUSIBLE = 1e-12
 """Rare enough that a study of a billion replicates seldom sees a false warning."""
 _REACH_ROUNDING = 1e-5
@@ -86,25 +86,6 @@ def check_groups(x: Real, n: Real, y: Real, m: Real) -> tuple[Array, Array, Arra
     x, n, y, m = real("noisy_x", x), check_size("n", n), real("noisy_y", y), check_size("m", m)
     broadcastable(x=x, n=n, y=y, m=m)
     return x, n, y, m
-
-
-def check_pmf(name: str, pmf: Real, axes: int = 1) -> Array:
-    """Check distributions that lie along the last ``axes`` axes."""
-    pmf = PROBABILITY.check(name, pmf)
-    if np.ndim(pmf) < max(axes, 1):
-        raise ValueError(
-            f"{name} must hold a probability for each outcome, got shape {np.shape(pmf)}."
-        )
-    if not is_traced(pmf):
-        totals = np.asarray(pmf, np.float64).sum(axis=tuple(range(-axes, 0)))
-        off = np.abs(totals - 1) > _PMF_SLACK
-        if off.any():
-            raise ValueError(f"{name} must sum to 1, got a sum of {totals[off].flat[0]:.7g}.")
-    return pmf
-
-
-def valid_pmf(pmf: Array) -> Array:
-    return (pmf >= 0).all(axis=-1) & (abs(pmf.sum(axis=-1) - 1) <= 2 * _PMF_SLACK)
 
 
 def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
