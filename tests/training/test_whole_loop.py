@@ -1,24 +1,32 @@
-"""examples/sharded_training.py, which test_shards.py runs in a process with four devices."""
+"""examples/sharded_training.py, on four devices."""
 
+import importlib
 import re
 
 import dp_accounting
 import jax
 import numpy as np
 import pytest
-import sharded_training as recipe
 from jax.flatten_util import ravel_pytree
 
 from jaxcnd import GaussianNoise, audit
 
 pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.devices(4),
     pytest.mark.usefixtures("float32", "usual_promotion"),
     pytest.mark.filterwarnings("ignore:optax.global_norm is deprecated"),
 ]
 CANARIES, GUESSES = 1000, 200
 
 
+def example():
+    """Import the example late: Orbax and Flax would add seconds to every collection."""
+    return importlib.import_module("sharded_training")
+
+
 def test_a_resumed_run_on_four_devices_is_the_unbroken_run_on_one(tmp_path, capsys):
+    recipe = example()
     data, (images, labels) = recipe.load()
     start = recipe.loss, recipe.MODEL.init(jax.random.key(0), images), data, recipe.NOISE, 0
     unbroken = recipe.train(*start, tmp_path / "one", jax.devices()[:1])
@@ -38,13 +46,14 @@ def test_a_resumed_run_on_four_devices_is_the_unbroken_run_on_one(tmp_path, caps
 
 def loss_with_canaries(params, batch):
     """A canary's whole gradient lies along a coordinate of its own."""
-    *example, canary = batch
+    *record, canary = batch
     planted = -10 * params["canaries"][canary[0]]
-    return jax.numpy.where(canary[0] < 0, recipe.loss(params["model"], example), planted)
+    return jax.numpy.where(canary[0] < 0, example().loss(params["model"], record), planted)
 
 
 @pytest.mark.parametrize(("share", "caught"), [(1, False), (1 / 4, True)])
 def test_canaries_catch_a_run_with_too_little_noise(share, caught, tmp_path):
+    recipe = example()
     (images, labels), _ = recipe.load()
     included = np.random.default_rng(0).random(CANARIES) < 0.5
     canary = np.r_[np.full(len(labels), -1), np.flatnonzero(included)]
