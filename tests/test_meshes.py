@@ -1,8 +1,9 @@
 """The public functions on four devices.
 
-A wrong layout shows as an error before XLA starts. So the functions that are slowest to compile are
-only lowered on most meshes, unless ``JAXCND_EVERY_MESH`` is set. An Auto mesh leaves layouts to
-XLA, so there they are left out.
+Every function runs on an Explicit mesh. Under ``shard_map`` and ``vmap``, those that are slowest to
+compile are only lowered, which is when a wrong layout shows as an error. An Auto mesh leaves
+layouts to XLA, so lowering would show nothing and they are left out. Set ``JAXCND_EVERY_MESH`` to
+run them all everywhere. docs/simulation.md tells users the same, and must be kept in step.
 """
 
 import functools
@@ -33,10 +34,7 @@ SLOW_TO_COMPILE = (
     *("a callable", "a traced fit"),
     *("nonprivate", "semiprivate", "plugin", "bootstrap"),
 )
-ALWAYS_RUN = {("binomial_test", way) for way in WAYS} | {
-    ("two_proportion_test", "explicit"),
-    ("dp_sgd", "shard_map"),
-}
+ALWAYS_RUN = {("binomial_test", "auto"), ("binomial_test", "shard_map"), ("dp_sgd", "shard_map")}
 
 
 def mesh_of(kind=AxisType.Explicit):
@@ -62,7 +60,7 @@ def slopes(fn):
 
 def is_run(name, way):
     is_chosen = (name, way) in ALWAYS_RUN or "JAXCND_EVERY_MESH" in os.environ
-    return is_chosen or not name.startswith(SLOW_TO_COMPILE)
+    return way == "explicit" or is_chosen or not name.startswith(SLOW_TO_COMPILE)
 
 
 def check(name, way, split, args, whole):
