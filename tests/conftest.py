@@ -4,9 +4,6 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# These need four devices, and run in processes of their own.
-collect_ignore = ["on_meshes.py", "training/on_four_devices.py", "training/whole_loop.py"]
-
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -1,6 +1,6 @@
 """Every public array function, as a function of a vector in (0, 1) with a result for each element.
 
-on_meshes.py shards these, and benchmarks/accelerators.py compiles them for a GPU and a TPU.
+test_meshes.py shards these, and benchmarks/accelerators.py compiles them for a GPU and a TPU.
 """
 
 import functools
