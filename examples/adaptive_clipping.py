@@ -15,7 +15,7 @@ import optax
 import jaxcnd
 from jaxcnd import accounting, training
 
-GRADIENT_NOISE, COUNT_NOISE = jaxcnd.GaussianNoise(0.45), jaxcnd.Tulap(0.1)
+GRADIENT_NOISE, COUNT_NOISE = jaxcnd.GaussianNoise(sigma=2.2), jaxcnd.Tulap(0.1)
 BATCH, ADAPTATION_RATE = digits.RATE * digits.EXAMPLES, 0.1
 
 

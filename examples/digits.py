@@ -77,7 +77,7 @@ def main():
     data, held_out = load()
     # The seed is fixed to make the example repeatable. A real run keeps its key secret.
     score = accuracy(train_privately(jax.random.key(0), noise, data), held_out)
-    print(f"noise multiplier {1 / noise.tradeoff.mu:.3f}, test accuracy {score:.3f}")
+    print(f"noise multiplier {noise.sigma:.3f}, test accuracy {score:.3f}")
     print(f"epsilon {spent.epsilon_at(DELTA):.4f} at delta {DELTA}; neighbours {spent.neighbours}")
     return noise, score
 

@@ -20,7 +20,7 @@ def main():
     counts, (images, pixels) = inked.sum(axis=0), inked.shape
     noises = {
         "Tulap": jaxcnd.Tulap(EPSILON / pixels),
-        "Laplace": jaxcnd.LaplaceNoise(EPSILON / pixels),
+        "Laplace": jaxcnd.LaplaceNoise(scale=pixels / EPSILON),
         "l-infinity": jaxcnd.LinfNoise(EPSILON),
     }
     errors = {}

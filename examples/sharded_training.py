@@ -24,7 +24,7 @@ from jaxcnd import training
 
 RATE, STEPS, CLIP_NORM, LEARNING_RATE, DELTA = 0.1, 100, 1.0, 1.0, 1e-5
 SLOTS, MICROBATCH, SAVE_EVERY = 256, 64, 25
-NOISE = jaxcnd.GaussianNoise(1 / 2.0)
+NOISE = jaxcnd.GaussianNoise(sigma=2.0)
 MODEL = nn.Sequential([nn.Dense(32), nn.tanh, nn.Dense(10)])
 
 

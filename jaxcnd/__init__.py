@@ -26,7 +26,7 @@ from jaxcnd.tradeoffs import (
     check_tradeoff,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CND",

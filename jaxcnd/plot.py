@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 __all__ = ["audit", "cdf", "density", "tradeoff"]
 
+_LONGEST_LABEL = 56
+"""A longer repr would crowd the legend, so the class's name stands in."""
 _NEAR_ZERO = np.geomspace(1e-7, 1e-2, 60)
 _ALPHA = np.unique(np.r_[np.linspace(0, 1, 501), _NEAR_ZERO, 1 - _NEAR_ZERO])
 
@@ -121,7 +123,7 @@ def _curves(
         )
     for i, node in enumerate(nodes):
         y = np.asarray(getattr(node, method)(x.reshape(-1, *[1] * len(node._shape))))
-        text = repr(node) if len(repr(node)) <= 48 else type(node).__name__
+        text = repr(node) if len(repr(node)) <= _LONGEST_LABEL else type(node).__name__
         first, *rest = ax.plot(
             x, y.reshape(x.size, -1), **{"label": text if labels is None else labels[i]} | style
         )

@@ -1,8 +1,14 @@
 """Gaussian and Laplace noise: the log-concave canonical noises of their own guarantees."""
 
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcnd._checks import Domain, Real
+from jaxcnd._jax import precision
+from jaxcnd._jax.derivatives import poison
 from jaxcnd._math.standard import Laplace, Normal
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._tails._base import Tail
@@ -10,6 +16,17 @@ from jaxcnd.noise._tails._shift import ScaledTail
 from jaxcnd.tradeoffs import GaussianDP, LaplaceDP
 
 ABOVE_ZERO = Domain("be above 0", lambda x: x > 0)
+_SCALE = Domain("be finite and at least 0", lambda x: (x >= 0) & (x < np.inf))
+
+
+class _Reciprocal:
+    """One over another attribute. Unlike a property, it lets a subclass store its own."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, noise: Noise | None, owner: type | None = None) -> Any:
+        return self if noise is None else _scale_from(getattr(noise, self.name))
 
 
 class GaussianNoise(Noise):
@@ -20,17 +37,18 @@ class GaussianNoise(Noise):
     """
 
     tradeoff: GaussianDP
+    sigma = _Reciprocal("mu")
     _runs_in_numpy = True
 
-    def __init__(self, mu: Real) -> None:
-        self.tradeoff = GaussianDP(ABOVE_ZERO.check("mu", mu))
+    def __init__(self, mu: Real | None = None, *, sigma: Real | None = None) -> None:
+        self.tradeoff = GaussianDP(_shift_from(mu=mu, sigma=sigma))
 
     @property
     def mu(self) -> Array:
         return self.tradeoff.mu
 
     def __repr__(self) -> str:
-        return f"GaussianNoise(mu={self.mu!r})"
+        return f"GaussianNoise({_show(self.mu, 'mu', 'sigma')})"
 
     def _tail(self, like: Array) -> Tail:
         return ScaledTail(Normal(), self.mu)
@@ -44,17 +62,67 @@ class LaplaceNoise(Noise):
     """
 
     tradeoff: LaplaceDP
+    scale = _Reciprocal("epsilon")
     _runs_in_numpy = True
 
-    def __init__(self, epsilon: Real) -> None:
-        self.tradeoff = LaplaceDP(ABOVE_ZERO.check("epsilon", epsilon))
+    def __init__(self, epsilon: Real | None = None, *, scale: Real | None = None) -> None:
+        self.tradeoff = LaplaceDP(_shift_from(epsilon=epsilon, scale=scale))
 
     @property
     def epsilon(self) -> Array:
         return self.tradeoff.epsilon
 
     def __repr__(self) -> str:
-        return f"LaplaceNoise(epsilon={self.epsilon!r})"
+        return f"LaplaceNoise({_show(self.epsilon, 'epsilon', 'scale')})"
 
     def _tail(self, like: Array) -> Tail:
         return ScaledTail(Laplace(), self.epsilon)
+
+
+def _shift_from(**given: Any) -> Array:
+    """Return mu or epsilon, given that or else the scale, in this order.
+
+    Only the shift is stored. Noise and guarantee both come from it, so rounding cannot part them.
+    """
+    (shift_name, shift), (scale_name, scale) = given.items()
+    if (shift is None) == (scale is None):
+        raise TypeError(
+            f"Give exactly one of {shift_name} and {scale_name}, which is 1 / {shift_name}, "
+            f"got {'neither' if shift is None else 'both'}."
+        )
+    if scale is None:
+        return ABOVE_ZERO.check(shift_name, shift)
+    scale = _SCALE.check(scale_name, scale)
+    shift = _reciprocal(scale)
+    return shift if precision.is_local(scale) else poison(shift, _SCALE.contains(scale))
+
+
+def _scale_from(shift: Any) -> Any:
+    scale = _reciprocal(shift)
+    if type(scale) is not float:
+        return scale
+    # 1 / (1 / 49) is not 49, so prefer a short decimal that has the same reciprocal.
+    short = float(f"{scale:.15g}")
+    return short if _reciprocal(short) == shift else scale
+
+
+def _reciprocal(x: Any) -> Any:
+    """Return ``1 / x`` in float32 at least, or NaN below zero. A concrete one compiles nothing."""
+    module: Any = np if precision.is_local(x) else jnp
+    is_python_number = type(x) is float or (getattr(x, "weak_type", False) and not np.ndim(x))
+    x = module.asarray(x)
+    x = x.astype(np.float32) if x.dtype.itemsize < 4 else x
+    with np.errstate(divide="ignore", over="ignore"):
+        # The absolute value keeps -0.0 from giving minus infinity.
+        result = module.where(x >= 0, 1.0, np.nan).astype(x.dtype) / abs(x)
+    if module is jnp:
+        return result
+    return float(result) if is_python_number else result[()]
+
+
+def _show(shift: Any, shift_name: str, scale_name: str) -> str:
+    """Leave out the scale of a leaf that is traced, sharded or no number, such as a label."""
+    is_array = isinstance(shift, np.generic | np.ndarray | Array) and precision.is_local(shift)
+    if not (isinstance(shift, float) or (is_array and jnp.issubdtype(shift.dtype, jnp.floating))):
+        return f"{shift_name}={shift!r}"
+    return f"{shift_name}={shift!r}, {scale_name}={_scale_from(shift)!r}"

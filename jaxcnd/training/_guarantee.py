@@ -51,7 +51,7 @@ def guarantee(
     it are those of ``accounting.dp_sgd``. The result's ``neighbours`` states its relation. The
     rate and the number of steps are treated as public, and so is a dataset size that they reveal.
 
-    >>> f = jaxcnd.training.guarantee(jaxcnd.GaussianNoise(0.5), steps=4)
+    >>> f = jaxcnd.training.guarantee(jaxcnd.GaussianNoise(sigma=2.0), steps=4)
     >>> print(f"{f.mu}, {f.neighbours}")
     1.0, add or remove one example
     """
