@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxcnd._checks import Real
-from jaxcnd.noise import Looped
+from jaxcnd.noise import RecursiveCND
 from jaxcnd.tradeoffs import Tradeoff
 
 __all__ = ["cdf", "quantile"]
@@ -15,7 +15,7 @@ def cdf(f: Tradeoff, x: Real) -> Array:
     >>> print(f"{jaxcnd.kernels.cdf(jaxcnd.LaplaceDP(1), -1.7):.5f}")
     0.08858
     """
-    return Looped(f).cdf(x)
+    return RecursiveCND(f).cdf(x)
 
 
 def quantile(f: Tradeoff, u: Real) -> Array:
@@ -24,4 +24,4 @@ def quantile(f: Tradeoff, u: Real) -> Array:
     >>> print(f"{jaxcnd.kernels.quantile(jaxcnd.LaplaceDP(1), 0.08858):.3f}")
     -1.700
     """
-    return Looped(f).quantile(u)
+    return RecursiveCND(f).quantile(u)

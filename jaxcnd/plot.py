@@ -84,11 +84,9 @@ def audit(
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    return (
-        require_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        if ax is None
-        else ax
-    )
+    if ax is None:
+        _, ax = require_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
 
 
 def _distribution(
@@ -101,9 +99,8 @@ def _distribution(
 ) -> "Axes":
     for noise in noises:
         require_noise(noise)
-    reach = (
-        1.15 * max((float(np.max(noise.quantile(0.998))) for noise in noises), default=1.0) or 1.0
-    )
+    widest = max((float(np.max(noise.quantile(0.998))) for noise in noises), default=1.0)
+    reach = 1.15 * widest or 1.0
     ax = _curves(_axes(ax), noises, method, np.linspace(-reach, reach, 2001), labels, style)
     ax.set(xlabel="x", ylabel=name)
     return ax

@@ -75,9 +75,8 @@ def histogram(
     progress: bool = True,
 ) -> Histogram:
     """Count each element of ``fn``'s result in the bins between ``edges``, as NumPy's does."""
-    run = Run(
-        fn, key, replicates, args, chunk_size, _bins_closed_left, _increasing("edges", edges, 2)
-    )
+    edges = _increasing("edges", edges, 2)
+    run = Run(fn, key, replicates, args, chunk_size, _bins_closed_left, edges)
     counts = run.summed(progress)
     parts = (slice(1, -2), 0, -2, -1)
     return Histogram(*(run.structure.unflatten([c[..., part] for c in counts]) for part in parts))
@@ -97,9 +96,8 @@ def ecdf(
 
     The points lie on a last axis. A NaN replicate makes that element's estimates NaN.
     """
-    run = Run(
-        fn, key, replicates, args, chunk_size, _bins_closed_right, _increasing("points", points, 1)
-    )
+    points = _increasing("points", points, 1)
+    run = Run(fn, key, replicates, args, chunk_size, _bins_closed_right, points)
     shares = [
         np.where(c[..., -1:] > 0, np.nan, np.cumsum(c[..., :-2], axis=-1) / run.replicates)
         for c in run.summed(progress)
@@ -122,14 +120,14 @@ def _increasing(name: str, values: Real, fewest: int) -> np.ndarray:
     return values
 
 
-def _moments(values: Array, live: Array, _: None) -> tuple[Array, Array, Array]:
+def _moments(values: Array, mask: Array, _: None) -> tuple[Array, Array, Array]:
     """Return a centre near the mean, and the sums of deviations from it and of their squares."""
     few = slice(_CENTRE_SAMPLE)
-    centre = jnp.sum(values[few], axis=0, where=live[few]) / jnp.maximum(live[few].sum(), 1)
+    centre = jnp.sum(values[few], axis=0, where=mask[few]) / jnp.maximum(mask[few].sum(), 1)
     # A short binary centre keeps the deviations of counts and indicators exact.
     short = lax.reduce_precision(centre, jnp.finfo(centre.dtype).nexp, _CENTRE_BITS)
     centre = jnp.where(jnp.isfinite(centre), short, 0.0)
-    deviations = jnp.where(live, values - centre, 0.0)
+    deviations = jnp.where(mask, values - centre, 0.0)
     return centre, deviations.sum(axis=0), (deviations**2).sum(axis=0)
 
 
@@ -143,21 +141,21 @@ def _merge(
     return total + centre * size + first, squares + second - first**2 / size + between
 
 
-def _tally(values: Array, live: Array, slot: Array, edges: Array) -> Array:
+def _tally(values: Array, mask: Array, slot: Array, edges: Array) -> Array:
     """Count slots along the first axis, with a last one for NaN."""
     slots, elements = edges.size + 2, math.prod(values.shape[1:])
     first_slots = slots * jnp.arange(elements).reshape(values.shape[1:])
     slot = first_slots + jnp.where(jnp.isnan(values), slots - 1, slot)
-    ones = jnp.broadcast_to(live, slot.shape).astype(np.int32)
+    ones = jnp.broadcast_to(mask, slot.shape).astype(np.int32)
     counts = jnp.zeros(elements * slots, np.int32).at[slot].add(ones)
     return counts.reshape(*values.shape[1:], slots)
 
 
-def _bins_closed_left(values: Array, live: Array, edges: Array) -> Array:
+def _bins_closed_left(values: Array, mask: Array, edges: Array) -> Array:
     slot = jnp.searchsorted(edges, values, side="right", method="scan_unrolled")
     # The last bin is closed on both sides.
-    return _tally(values, live, slot - (values == edges[-1]), edges)
+    return _tally(values, mask, slot - (values == edges[-1]), edges)
 
 
-def _bins_closed_right(values: Array, live: Array, edges: Array) -> Array:
-    return _tally(values, live, jnp.searchsorted(edges, values, method="scan_unrolled"), edges)
+def _bins_closed_right(values: Array, mask: Array, edges: Array) -> Array:
+    return _tally(values, mask, jnp.searchsorted(edges, values, method="scan_unrolled"), edges)

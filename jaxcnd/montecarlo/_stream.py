@@ -53,8 +53,8 @@ def _chunk(
             if jnp.iscomplexobj(values):
                 raise TypeError("fn must return real numbers. Return the two parts separately.")
             kept = values.dtype if values.dtype in (np.float32, np.float64) else float
-            live = (offset < span[2]).reshape(-1, *[1] * (values.ndim - 1))
-            parts = reduce(lax.optimization_barrier(values.astype(kept)), live, extra)
+            mask = (offset < span[2]).reshape(-1, *[1] * (values.ndim - 1))
+            parts = reduce(lax.optimization_barrier(values.astype(kept)), mask, extra)
             return jax.tree.map(
                 lambda x: x[None] if mesh is None else lax.all_gather(x, shards.REPLICATES_AXIS),
                 parts,

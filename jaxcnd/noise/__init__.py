@@ -1,32 +1,35 @@
 """Canonical noise distributions, and adding them to values."""
 
-from jaxcnd.noise._as_added import as_added, is_whole
-from jaxcnd.noise._base import Noise, draw, reach_of, require_noise, tail_of
-from jaxcnd.noise._canonical import CND, Looped, Tulap, require_noise_exists
+from jaxcnd.noise._as_added import as_added, is_whole, reach_of, tail_of
+from jaxcnd.noise._base import Noise, draw, require_noise
+from jaxcnd.noise._canonical import CND, RecursiveCND, Tulap, require_noise_exists
 from jaxcnd.noise._discrete import DiscreteCND
-from jaxcnd.noise._grain import is_too_coarse, width_of
-from jaxcnd.noise._linf import LinfNoise, in_cube, linf_radius
+from jaxcnd.noise._linf import LinfNoise
 from jaxcnd.noise._log_concave import LogConcaveCND
 from jaxcnd.noise._privatize import privatize
+from jaxcnd.noise._sampling import is_too_coarse
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
 from jaxcnd.noise._tabulate._series import Series
-from jaxcnd.noise._tabulate._table import Table, TabulatedNoise
+from jaxcnd.noise._tabulate._table import Table
+from jaxcnd.noise._tabulated import TabulatedNoise
 from jaxcnd.noise._tails._base import Mgf, Tail
 from jaxcnd.noise._tails._closed_forms import closed_form
 from jaxcnd.noise._tails._histogram import HistogramMgf
 from jaxcnd.noise._tails._shift import ShiftTail
+from jaxcnd.noise._vectors import AnyNoise, is_joint, norms_of, require_any_noise, vector_sampler
 
 __all__ = [
     "CND",
+    "AnyNoise",
     "DiscreteCND",
     "GaussianNoise",
     "HistogramMgf",
     "LaplaceNoise",
     "LinfNoise",
     "LogConcaveCND",
-    "Looped",
     "Mgf",
     "Noise",
+    "RecursiveCND",
     "Series",
     "ShiftTail",
     "Table",
@@ -36,14 +39,15 @@ __all__ = [
     "as_added",
     "closed_form",
     "draw",
-    "in_cube",
+    "is_joint",
     "is_too_coarse",
     "is_whole",
-    "linf_radius",
+    "norms_of",
     "privatize",
     "reach_of",
+    "require_any_noise",
     "require_noise",
     "require_noise_exists",
     "tail_of",
-    "width_of",
+    "vector_sampler",
 ]

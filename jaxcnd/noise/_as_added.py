@@ -1,4 +1,4 @@
-"""The noise as a release adds it: scaled by a sensitivity, and perhaps rounded.
+"""Noise as inference sees it: scaled by a sensitivity, perhaps rounded, and read by its tail.
 
 Runs in NumPy or JAX.
 """
@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import POSITIVE, Real, broadcastable
-from jaxcnd._jax import xlax
+from jaxcnd._jax import entry, xlax
 from jaxcnd._jax.backend import xp
+from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import special
 from jaxcnd.noise._base import Noise, require_noise
@@ -34,17 +35,17 @@ def as_added(noise: Noise | DiscreteCND, sensitivity: Real) -> Noise:
             )
         return _Rounded(noise._noise, noise.sensitivity, _is_geometric(noise))
     require_noise(noise)
-    if isinstance(noise, GaussianNoise | LaplaceNoise) and _is_endless(noise):
+    if isinstance(noise, GaussianNoise | LaplaceNoise) and _is_noiseless(noise):
         warnings.warn(
             f"{noise!r} is no noise at all, so ties count as a half and a test can exceed its "
             "level. For counts without noise, pass DiscreteCND(ApproxDP(inf)).",
             stacklevel=4,
         )
     broadcastable(noise=noise, sensitivity=sensitivity)
-    return noise if is_one else _Stretched(noise, sensitivity)
+    return noise if is_one else _Rescaled(noise, sensitivity)
 
 
-def _is_endless(noise: Noise) -> bool:
+def _is_noiseless(noise: Noise) -> bool:
     return not is_traced(noise) and bool(np.isinf(jax.tree.leaves(noise)).any())
 
 
@@ -60,7 +61,22 @@ def is_whole(noise: Noise) -> bool:
     return isinstance(noise, _Rounded)
 
 
-class _Stretched(Noise):
+def tail_of(noise: Noise, like: Array) -> Tail:
+    """Return the lower tail of traced noise whose leaves have the precision of ``like``."""
+    return noise._tail(xp.zeros((), like.dtype))
+
+
+def reach_of(noise: Noise, chance: float) -> Array:
+    """Return the distance that a draw exceeds with this chance, or NaN if that is past a limit."""
+    return entry.run(_reach, noise, chance, numpy_up_to=entry.FEW)
+
+
+def _reach(noise: Noise, chance: Array) -> Array:
+    tail = tail_of(noise, chance)
+    return poison(-tail.quantile(xp.broadcast_to(chance, noise._shape)), tail.valid())
+
+
+class _Rescaled(Noise):
     noise: Noise
     scale: Array
 
@@ -72,10 +88,10 @@ class _Stretched(Noise):
         return self.noise._runs_in_numpy
 
     def _tail(self, like: Array) -> Tail:
-        return _StretchedTail(self.noise._tail(like), self.scale)
+        return _RescaledTail(self.noise._tail(like), self.scale)
 
 
-class _Rounded(_Stretched):
+class _Rounded(_Rescaled):
     is_flat: bool
     _static = ("is_flat",)
 
@@ -88,7 +104,7 @@ class _Rounded(_Stretched):
         return (_FlatTail if self.is_flat else _RoundedTail)(tail, self.scale)
 
 
-class _StretchedTail(Tail):
+class _RescaledTail(Tail):
     tail: Tail
     ok: Array
     scale: Array
@@ -110,12 +126,12 @@ class _StretchedTail(Tail):
         return self.scale * self.tail.quantile(u)
 
     def mgf(self) -> Mgf:
-        # A histogram's bins follow the unit cells, so it is taken before the stretch.
+        # A histogram's bins follow the unit cells, so it is taken before the scaling.
         mgf = self.tail.mgf() or HistogramMgf(self.tail, xp.zeros_like(self.scale))
-        return _StretchedMgf(mgf, self.scale)
+        return _RescaledMgf(mgf, self.scale)
 
 
-class _StretchedMgf(Mgf):
+class _RescaledMgf(Mgf):
     mgf: Mgf
     scale: Array
 
@@ -126,7 +142,7 @@ class _StretchedMgf(Mgf):
         return self.mgf(tilt * self.scale, None if t is None else t * self.scale)
 
 
-class _FlatTail(_StretchedTail):
+class _FlatTail(_RescaledTail):
     """Rounded noise whose density was already flat on each cell."""
 
     is_whole = True
@@ -139,7 +155,7 @@ class _RoundedTail(Tail):
     is_whole = True
 
     def __init__(self, tail: Tail, scale: Array) -> None:
-        self.tail = _StretchedTail(tail, scale)
+        self.tail = _RescaledTail(tail, scale)
 
     def valid(self) -> Array:
         return self.tail.valid()

@@ -1,28 +1,33 @@
-"""The methods that every noise has, built from its lower tail by symmetry.
-
-Runs in NumPy or JAX.
-"""
+"""The methods that every noise has, built from its lower tail by symmetry."""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxcnd._checks import PROBABILITY, Real, instance, real
 from jaxcnd._jax import entry, precision
-from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Node, Shape
 from jaxcnd._math import bits
 from jaxcnd.noise._sampling import require_room_for, sampled
 from jaxcnd.noise._tails import _moments
-from jaxcnd.noise._tails._base import Tail, fold
+from jaxcnd.noise._tails._base import Tail, reflect
 from jaxcnd.tradeoffs import Tradeoff
+
+
+class VectorSampler(NamedTuple):
+    """Draws one vector a piece at a time, each as ``radius * draw(key, shape, dtype)``."""
+
+    radius: Array | float
+    draw: Callable[[Array, Shape, Any], Array]
+    width: Callable[[Any], Array]
+    """The width of one coordinate's noise, given its dtype."""
 
 
 class Noise(Node):
@@ -33,6 +38,9 @@ class Noise(Node):
     """
 
     tradeoff: Tradeoff
+    _norms: ClassVar[tuple[str, ...]] = ()
+    _is_joint: ClassVar[bool] = False
+    """_vectors.py explains these two, and ``_vector_sampler``."""
 
     def cdf(self, x: Real) -> Array:
         """Return ``P(N <= x)``."""
@@ -94,31 +102,28 @@ class Noise(Node):
             dtype: A floating-point type, by default JAX's.
             out_sharding: With one, each device draws its own part of the same values.
         """
-        draws = sampled(draw, self._to_compile(), key, shape, dtype, out_sharding)
-        return self._checked(draws, 0.0)
+        draws = sampled(draw, self._without_checks(), key, shape, dtype, out_sharding)
+        return self._check_limit(draws, 0.0)
 
     def _tail(self, like: Array) -> Tail:
         """Build the lower tail, from leaves that have the precision of ``like``."""
         raise NotImplementedError
 
-    def _to_compile(self) -> "Noise":
-        """Return the same noise, without any work that the host has already done."""
+    def _vector_sampler(self, key: Array, size: int, dtype: Any) -> VectorSampler:
+        return VectorSampler(1.0, functools.partial(draw, self), functools.partial(width_of, self))
+
+    def _without_checks(self) -> "Noise":
+        """Return the same noise, without the checks that it passed as it was built."""
         return self
 
-    def _checked(self, result: Array, argument: ArrayLike) -> Array:
+    def _check_limit(self, result: Array, argument: ArrayLike) -> Array:
         """Raise if a concrete result is NaN because a limit was reached."""
         return result
 
     def _at(self, method: Callable[[Tail, Array], Array], x: ArrayLike) -> Array:
-        result = entry.run(
-            _evaluate,
-            self._to_compile(),
-            x,
-            precision=entry.precision_of(x),
-            light=True,
-            method=method,
-        )
-        return self._checked(result, x)
+        noise, wanted = self._without_checks(), entry.precision_of(x)
+        result = entry.run(_evaluate, noise, x, precision=wanted, light=True, method=method)
+        return self._check_limit(result, x)
 
 
 def require_noise(noise: Any) -> None:
@@ -127,19 +132,11 @@ def require_noise(noise: Any) -> None:
     instance("noise", noise, Noise, "Tulap(1.0) or CND(f)")
 
 
-def tail_of(noise: Noise, like: Array) -> Tail:
-    """Return the lower tail of traced noise whose leaves have the precision of ``like``."""
-    return noise._tail(xp.zeros((), like.dtype))
-
-
-def reach_of(noise: Noise, chance: float) -> Array:
-    """Return the distance that a draw exceeds with this chance, or NaN if that is past a limit."""
-    return entry.run(_reach, noise, chance, numpy_up_to=entry.FEW)
-
-
-def _reach(noise: Noise, chance: Array) -> Array:
-    tail = tail_of(noise, chance)
-    return poison(-tail.quantile(xp.broadcast_to(chance, noise._shape)), tail.valid())
+def width_of(noise: Noise, dtype: Any) -> Array:
+    """Return one over the density at zero, for traced noise."""
+    zero = jnp.zeros(noise._shape, np.float64 if dtype == np.float64 else np.float32)
+    tail = precision.cast(lax.stop_gradient(noise), zero.dtype)._tail(zero)
+    return 1 / tail.peak(zero)
 
 
 def _evaluate(noise: Noise, x: Array, method: Callable[[Tail, Array], Array]) -> Array:
@@ -157,7 +154,7 @@ def _sf(tail: Tail, x: Array) -> Array:
 
 
 def _logcdf(tail: Tail, x: Array) -> Array:
-    log_mass = jnp.where(jnp.isinf(x), -jnp.inf, tail.log_mass(fold(x)))
+    log_mass = jnp.where(jnp.isinf(x), -jnp.inf, tail.log_mass(reflect(x)))
     return jnp.where(x > 0, jnp.log1p(-jnp.exp(log_mass)), log_mass)
 
 
@@ -166,7 +163,7 @@ def _logsf(tail: Tail, x: Array) -> Array:
 
 
 def _logpdf(tail: Tail, x: Array) -> Array:
-    return jnp.where(jnp.isinf(x), -jnp.inf, tail.log_density(fold(x)))
+    return jnp.where(jnp.isinf(x), -jnp.inf, tail.log_density(reflect(x)))
 
 
 def _pdf(tail: Tail, x: Array) -> Array:
@@ -191,8 +188,7 @@ def draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
 def _draw(noise: Noise, key: Array, shape: Shape, dtype: Any) -> Array:
     like = jnp.zeros((), np.float64 if dtype == np.float64 else np.float32)
     tail = precision.cast(noise, like.dtype)._tail(like)
-    positive, mass = (bits.stored_signed_mass if tail.has_lookups else bits.signed_mass)(
-        key, shape, dtype
-    )
+    signed_mass = bits.stored_signed_mass if tail.has_lookups else bits.signed_mass
+    positive, mass = signed_mass(key, shape, dtype)
     x = tail.draw(mass)
     return poison(jnp.where(positive, -x, x), tail.valid()).astype(dtype)

@@ -13,7 +13,7 @@ from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import loops
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._tabulate._choose import tabulate
-from jaxcnd.noise._tabulate._table import TabulatedNoise
+from jaxcnd.noise._tabulated import TabulatedNoise
 from jaxcnd.noise._tails._base import Tail
 from jaxcnd.noise._tails._closed_forms import closed_form, has_closed_form
 from jaxcnd.noise._tails._recursion import Recursion
@@ -21,7 +21,7 @@ from jaxcnd.tradeoffs import TRIVIAL, ApproxDP, Tradeoff, curve_alone, require, 
 
 _WORTH_COMPILING = 1 << 16
 """A smaller result is searched for NaN on the host."""
-PASSED: weakref.WeakSet[Noise] = weakref.WeakSet()
+CHECKED: weakref.WeakSet[Noise] = weakref.WeakSet()
 """Noises whose curves were checked as they were built. One rebuilt from leaves is not here."""
 
 
@@ -40,7 +40,7 @@ class CND(Noise):
         require_noise_exists(f)
         self.tradeoff = curve_alone(f)
         if not (has_closed_form(f) or is_traced(f)):
-            PASSED.add(self)
+            CHECKED.add(self)
 
     def tabulate(self, tolerance: Real | None = None) -> TabulatedNoise:
         """Return the same noise in a form whose cost does not depend on ``f``.
@@ -62,14 +62,14 @@ class CND(Noise):
         f = self.tradeoff
         return closed_form(f) if has_closed_form(f) else Recursion(f, like)
 
-    def _to_compile(self) -> Noise:
-        return _Passed(self.tradeoff) if self in PASSED else self
+    def _without_checks(self) -> Noise:
+        return _CheckedCND(self.tradeoff) if self in CHECKED else self
 
-    def _checked(self, result: Array, argument: ArrayLike) -> Array:
+    def _check_limit(self, result: Array, argument: ArrayLike) -> Array:
         return result if has_closed_form(self.tradeoff) else _within_limit(result, argument)
 
 
-class _Passed(Noise):
+class _CheckedCND(Noise):
     """The recursion without the check of its curve, which is half of what it would compile."""
 
     def __init__(self, f: Tradeoff) -> None:
@@ -79,7 +79,7 @@ class _Passed(Noise):
         return Recursion(self.tradeoff, like, trusted=True)
 
 
-class Looped(CND):
+class RecursiveCND(CND):
     """``CND(f)`` by the recursion, even where a closed form exists."""
 
     _runs_in_numpy = False
@@ -87,7 +87,7 @@ class Looped(CND):
     def _tail(self, like: Array) -> Tail:
         return Recursion(self.tradeoff, like)
 
-    def _checked(self, result: Array, argument: ArrayLike) -> Array:
+    def _check_limit(self, result: Array, argument: ArrayLike) -> Array:
         return _within_limit(result, argument)
 
 

@@ -4,18 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxcnd._checks import POSITIVE, Real, real
-from jaxcnd._jax import derivatives, entry, pytrees, xlax
+from jaxcnd._jax import derivatives, entry, pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Node, Shape
 from jaxcnd._math import special
-from jaxcnd.noise._base import draw
+from jaxcnd.noise._base import draw, width_of
 from jaxcnd.noise._canonical import CND
-from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
-from jaxcnd.noise._sampling import require_room_for, sampled
+from jaxcnd.noise._sampling import is_too_coarse, refuse_coarse, require_room_for, sampled
 from jaxcnd.tradeoffs import Tradeoff
 
 _WIDTHS = 2
@@ -62,7 +61,8 @@ class DiscreteCND(Node):
         return self._at(_sf, real("k", k))
 
     def _at(self, method: Callable[["DiscreteCND", Array], Array], k: Array) -> Array:
-        return self._noise._checked(entry.run(method, self, k, precision=entry.precision_of(k)), k)
+        result = entry.run(method, self, k, precision=entry.precision_of(k))
+        return self._noise._check_limit(result, k)
 
     def sample(
         self, key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None
@@ -78,11 +78,11 @@ class DiscreteCND(Node):
             shape: The whole output shape. The default gives one draw for each parameter.
             dtype: A floating-point type, by default JAX's.
         """
-        to_compile = pytrees.replace(self, _noise=self._noise._to_compile())
-        whole, too_wide = sampled(_draw, to_compile, key, shape, dtype, None)
+        unchecked = pytrees.replace(self, _noise=self._noise._without_checks())
+        whole, too_wide = sampled(_draw, unchecked, key, shape, dtype, None)
         problem = f"This noise is too wide for {whole.dtype}, which would skip whole numbers."
         refuse_coarse(too_wide, problem, whole.dtype)
-        return self._noise._checked(whole, 0.0)
+        return self._noise._check_limit(whole, 0.0)
 
 
 def _cdf(discrete: DiscreteCND, k: Array) -> Array:
@@ -104,9 +104,8 @@ def _pmf(discrete: DiscreteCND, k: Array) -> Array:
     rounding = _CDF_ROUNDING * special.eps(k) * through * (1 - jnp.log(through))
     chance = jnp.where(jnp.abs(flat - difference) <= rounding, flat, difference)
     # At sensitivity 1 the cell's edges lie on the density's jumps, so its slope would miss them.
-    chance = jnp.where(
-        discrete.sensitivity > 1, chance, difference + xlax.stop_gradient(chance - difference)
-    )
+    with_slope_of_difference = difference + lax.stop_gradient(chance - difference)
+    chance = jnp.where(discrete.sensitivity > 1, chance, with_slope_of_difference)
     return poison(jnp.where(k == jnp.floor(k), chance, 0.0), ~jnp.isnan(difference))
 
 
@@ -120,8 +119,7 @@ def _draw(discrete: DiscreteCND, key: Array, shape: Shape, dtype: Any) -> tuple[
 
 
 def _nearest_whole(x: Array) -> Array:
-    rounded = jnp.round(
-        derivatives.not_differentiable(x, "A whole draw, unlike its pmf,", "a parameter")
-    )
+    x = derivatives.not_differentiable(x, "A whole draw, unlike its pmf,", "a parameter")
+    rounded = jnp.round(x)
     # A negative zero would show which side of zero the noise fell on.
     return jnp.where(rounded == 0, 0.0, rounded)

@@ -15,6 +15,7 @@ from jaxcnd._jax import entry
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Node, Shape
 from jaxcnd._math import bits, gamma
+from jaxcnd.noise._base import VectorSampler
 from jaxcnd.noise._sampling import require_room_for, sampled
 from jaxcnd.noise._smooth import ABOVE_ZERO
 from jaxcnd.tradeoffs import LaplaceDP
@@ -35,6 +36,8 @@ class LinfNoise(Node):
     """
 
     tradeoff: LaplaceDP
+    _norms = ("linf",)
+    _is_joint = True
     _why_not_scalar = (
         "LinfNoise is for a whole vector, whose coordinates it ties together. Add its sample "
         'yourself, or use it in training with norm="linf". For one number it is LaplaceNoise.'
@@ -67,14 +70,18 @@ class LinfNoise(Node):
         _require_vector("x", np.shape(x))
         return entry.run(_logpdf, self.epsilon, x, precision=entry.precision_of(x))
 
+    def _vector_sampler(self, key: Array, size: int, dtype: Any) -> VectorSampler:
+        radius = _radius(self, key, size, (), dtype)
+        return VectorSampler(radius, _in_cube, lambda _: 2 * size / self.epsilon)
 
-def linf_radius(noise: LinfNoise, key: Array, size: int, shape: Shape, dtype: Any) -> Array:
+
+def _radius(noise: LinfNoise, key: Array, size: int, shape: Shape, dtype: Any) -> Array:
     """Draw the half-widths of cubes in ``size`` dimensions."""
     epsilon = jnp.asarray(noise.epsilon, dtype)
     return poison(gamma.whole_gamma(key, size + 1, shape, dtype) / epsilon, epsilon > 0)
 
 
-def in_cube(key: Array, shape: Shape, dtype: Any) -> Array:
+def _in_cube(key: Array, shape: Shape, dtype: Any) -> Array:
     positive, mass = bits.signed_mass(key, shape, dtype)
     return jnp.where(positive, 2 * mass, -2 * mass)
 
@@ -91,8 +98,8 @@ def _draw(noise: LinfNoise, key: Array, shape: Shape, dtype: Any) -> Array:
     require_room_for(noise, shape[:-1])
     radius_key, cube_key = jax.random.split(key)
     wide = np.float64 if dtype == np.float64 else np.float32
-    radius = linf_radius(noise, radius_key, shape[-1], shape[:-1], wide)
-    return (radius[..., None] * in_cube(cube_key, shape, wide)).astype(dtype)
+    radius = _radius(noise, radius_key, shape[-1], shape[:-1], wide)
+    return (radius[..., None] * _in_cube(cube_key, shape, wide)).astype(dtype)
 
 
 def _logpdf(epsilon: Array, x: Array) -> Array:

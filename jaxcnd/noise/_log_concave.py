@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import Real
-from jaxcnd._jax import entry, internals, precision, pytrees
+from jaxcnd._jax import entry, internals, precision
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.noise._base import Noise
-from jaxcnd.noise._canonical import PASSED, require_noise_exists
+from jaxcnd.noise._canonical import CHECKED, require_noise_exists
 from jaxcnd.noise._tails._base import Tail
 from jaxcnd.noise._tails._closed_forms import has_log_concave_form, log_concave_form
 from jaxcnd.noise._tails._family import FamilyTail
@@ -36,9 +36,10 @@ class LogConcaveCND(Noise):
     """
 
     _family: Family
-    _is_smooth: bool
-    _static = ("_is_smooth", "_is_trusted")
-    _is_smooth = _is_trusted = False
+    _is_smooth: bool = False
+    """A polynomial is known to fit the quantile, so that draws need no root search."""
+    _static = ("_is_smooth",)
+    _norms = ("l1",)
 
     def __init__(self, family: Callable[..., Tradeoff], *params: Real) -> None:
         self._family = Family(family, params)
@@ -48,11 +49,9 @@ class LogConcaveCND(Noise):
             f = self._family.unit
             require_noise_exists(f)
             require_sound(self._family)
-            if not has_log_concave_form(f) and np.all(
-                entry.run(_fits, self._family, 0.0, precision="given", light=True)
-            ):
+            if not has_log_concave_form(f) and _polynomial_fits(self._family):
                 self._is_smooth = True
-        PASSED.add(self)
+        CHECKED.add(self)
 
     @property
     def tradeoff(self) -> Tradeoff:  # type: ignore[override]
@@ -62,15 +61,32 @@ class LogConcaveCND(Noise):
         parts = [getattr(self._family.fn, "__name__", "family"), *map(repr, self._family.params)]
         return f"LogConcaveCND({', '.join(parts)})"
 
-    def _to_compile(self) -> Noise:
-        return pytrees.replace(self, _is_trusted=True) if self in PASSED else self
+    def _without_checks(self) -> Noise:
+        return _CheckedLogConcave(self._family, self._is_smooth) if self in CHECKED else self
+
+    def _is_sound(self, like: Array) -> Array:
+        return self._family.is_sound(like)
 
     def _tail(self, like: Array) -> Tail:
         f, _ = precision.promote(self._family.unit, like)
-        sound = jnp.array(True) if self._is_trusted else self._family.is_sound(like)
+        sound = self._is_sound(like)
         if has_log_concave_form(f):
             return log_concave_form(jax.tree.map(lambda x: poison(x, sound), f))
         return FamilyTail(self._family, sound, like, self._is_smooth)
+
+
+class _CheckedLogConcave(LogConcaveCND):
+    """The same noise, without compiling the check that its family has already passed."""
+
+    def __init__(self, family: Family, is_smooth: bool) -> None:
+        self._family, self._is_smooth = family, is_smooth
+
+    def _is_sound(self, like: Array) -> Array:
+        return jnp.array(True)
+
+
+def _polynomial_fits(family: Family) -> bool:
+    return bool(np.all(entry.run(_fits, family, 0.0, precision="given", light=True)))
 
 
 def _fits(family: Family, like: Array) -> Array:

@@ -8,8 +8,8 @@ from jaxcnd._jax import precision, pytrees, shards
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import jit
 from jaxcnd._math import bits
-from jaxcnd.noise._base import Noise, draw, require_noise
-from jaxcnd.noise._grain import is_too_coarse, refuse_coarse, width_of
+from jaxcnd.noise._base import Noise, draw, require_noise, width_of
+from jaxcnd.noise._sampling import is_too_coarse, refuse_coarse
 
 
 def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) -> Array:
@@ -39,7 +39,7 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
     noisy, swallowed = _privatize(prng_key(key), value, noise, sensitivity)
     problem = f"value is too large for {noisy.dtype}, whose rounding would swallow the noise."
     refuse_coarse(swallowed, problem, noisy.dtype)
-    return noise._checked(noisy, value)
+    return noise._check_limit(noisy, value)
 
 
 @jit

@@ -1,4 +1,4 @@
-"""What every ``sample`` method does: check a shape and a type, and compile the draw in place."""
+"""What every sampler does: check a shape and a type, compile the draw, and watch its rounding."""
 
 import functools
 import operator
@@ -14,10 +14,13 @@ from jax.typing import DTypeLike
 from jaxcnd._checks import prng_key
 from jaxcnd._jax import meshes, platforms
 from jaxcnd._jax.promotion import jit
-from jaxcnd._jax.pytrees import Node, Shape
+from jaxcnd._jax.pytrees import Node, Shape, is_traced
+from jaxcnd._math import special
 
 Draw = Callable[..., Any]
 """Takes a noise, a key, ``shape`` and ``dtype``, under a trace."""
+_ROUNDING_STEPS = 16
+"""A difference that must stay visible has to span this many rounding steps."""
 
 
 @platforms.local_platform()
@@ -68,3 +71,15 @@ def _sampler(draw: Draw, sharding: jax.sharding.Sharding | None) -> Draw:
         return meshes.laid_out_alike(drawn, noise, key)
 
     return jit(placed, static_argnums=(2, 3), out_shardings=sharding)
+
+
+def is_too_coarse(like: Array, size: Array, detail: Array | float) -> Array:
+    """Whether numbers of this size, in the type of ``like``, lose a difference of ``detail``."""
+    return _ROUNDING_STEPS * special.eps(like) * size > detail
+
+
+def refuse_coarse(is_coarse: Array, problem: str, dtype: Any) -> None:
+    """Raise if the flag is concrete and set. A traced one has already made its result NaN."""
+    if not is_traced(is_coarse) and is_coarse:
+        wider = "" if dtype == np.float64 else "float64 (jax_enable_x64) or "
+        raise ValueError(f"{problem} Use {wider}jaxcnd.release.")

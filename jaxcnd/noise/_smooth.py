@@ -38,6 +38,7 @@ class GaussianNoise(Noise):
 
     tradeoff: GaussianDP
     sigma = _Reciprocal("mu")
+    _norms = ("l2", "l1")
     _runs_in_numpy = True
 
     def __init__(self, mu: Real | None = None, *, sigma: Real | None = None) -> None:
@@ -63,6 +64,7 @@ class LaplaceNoise(Noise):
 
     tradeoff: LaplaceDP
     scale = _Reciprocal("epsilon")
+    _norms = ("l1",)
     _runs_in_numpy = True
 
     def __init__(self, epsilon: Real | None = None, *, scale: Real | None = None) -> None:

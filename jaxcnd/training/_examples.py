@@ -18,7 +18,7 @@ from jax import Array
 from jaxcnd._checks import Domain, Real
 from jaxcnd._jax import shards
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.training._source import is_one_group, require_real
+from jaxcnd.training._source import has_masked_leaves, require_real
 
 _FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))
 _FLAG_HINT = "It has a flag for each example, not indices or weights."
@@ -26,7 +26,7 @@ _MULTI_STEPS = "In place of optax.MultiSteps, which mixes examples, use aggregat
 
 
 def require_whole_tree(tree: Any) -> None:
-    if is_one_group(tree):
+    if has_masked_leaves(tree):
         raise ValueError(
             "aggregator must see an example's whole gradient to clip it, but optax.partition or "
             "optax.masked hides part of it. Aggregate first: "

@@ -13,7 +13,7 @@ from jaxcnd._checks import COUNT, PROBABILITY, Real, static_count
 from jaxcnd._jax import entry, precision
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_guarantee
-from jaxcnd.noise import GaussianNoise
+from jaxcnd.noise import AnyNoise, GaussianNoise
 from jaxcnd.tradeoffs import (
     ApproxDP,
     GaussianDP,
@@ -23,7 +23,7 @@ from jaxcnd.tradeoffs import (
     relation_of,
     with_relation,
 )
-from jaxcnd.training._pairing import AnyNoise, Norm, one_step
+from jaxcnd.training._pairing import Norm, one_step
 
 N = TypeVar("N", bound=AnyNoise)
 _PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
@@ -109,16 +109,16 @@ def least_noise(
         f_step = with_relation(one_step(noise, norm, size), None)
         step = scheme.step(f_step, rate, isinstance(noise, GaussianNoise))
         # Sampling at a rate of 1 changes nothing, and gives every kind of run its lines.
-        is_closed = isinstance(step, GaussianDP)
-        run = accounting.compose(
-            accounting.subsample(step, 1.0) if is_closed else step, times=steps
-        )
+        if isinstance(step, GaussianDP):
+            step = accounting.subsample(step, 1.0)
+        run = accounting.compose(step, times=steps)
         spent = run.epsilon_at(own_delta) if np.isfinite(own_epsilon) else 0.0
         ratio = spent / own_epsilon if own_epsilon else np.inf if spent else 0.0
         if isinstance(f, ApproxDP):
             return jnp.asarray(ratio)
         lines, allowance = lower_half(run, jnp.zeros(())), max(slack - own_delta, 0.0)
-        return jnp.maximum(ratio, entry.run(corner_ratio, lines, target, allowance, light=True))
+        at_corners = entry.run(corner_ratio, lines, target, allowance, light=True)
+        return jnp.maximum(ratio, at_corners)
 
     with precision.host_float64():
         own_delta = float(f.delta_at(np.inf))

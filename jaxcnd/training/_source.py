@@ -1,6 +1,5 @@
 """Where a transformation's noise comes from: a state, and a key for each leaf and shard."""
 
-import functools
 import hashlib
 import math
 import warnings
@@ -15,8 +14,8 @@ from jax import Array, lax
 from jaxcnd._checks import prng_key, require_extra
 from jaxcnd._jax import precision, shards
 from jaxcnd._jax.derivatives import poison
-from jaxcnd.noise import LinfNoise, draw, in_cube, is_too_coarse, linf_radius, width_of
-from jaxcnd.training._pairing import AnyNoise, Norm, check_noise, check_norm, check_pairing
+from jaxcnd.noise import AnyNoise, is_joint, is_too_coarse, vector_sampler
+from jaxcnd.training._pairing import Norm, check_noise, check_norm, check_pairing
 
 NoiseOrSchedule = AnyNoise | Callable[[Array], AnyNoise]
 
@@ -28,7 +27,7 @@ class NoiseState(NamedTuple):
     key_data: Array
 
 
-class Source:
+class NoiseSource:
     """The key and the noise of a transformation."""
 
     def __init__(self, key: Array, noise: NoiseOrSchedule, norm: Norm) -> None:
@@ -46,12 +45,12 @@ class Source:
     def at(self, state: NoiseState, tree: Any, batch_axes: int = 0) -> AnyNoise:
         """Return this step's noise, if it is sound for the vector that ``tree`` is part of."""
         noise = self.noise(state.step) if callable(self.noise) else self.noise
-        size = sum(_whole_size(leaf, batch_axes) for leaf in jax.tree.leaves(tree))
-        check_pairing(noise, self.norm, None if is_one_group(tree) else size)
-        if isinstance(noise, LinfNoise) and is_one_group(tree):
+        size = sum(_global_size(leaf, batch_axes) for leaf in jax.tree.leaves(tree))
+        check_pairing(noise, self.norm, None if has_masked_leaves(tree) else size)
+        if is_joint(noise) and has_masked_leaves(tree):
             raise ValueError(
-                "LinfNoise has one radius for the whole vector, but optax.partition or "
-                "optax.masked hides part of it. Put the noise before them in the chain."
+                f"{type(noise).__name__} has one radius for the whole vector, but optax.partition "
+                "or optax.masked hides part of it. Put the noise before them in the chain."
             )
         if noise._shape:
             raise ValueError(
@@ -60,7 +59,7 @@ class Source:
         return noise
 
 
-def _whole_size(leaf: Any, batch_axes: int) -> int:
+def _global_size(leaf: Any, batch_axes: int) -> int:
     # Per-example gradients are only ever split by example.
     split_over = [] if batch_axes else shards.declared_axes(leaf)
     return math.prod([*np.shape(leaf)[batch_axes:], *map(lax.axis_size, split_over)])
@@ -72,10 +71,8 @@ def is_16_bit(leaf: Any) -> bool:
 
 
 def require_real(tree: Any) -> None:
-    if any(
-        jnp.issubdtype(getattr(x, "dtype", type(x)), np.complexfloating)
-        for x in jax.tree.leaves(tree)
-    ):
+    dtypes = (getattr(x, "dtype", type(x)) for x in jax.tree.leaves(tree))
+    if any(jnp.issubdtype(dtype, np.complexfloating) for dtype in dtypes):
         raise TypeError(
             "Gradients must be real, got complex ones. To treat each as two real coordinates, "
             "wrap the transformation in optax.contrib.split_real_and_imaginary."
@@ -86,7 +83,7 @@ def _is_masked(node: Any) -> bool:
     return isinstance(node, require_extra("optax", "training").MaskedNode)
 
 
-def is_one_group(tree: Any) -> bool:
+def has_masked_leaves(tree: Any) -> bool:
     """Whether ``optax.partition`` or ``optax.masked`` has hidden some of the leaves."""
     return any(map(_is_masked, jax.tree.leaves(tree, is_leaf=_is_masked)))
 
@@ -114,8 +111,8 @@ def check_shards_are_tracked(noise: AnyNoise, summed_over: tuple[Hashable, ...] 
         "Under pmap, or shard_map with check_vma=False, a sharded gradient cannot be told from a "
         "replicated one, so {}. Use shard_map with check_vma=True, or jit with shardings."
     )
-    if isinstance(noise, LinfNoise):
-        raise ValueError(unknown.format("LinfNoise cannot count its coordinates"))
+    if is_joint(noise):
+        raise ValueError(unknown.format(f"{type(noise).__name__} cannot count its coordinates"))
     copies = "shards with equal values are taken to be copies and get the same noise"
     warnings.warn(unknown.format(copies), stacklevel=4)
 
@@ -128,48 +125,38 @@ def add_noise(
     Also return whether any sum would lose its noise to rounding. Such a sum becomes NaN.
     """
     leaves, structure = jax.tree.flatten(sums)
-    size = sum(_whole_size(leaf, 0) for leaf in leaves)
+    size = sum(_global_size(leaf, 0) for leaf in leaves)
     # The first key is the next step's, and a radius takes one past the leaves'.
-    count = 1 + len(leaves) + isinstance(noise, LinfNoise)
+    count = 1 + len(leaves) + is_joint(noise)
     # The two splits may share a key, since one gives only its first part and the other the rest.
     key, same_key = (jax.random.wrap_key_data(state.key_data, impl=impl) for _ in range(2))
     next_key = jax.random.split(key, count)[0]
     keys = jax.random.split(_key_for_group(same_key, sums), count)
-    if isinstance(noise, LinfNoise):
-        radius, each = (
-            _shared_radius(noise, keys[-1], size, precision.common_float(leaves)),
-            in_cube,
+    if is_joint(noise) and (axes := shards.declared_axes(key)):
+        raise ValueError(
+            f"{type(noise).__name__} has one radius for all shards, so they must share one key, "
+            f"but the state varies over {axes}. Pass it in replicated."
         )
-    else:
-        radius, each = jnp.ones_like(scale), functools.partial(draw, noise)
+    radius_key = keys[-1] if is_joint(noise) else None
+    sampler = vector_sampler(noise, radius_key, size, precision.common_float(leaves))
 
     def noisy(x: Array, key: Array, is_lost: Array) -> Array:
         for axis in shards.mapped_axes():
             key = shards.key_for_shard(key, axis, shards.varies(x, axis))
-        factor = (scale * radius).astype(x.dtype)
-        return poison(x + factor * each(key, x.shape, x.dtype), ~is_lost)
+        factor = (scale * sampler.radius).astype(x.dtype)
+        return poison(x + factor * sampler.draw(key, x.shape, x.dtype), ~is_lost)
 
-    lost = [_loses_noise(x, noise, scale, size) for x in leaves]
+    lost = [_loses_noise(x, sampler.width(x.dtype), scale) for x in leaves]
     noisy_sums = [noisy(x, keys[i + 1], lost[i]) for i, x in enumerate(leaves)]
     state = NoiseState(state.step + 1, jax.random.key_data(next_key))
     return jax.tree.unflatten(structure, noisy_sums), state, jnp.array([*map(jnp.any, lost)]).any()
 
 
-def _loses_noise(x: Array, noise: AnyNoise, scale: Array, size: int) -> Array:
-    """Where ``x`` is too coarse for its noise, by the rule of ``privatize``."""
-    width = 2 * size / noise.epsilon if isinstance(noise, LinfNoise) else width_of(noise, x.dtype)
+def _loses_noise(x: Array, width: Array, scale: Array) -> Array:
+    """Where ``x`` is too coarse for noise of this width, by the rule of ``privatize``."""
     limits, scale = jnp.finfo(x.dtype), scale.astype(x.dtype)
     # XLA flushes subnormal numbers, so near zero the steps are no finer than the least normal one.
     magnitude = jnp.maximum(jnp.abs(x), float(limits.tiny / limits.eps))
     is_coarse = is_too_coarse(x, magnitude, jnp.minimum(width, 1.0) * scale)
     needs_noise = (width > 0) & jnp.isfinite(x) & ((scale > 0) | (x != 0))
     return (is_coarse & needs_noise) | ~jnp.isfinite(scale)
-
-
-def _shared_radius(noise: LinfNoise, key: Array, size: int, dtype: Any) -> Array:
-    if shards.declared_axes(key):
-        raise ValueError(
-            "LinfNoise has one radius for all shards, so they must share one key, but the state "
-            f"varies over {shards.declared_axes(key)}. Pass it in replicated."
-        )
-    return linf_radius(noise, key, size, (), dtype)

@@ -18,13 +18,13 @@ from jaxcnd.training._examples import check_examples, require_whole_tree
 from jaxcnd.training._pairing import Norm
 from jaxcnd.training._source import (
     NoiseOrSchedule,
+    NoiseSource,
     NoiseState,
-    Source,
     check_shards_are_tracked,
     is_16_bit,
     require_real,
 )
-from jaxcnd.training._steps import SCHEDULED, Plan, noisy_mean, noisy_sum
+from jaxcnd.training._steps import SCHEDULED_BOUND, StaticArgs, noisy_mean, noisy_sum
 from jaxcnd.training._wrappers import check_wrappers, warn_if_scheduled
 
 if TYPE_CHECKING:
@@ -55,17 +55,17 @@ def privatizer(
         The shards of a sum get independent noise, so the bound is on the whole. So do the groups
         of ``optax.partition`` that are given this transformation. Other groups get none.
     """
-    source = Source(key, noise, norm)
+    source = NoiseSource(key, noise, norm)
     sensitivity = _bound("sensitivity", sensitivity)
 
-    @_also_named(sum_of_clipped_grads="updates", noise_state="state")
+    @_with_aliases(sum_of_clipped_grads="updates", noise_state="state")
     def update(updates: Any, state: NoiseState, params: Any = None) -> tuple[Any, NoiseState]:
         check_wrappers(takes_examples=False)
         require_real(updates)
         _warn_if_narrow(updates, sensitivity)
         noise = source.at(state, updates)
         check_shards_are_tracked(noise)
-        return _checked(*noisy_sum(source.impl, updates, state, noise, sensitivity))
+        return _refuse_if_lost(*noisy_sum(source.impl, updates, state, noise, sensitivity))
 
     return require_extra("optax", "training").GradientTransformation(source.init, update)
 
@@ -105,11 +105,11 @@ def aggregator(
         on one shard only, and in one of a batch's calls. ``clip_norm`` must not fall within a
         batch, whose noise is scaled to that of its last call.
     """
-    source = Source(key, noise, norm)
+    source = NoiseSource(key, noise, norm)
     limits = _clip_norms(clip_norm)
     divisor = _scalar("expected_batch_size", POSITIVE, expected_batch_size)
     axes = () if axis_name is None else axis_name if isinstance(axis_name, tuple) else (axis_name,)
-    plan = Plan(source.impl, norm, axes)
+    static = StaticArgs(source.impl, norm, axes)
     if is_traced(accumulate):
         calls: Any = _scalar("accumulate", COUNT, accumulate)
     else:
@@ -122,24 +122,24 @@ def aggregator(
         given = as_given(accumulate)
         return Accumulating.start(state, params) if is_traced(given) or given > 1 else state
 
-    @_also_named(grads="updates")
+    @_with_aliases(grads="updates")
     def update(
         updates: Any, state: Any, params: Any = None, *, mask: Real | None = None, **extra: Any
     ) -> tuple[Any, Any]:
         check_wrappers(takes_examples=True)
         if isinstance(state, Accumulating):
             warn_if_scheduled(clip_norm)
-        sound = check_examples(updates, params, mask, extra, axes) & _fits(state, calls)
+        sound = check_examples(updates, params, mask, extra, axes) & _state_suits(state, calls)
         noise = source.at(state, updates, batch_axes=1)
         check_shards_are_tracked(noise, summed_over=axes)
         mask = None if mask is None else jnp.asarray(mask, bool)
         settings = noise, limits, divisor, calls, sound
-        return _checked(*noisy_mean(plan, updates, mask, state, *settings))
+        return _refuse_if_lost(*noisy_mean(static, updates, mask, state, *settings))
 
     return require_extra("optax", "training").GradientTransformationExtraArgs(init, update)
 
 
-def _also_named(**aliases: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _with_aliases(**aliases: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Accept other keywords for some arguments, besides the ones that Optax uses."""
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -152,7 +152,7 @@ def _also_named(**aliases: str) -> Callable[[Callable[..., Any]], Callable[..., 
     return decorate
 
 
-def _fits(state: Any, calls: Any) -> bool | Array:
+def _state_suits(state: Any, calls: Any) -> bool | Array:
     """Whether ``calls`` is a count, and the state has room for their sums."""
     if not isinstance(state, NoiseState):
         return COUNT.contains(calls) if is_traced(calls) else True
@@ -169,7 +169,7 @@ def _clip_norms(clip_norm: Any) -> Any:
 
 def _bound(name: str, value: Real) -> Array:
     """A schedule's array may reach zero. A plain 0 is more likely meant as "do not clip"."""
-    return _scalar(name, SCHEDULED if isinstance(value, Array) else POSITIVE, value)
+    return _scalar(name, SCHEDULED_BOUND if isinstance(value, Array) else POSITIVE, value)
 
 
 def _scalar(name: str, domain: Domain, value: Real) -> Array:
@@ -194,7 +194,7 @@ def _warn_if_narrow(sums: Any, sensitivity: Array) -> None:
         )
 
 
-def _checked(result: Any, state: Any, is_lost: Array) -> tuple[Any, Any]:
+def _refuse_if_lost(result: Any, state: Any, is_lost: Array) -> tuple[Any, Any]:
     if not is_traced(is_lost) and is_lost:
         raise ValueError(
             "A sum is too large for its type, or the clip norm or sensitivity too near the end of "

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxcnd.training._accumulating import Accumulating
 from jaxcnd.training._callers import Caller, optax_callers, variables_of
-from jaxcnd.training._source import NoiseState, is_16_bit, is_one_group
+from jaxcnd.training._source import NoiseState, has_masked_leaves, is_16_bit
 
 Variables = Mapping[str, Any]
 
@@ -149,7 +149,7 @@ def _is_defined_in(name: str, fn: Any) -> bool:
 
 
 def _flatten(variables: Variables) -> None:
-    if is_one_group(variables["updates"]):
+    if has_masked_leaves(variables["updates"]):
         _warn(
             "optax.flatten hides that this is one group of several, so groups with one key get "
             f"the same noise, and its pairing with the norm goes unchecked. {_REMEDY}"

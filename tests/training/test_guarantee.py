@@ -111,9 +111,7 @@ def test_the_digits_example_matches_optax_and_dp_accounting(float32):
 def test_the_adaptive_clipping_example(float32, usual_promotion):
     norms, score, epsilon = adaptive_clipping.main()
     assert norms[-1] > 20 * norms[0] and score > 0.85
-    gradients_alone = sgd_pld(1 / 0.45, digits.RATE, digits.STEPS).get_epsilon_for_delta(
-        digits.DELTA
-    )
+    gradients_alone = sgd_pld(2.2, digits.RATE, digits.STEPS).get_epsilon_for_delta(digits.DELTA)
     # A Gaussian with mu = 0.1254 is weaker than 0.1-DP everywhere.
     gaussian_cover = sgd_pld(
         1 / np.hypot(0.45, 0.1254), digits.RATE, digits.STEPS

@@ -16,7 +16,7 @@ from jaxcnd.noise._base import Noise
 from jaxcnd.noise._tabulate._fit_series import Errors, fit, sample_curve
 from jaxcnd.noise._tabulate._fit_table import fit_table
 from jaxcnd.noise._tabulate._series import Series
-from jaxcnd.noise._tabulate._table import TabulatedNoise
+from jaxcnd.noise._tabulated import TabulatedNoise
 from jaxcnd.tradeoffs import Tradeoff
 
 # A pair of values is for float32 and for float64.
@@ -41,7 +41,8 @@ def tabulate(noise: Noise, tolerance: Real | None) -> TabulatedNoise:
         )
     tolerance = None if tolerance is None else LEVEL.check("tolerance", tolerance)
     if is_traced(f, tolerance):
-        return TabulatedNoise(f, *entry.run(_traced_series, f, 0.0, tolerance))
+        tail, error = entry.run(_traced_series, f, 0.0, tolerance)
+        return TabulatedNoise(f, tail, error)
     double = int(dtype == np.float64)
     wanted = _DEFAULT_TOLERANCE[double] if tolerance is None else float(tolerance)
     series = _shortest_series(f, Errors(wanted, _TAIL_TOLERANCE[double]), dtype)
@@ -54,9 +55,8 @@ def tabulate(noise: Noise, tolerance: Real | None) -> TabulatedNoise:
 def _shortest_series(f: Tradeoff, wanted: Errors, dtype: np.dtype) -> tuple[Series, float] | None:
     with precision.host_float64():
         deepest = np.float64(_DEEPEST_MASS[int(dtype == np.float64)])
-        samples = backend.to_numpy(
-            entry.run(sample_curve, precision.cast(f, np.float64), deepest, light=True)
-        )
+        exact_f = precision.cast(f, np.float64)
+        samples = backend.to_numpy(entry.run(sample_curve, exact_f, deepest, light=True))
     for terms in _TERMS if samples.usable else ():
         with backend.in_numpy():
             series, error, misfit = fit(samples, wanted, terms, float(np.finfo(dtype).eps))

@@ -1,4 +1,4 @@
-"""Fit a ``Series`` to a smooth curve by least squares, in NumPy or under a trace.
+"""Fit a ``Series`` to a smooth curve by least squares.
 
 docs/methods.md derives the bound on its error.
 
@@ -17,7 +17,8 @@ from numpy.polynomial.chebyshev import chebder
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import linalg, special
-from jaxcnd.noise._tabulate._series import Series, position
+from jaxcnd.noise._tabulate._chebyshev import chebyshev_basis, position
+from jaxcnd.noise._tabulate._series import Series
 from jaxcnd.noise._tails._recursion import Recursion
 from jaxcnd.tradeoffs import Tradeoff
 
@@ -45,8 +46,8 @@ class Samples(NamedTuple):
     usable: Array
 
     @property
-    def landing(self) -> Array:
-        """The power, folded into the lower half: by symmetry ``B(u) = -B(1 - u)``."""
+    def reflected_power(self) -> Array:
+        """The power, reflected into the lower half: by symmetry ``B(u) = -B(1 - u)``."""
         return xp.where(self.power > 0.5, 1 - self.power, self.power)
 
 
@@ -77,10 +78,8 @@ def sample_curve(f: Tradeoff, deepest: Array) -> Samples:
     recursion = Recursion(f, deepest)
     floor = xlax.stop_gradient(xp.maximum(deepest, recursion.trusted_from))
     mass = _falling(xlax.stop_gradient(recursion.c), floor, _OUTER_POINTS)
-    power, start = (
-        recursion.curve.power_at(mass),
-        xlax.stop_gradient(recursion).curve.power_at(0 * floor),
-    )
+    power = recursion.curve.power_at(mass)
+    start = xlax.stop_gradient(recursion).curve.power_at(0 * floor)
     # Forming 1 - alpha rounds alpha, and the curve's slope magnifies that.
     lost = 0.0 if recursion.is_precise else special.eps(mass)
     rounding = _ROUNDING_UNITS * special.eps(mass) * (1 - xp.log(power)) + lost / mass
@@ -95,16 +94,6 @@ def fit(samples: Samples, wanted: Errors, terms: tuple[int, int], stored_eps: fl
     fits = xlax.vmap(one)(xp.asarray(_DECAYS, samples.mass.dtype))
     best = xp.argmin(xp.where(fits.misfit <= 1, fits.error, xp.inf))
     return jax.tree.map(lambda x: x[best], fits)
-
-
-def _basis(t: Array, terms: int) -> Array:
-    """Return the Chebyshev polynomials at ``t``, a column each."""
-
-    def next_row(k: Array, rows: Array) -> Array:
-        return xlax.at(rows)[k + 2].set(2 * t * rows[k + 1] - rows[k])
-
-    start = xp.concatenate([xp.ones_like(t)[None], xp.broadcast_to(t, (terms - 1, t.size))])
-    return xlax.fori_loop(0, terms - 2, next_row, start).T
 
 
 def _least_squares(rows: Array, targets: Array, ridge: Array, decay: Array) -> Array:
@@ -127,16 +116,16 @@ def _fit(
     height, log_2floor = 1 - 2 * c, xp.log(2 * mass[-1])
     centre = _falling(xp.full_like(c, 0.5), mass[0], _CENTRE_POINTS)
 
-    log_2u = xp.log(2 * xp.concatenate([mass, samples.landing, centre]))
-    basis = _basis(position(log_2u, log_2floor), terms[0])
+    log_2u = xp.log(2 * xp.concatenate([mass, samples.reflected_power, centre]))
+    basis = chebyshev_basis(position(log_2u, log_2floor), terms[0])
     before, after, in_centre = xp.split(log_2u[:, None] * basis, [mass.size, 2 * mass.size])
     step = xp.where(power[:, None] > 0.5, -after, after) - before
     allowed = _STEP_SHARE * height * xp.minimum(wanted.relative, wanted.absolute / mass)
-    weight = xlax.stop_gradient(1 / (samples.rounding / samples.landing + allowed))
+    weight = xlax.stop_gradient(1 / (samples.rounding / samples.reflected_power + allowed))
     abel = _least_squares(step * weight[:, None], weight, height, decay)
 
     steps, offsets = special.matmul(in_centre, abel), (centre - 0.5) / height
-    bows = (steps * (0.5 + steps))[:, None] * _basis(-4 * steps - 1, terms[1])
+    bows = (steps * (0.5 + steps))[:, None] * chebyshev_basis(-4 * steps - 1, terms[1])
     warp = _least_squares(bows, offsets - steps, xp.full_like(c, special.eps(c)), xp.ones_like(c))
 
     # Where the power is lost to rounding, the recursion takes this same chord. A quotient's
@@ -173,7 +162,7 @@ def _assess(
     mass, eps = samples.mass, special.eps(centre)
     steps, slopes = steps_and_slopes
     depth = -steps[: mass.size]
-    slope, landing_slope, centre_slope = xp.split(slopes, [mass.size, 2 * mass.size])
+    slope, power_slope, centre_slope = xp.split(slopes, [mass.size, 2 * mass.size])
     steps_per_offset = series.height * centre_slope / centre
 
     def relative_errors(in_steps: Array, in_offsets: Array) -> Array:
@@ -185,7 +174,8 @@ def _assess(
     below_floor = mass[-1] * xp.abs(1 - series.rate * slope[-1])
     error = xp.max(mass * (relative_errors(*misses) + stored)) + below_floor
 
-    step_rounding = samples.rounding / samples.landing * landing_slope + _SERIES_UNITS * eps * depth
+    power_rounding = samples.rounding / samples.reflected_power
+    step_rounding = power_rounding * power_slope + _SERIES_UNITS * eps * depth
     offset_rounding = _SERIES_UNITS * eps / series.height
     own = relative_errors(*map(special.excess, misses, (step_rounding, offset_rounding)))
     misfit = xp.max(own / xp.minimum(wanted.relative, wanted.absolute / mass))

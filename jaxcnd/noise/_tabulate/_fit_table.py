@@ -52,9 +52,9 @@ def fit_table(
 ) -> tuple[Table, float]:
     """Return a table in ``dtype`` that reaches the mass ``deepest``, and its error."""
     with precision.host_float64():
-        tail, bounded_end, deepest_end, bends, start = entry.run(
-            _survey, precision.cast(noise, np.float64), deepest, light=True
-        )
+        exact = precision.cast(noise, np.float64)
+        landmarks = entry.run(_landmarks, exact, deepest, light=True)
+        tail, bounded_end, deepest_end, bends, start = landmarks
         bounded = bool(np.isfinite(bounded_end))
         reach = -float(bounded_end if bounded else deepest_end)
         if not reach < MAX_PIECES / 2:
@@ -71,7 +71,7 @@ def fit_table(
     return _assemble(pieces, bounded, dtype)
 
 
-def _survey(noise: Noise, floor: Array) -> tuple[Tail, Array, Array, Array, Array]:
+def _landmarks(noise: Noise, floor: Array) -> tuple[Tail, Array, Array, Array, Array]:
     """Return the tail, its quantiles at 0 and at ``floor``, its kinks, and the power at zero."""
     f, zero = noise.tradeoff, jnp.zeros(())
     tail, knots = noise._tail(zero), kinks(f)

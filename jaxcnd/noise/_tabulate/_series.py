@@ -2,42 +2,23 @@
 
 Abel's function ``B`` of a smooth curve counts the recursion's steps: ``B(power(u)) = B(u) + 1``,
 and ``B(1/2) = 0``. Its nearest whole number is a mass's cell, and the rest fixes the offset there.
-
-Runs in NumPy or JAX.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcnd._jax import xlax
-from jaxcnd._jax.backend import xp
 from jaxcnd._math import roots, special
+from jaxcnd.noise._tabulate._chebyshev import chebyshev, position
 from jaxcnd.noise._tails._base import Tail, centre_mass, split_cell
 
 _LOG_2 = math.log(2)
 
 
-def chebyshev(coefficients: Array, t: Array) -> Array:
-    """Sum a Chebyshev series, given on the last axis, by Clenshaw's recurrence."""
-    twice = 2 * t
-    last: Any = 0.0
-    total = coefficients[..., -1]
-    for k in range(coefficients.shape[-1] - 2, 0, -1):
-        total, last = twice * total + (coefficients[..., k] - last), total
-    return t * total + (coefficients[..., 0] - last)
-
-
-def position(log_2u: Array, log_2floor: Array | float) -> Array:
-    """Map masses from 1/2 to the floor onto [-1, 1], evenly in ``log(-log u)``."""
-    return xp.log(1 - log_2u * (1 / _LOG_2)) * (2 / xp.log(1 - log_2floor / _LOG_2)) - 1
-
-
 def offset_at(warp: Array, steps: Array) -> Array:
     """Return the offset in a cell, for ``steps`` in [-1/2, 1/2]. Both ends and 0 stay fixed."""
-    size = xp.where(steps < 0, -steps, steps)
+    size = jnp.where(steps < 0, -steps, steps)
     return steps + steps * (0.5 - size) * chebyshev(warp, 4 * size - 1)
 
 
@@ -75,7 +56,7 @@ class Series(Tail):
 
     def draw(self, u: Array) -> Array:
         steps = self._steps(jnp.log(2 * u))
-        cell = xlax.stop_gradient(jnp.round(steps))
+        cell = lax.stop_gradient(jnp.round(steps))
         outer = cell + offset_at(self.warp, steps - cell)
         return jnp.where(u < self.c, outer, (u - 0.5) * (1 / self.height))
 

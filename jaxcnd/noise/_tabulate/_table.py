@@ -6,9 +6,7 @@ from jax import Array, lax
 
 from jaxcnd._jax.pytrees import Shape
 from jaxcnd._math import special
-from jaxcnd.noise._base import Noise
 from jaxcnd.noise._tails._base import Tail
-from jaxcnd.tradeoffs import Tradeoff
 
 _NEWTON_STEPS = 5
 """A piece is nearly straight, so this many steps from its chord reach rounding."""
@@ -104,23 +102,3 @@ class Table(Tail):
 
 def _take(column: Array, index: Array) -> Array:
     return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-class TabulatedNoise(Noise):
-    """The result of ``CND(f).tabulate()``.
-
-    Attributes:
-        error: A bound on ``|cdf(quantile(u)) - u|``, with the exact cdf.
-    """
-
-    _table: Tail
-    error: float | Array
-
-    def __init__(self, tradeoff: Tradeoff, table: Tail, error: float | Array) -> None:
-        self.tradeoff, self._table, self.error = tradeoff, table, error
-
-    def __repr__(self) -> str:
-        return f"TabulatedNoise({self.tradeoff!r}, error={self.error})"
-
-    def _tail(self, like: Array) -> Tail:
-        return self._table

@@ -62,7 +62,7 @@ class Tail(Node):
 
     def cdf(self, x: Array) -> Array:
         """The cdf on the whole line."""
-        mass = xp.where(xp.isinf(x), 0.0, self.mass(fold(x)))
+        mass = xp.where(xp.isinf(x), 0.0, self.mass(reflect(x)))
         return xp.where(x > 0, 1 - mass, mass)
 
 
@@ -76,7 +76,7 @@ class Mgf(Node):
         raise NotImplementedError
 
 
-def fold(x: Array) -> Array:
+def reflect(x: Array) -> Array:
     """Reflect onto the finite lower half-line. Unlike ``-abs``, this has a slope at zero."""
     return xp.where(xp.isfinite(x), xp.where(x > 0, -x, x), 0.0)
 

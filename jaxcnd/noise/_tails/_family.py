@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxcnd._jax import pytrees, xlax
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Shape
 from jaxcnd._math import loops, roots, special
-from jaxcnd.noise._tabulate._series import chebyshev, position
+from jaxcnd.noise._tabulate._chebyshev import chebyshev, position
 from jaxcnd.noise._tails._base import Tail
 from jaxcnd.noise._tails._histogram import HistogramMgf
 from jaxcnd.noise._tails._moments import FREQUENCIES, simpson_weights
@@ -53,7 +53,7 @@ class FamilyTail(Tail):
 
     def __init__(self, family: Family, ok: Array, like: Array, is_smooth: bool) -> None:
         self.family, self.is_smooth = family, is_smooth
-        self.ok, self.scale = ok, xlax.stop_gradient(family.scale(like))
+        self.ok, self.scale = ok, lax.stop_gradient(family.scale(like))
         self.edge = self._solve(jnp.full_like(self.scale, resolution(like)))
         self.rate = roots.value_and_slope(self._own_log_mass, self.edge)[1]
 
@@ -76,9 +76,8 @@ class FamilyTail(Tail):
         u = jnp.broadcast_to(u, jnp.broadcast_shapes(u.shape, self._shape))
         low, high = jnp.log(2 * u), 2 * u - 1
         params = self.family, self.scale, jnp.log(u)
-        return self.scale * roots.newton(
-            _log_excess, params, 2 * low - 1, high / 2, (low + high) / 2
-        )
+        root = roots.newton(_log_excess, params, 2 * low - 1, high / 2, (low + high) / 2)
+        return self.scale * root
 
     def log_mass(self, x: Array) -> Array:
         held = special.at_least(x, self.edge)
@@ -133,8 +132,8 @@ class FamilyTail(Tail):
         terms = special.matmul(ratios, to_terms)
 
         tested = self._log_2u_at(np.cos(np.linspace(0, np.pi, _TESTED_PER_TERM * count)))
-        fixed, u = xlax.stop_gradient(self), jnp.exp(tested) / 2
-        error = jnp.abs(fixed.mass(fixed._evaluate(xlax.stop_gradient(terms), tested)) - u)
+        fixed, u = lax.stop_gradient(self), jnp.exp(tested) / 2
+        error = jnp.abs(fixed.mass(fixed._evaluate(lax.stop_gradient(terms), tested)) - u)
         absolute, relative = (special.by_precision(u, *pair) for pair in (_ABSOLUTE, _RELATIVE))
         allowed = jnp.minimum(absolute, relative * u) + _ROUNDING_UNITS * special.eps(u)
         return _Polynomial(terms, jnp.all(error <= allowed, axis=0))

@@ -59,9 +59,8 @@ def _variance(tail: Tail, like: Array) -> Array:
     """Integrate ``4 |x| cdf(x)`` over the lower half-line."""
 
     def term(_: None, k: Array, mass: Array) -> Array:
-        return jnp.sum(
-            (k - _OFFSETS.astype(k.dtype)) * mass * simpson_weights(_BINS).astype(k.dtype)
-        )
+        distance = k - _OFFSETS.astype(k.dtype)
+        return jnp.sum(distance * mass * simpson_weights(_BINS).astype(k.dtype))
 
     c = tail.mass(jnp.full_like(like, -0.5))
     return (1 + 4 * c) / 12 + 4 * _sum_cells(tail, term, None, like)

@@ -21,7 +21,7 @@ _DEEPEST_DRAW = 16
 """A typical draw takes ``1 / height`` steps, and a deep one this many times as many."""
 
 
-class _Chorded(Half):
+class _WithChord(Half):
     """``f`` with a chord where rounding hides ``1 - f``. A chord lies above a convex curve."""
 
     f: Half
@@ -78,33 +78,32 @@ class Recursion(Tail):
     def __init__(self, f: Tradeoff, like: Array, trusted: bool = False) -> None:
         half, self.ok = checked_half(f, like, trusted)
         self.c, self.height = half.c, 1 - 2 * half.c
-        self.curve = half if half.is_precise else _Chorded(half)
+        self.curve = half if half.is_precise else _WithChord(half)
 
     def valid(self) -> Array:
         return self.ok
 
     @property
     def is_precise(self) -> bool:
-        return not isinstance(self.curve, _Chorded)
+        return not isinstance(self.curve, _WithChord)
 
     @property
     def trusted_from(self) -> Array | float:
         """The least mass at which the curve itself is followed, and not a chord."""
-        return self.curve.end if isinstance(self.curve, _Chorded) else 0.0
+        return self.curve.end if isinstance(self.curve, _WithChord) else 0.0
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.c.shape
 
     def _loop(self, step: Any, unfinished: Any, params: Any, state: Any) -> Any:
-        return (loops.iterate if self._shape else loops.iterate_lanes)(
-            step, unfinished, params, state
-        )
+        iterate = loops.iterate if self._shape else loops.iterate_lanes
+        return iterate(step, unfinished, params, state)
 
     def _geometric_tail(self, floor: float) -> tuple[Array, Array]:
         """Return a mass below which the steps need no loop, and the log of their common ratio."""
         lowest = jnp.full_like(self.c, floor)
-        if isinstance(self.curve, _Chorded):
+        if isinstance(self.curve, _WithChord):
             start, log_ratio = self.curve.start, -jnp.log(self.curve.slope)
             chord_top = special.at_least(lax.stop_gradient(self.curve.top), floor)
             lowest = jnp.where(start > 0, lowest, chord_top)

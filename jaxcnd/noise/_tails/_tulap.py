@@ -16,11 +16,11 @@ from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd._math import special
 from jaxcnd.noise._tails._base import Mgf, Tail, centre_mass, split_cell
 
-_VANISHED = 1e4
+_UNDERFLOW = 1e4
 """``exp`` of minus this is zero, so a larger exponent is held here and its products stay finite."""
-_SHORT_FALL, _SERIES_TERMS = 0.5, (9, 16)
+_SMALL_EXPONENT, _SERIES_TERMS = 0.5, (9, 16)
 """Below this exponent ``1 - exp(-x)`` is summed as a series, of a length for each precision."""
-_SHORT_RISE, _LOG_SERIES = 1e-3, [1 / j for j in range(1, 7)]
+_SMALL_RATIO, _LOG_SERIES = 1e-3, [1 / j for j in range(1, 7)]
 """Below this, ``log1p(x) / x`` is summed as a series, whose derivative does not cancel."""
 _VARIANCE_DEPTH, _MGF_DEPTH = 60.0, (80.0, 700.0)
 """The e-folds at which an endless tail is cut: past rounding, or for a tilt near underflow."""
@@ -38,16 +38,14 @@ class TulapTail(Tail):
     horizon: Array
 
     def __init__(self, epsilon: Array, delta: Array) -> None:
-        self.exact_epsilon, self.epsilon, self.delta = (
-            epsilon,
-            special.at_most(epsilon, _VANISHED),
-            delta,
-        )
+        self.exact_epsilon = epsilon
+        self.epsilon = special.at_most(epsilon, _UNDERFLOW)
+        self.delta = delta
         self.c = (1 - delta) * special.sigmoid(-epsilon)
         self.height = xp.tanh(self.epsilon / 2) + 2 * delta * special.sigmoid(-self.epsilon)
         self.loss_rate = delta * xp.exp(-self.epsilon) / special.exprel(-self.epsilon)
         # The mass is zero beyond this, where k * epsilon could overflow.
-        self.horizon = xlax.stop_gradient(1 + _VANISHED / self.epsilon)
+        self.horizon = xlax.stop_gradient(1 + _UNDERFLOW / self.epsilon)
 
     def valid(self) -> Array:
         return (
@@ -61,10 +59,10 @@ class TulapTail(Tail):
         decay, fall = xp.exp(-k * self.epsilon), k * self.epsilon
         # Each step outward also takes away delta, which later steps shrink: a geometric sum.
         terms = [1 / math.factorial(j) for j in range(1, special.by_precision(x, *_SERIES_TERMS))]
-        series = k * special.horner(terms, -special.at_most(fall, _SHORT_FALL))
+        series = k * special.horner(terms, -special.at_most(fall, _SMALL_EXPONENT))
         # The floor keeps the reciprocal's square, which its derivative has, finite.
         per_epsilon = 1 / special.at_least(self.epsilon, special.tiny(x) ** 0.45)
-        steps = xp.where(fall < _SHORT_FALL, series, (1 - decay) * per_epsilon)
+        steps = xp.where(fall < _SMALL_EXPONENT, series, (1 - decay) * per_epsilon)
         centre = centre_mass(offset, self.c, self.height)
         return special.at_least(centre * decay - self.loss_rate * steps, 0.0)
 
@@ -73,9 +71,8 @@ class TulapTail(Tail):
 
     def log_mass(self, x: Array) -> Array:
         k, offset = split_cell(x)
-        untruncated = special.safe_log(centre_mass(offset, self.c, self.height)) + self._log_decay(
-            k
-        )
+        centre = centre_mass(offset, self.c, self.height)
+        untruncated = special.safe_log(centre) + self._log_decay(k)
         mass = self.mass(x)
         direct = (self.delta > 0) | (mass > special.tiny(x) ** 0.25)
         return xp.where(direct, special.safe_log(xp.where(direct, mass, 1.0)), untruncated)
@@ -93,7 +90,7 @@ class TulapTail(Tail):
         outer, endless = u < self.c, gap <= 0
         gap = xp.where(outer & ~endless, gap, 1.0)
         distance = xp.where(outer, self.c - u, 0.0) * rate
-        near = distance * epsilon < _SHORT_RISE * gap
+        near = distance * epsilon < _SMALL_RATIO * gap
         plain = xp.where(near, distance, 0.0) / xp.where(near, gap, 1.0)
         series = plain * special.horner(_LOG_SERIES, -plain * epsilon)
         divisor = xp.where(epsilon > 0, epsilon, 1.0)
