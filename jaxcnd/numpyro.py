@@ -1,5 +1,7 @@
 """Condition a NumPyro model on a privatized value. This needs the ``numpyro`` extra."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -21,7 +23,7 @@ __all__ = ["Privatized"]
 
 
 class Privatized(_distributions.Distribution):
-    """The distribution of ``value + sensitivity * N``, the output of ``privatize`` or ``release``.
+    """The NumPyro distribution of ``value + sensitivity * N``, to condition on a noisy value.
 
     Tulap noise has a density that is flat between its jumps, so its gradient does not guide
     Hamiltonian samplers. Sum a discrete ``value`` out of the model, or use a gradient-free kernel.
@@ -31,6 +33,18 @@ class Privatized(_distributions.Distribution):
         noise: The distribution of ``N``. Its parameters broadcast with the other two arguments.
         sensitivity: What the noise was multiplied by.
         validate_args: Whether NumPyro checks the arguments too, as for any distribution.
+
+    Guarantee:
+        Inference that sees the data only through the output of ``privatize`` or ``release`` is
+        post-processing, and spends no more privacy.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Lemma 4.4.
+
+    Examples:
+        >>> from jaxcnd.numpyro import Privatized
+        >>> Privatized([104, 189], jaxcnd.Tulap(1.0)).batch_shape
+        (2,)
     """
 
     arg_constraints: ClassVar = {
@@ -76,6 +90,17 @@ class Privatized(_distributions.Distribution):
 
     @usual_promotion()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw noisy values.
+
+        Args:
+            key: A JAX key, which this call uses up.
+            sample_shape: The axes of independent draws, which go before the batch's.
+
+        Examples:
+            >>> released = Privatized(10.0, jaxcnd.LaplaceNoise(scale=1.0))
+            >>> released.sample(jax.random.key(0), (1000,)).shape
+            (1000,)
+        """
         shape = sample_shape + self._full_shape
         if not self._stack:
             return self.value + self._scale * self.noise.sample(key, shape)
@@ -86,23 +111,55 @@ class Privatized(_distributions.Distribution):
 
     @usual_promotion()
     def log_prob(self, value: Real) -> Array:
+        """Return the log of the density.
+
+        Args:
+            value: A noisy value, or an array of them.
+
+        Examples:
+            >>> released = Privatized(10.0, jaxcnd.LaplaceNoise(scale=1.0))
+            >>> print(f"{released.log_prob(12.0):.4f}")
+            -2.6931
+        """
         return self._at(Noise.logpdf, self._noise_in(value)) - jnp.log(self._scale)
 
     @usual_promotion()
     def cdf(self, value: Real) -> Array:
+        """Return the chance that the noisy value is at most ``value``.
+
+        Args:
+            value: A noisy value, or an array of them.
+
+        Examples:
+            >>> released = Privatized(10.0, jaxcnd.LaplaceNoise(scale=1.0))
+            >>> print(f"{released.cdf(12.0):.4f}")
+            0.9323
+        """
         return self._at(Noise.cdf, self._noise_in(value))
 
     @usual_promotion()
     def icdf(self, q: Real) -> Array:
+        """Return the quantile, which is the inverse of ``cdf``.
+
+        Args:
+            q: A probability, or an array of them.
+
+        Examples:
+            >>> released = Privatized(10.0, jaxcnd.LaplaceNoise(scale=1.0))
+            >>> print(f"{released.icdf(0.9323):.2f}")
+            12.00
+        """
         return self.value + self._scale * self._at(Noise.quantile, real("q", q))
 
     @property
     def mean(self) -> Array:
+        """The confidential value, since the noise has mean zero."""
         return jnp.broadcast_to(self.value, self._full_shape)
 
     @property
     @usual_promotion()
     def variance(self) -> Array:
+        """The variance of ``sensitivity * N``."""
         variance = self._at(lambda noise, x: noise.variance() + x, jnp.zeros(()))
         return jnp.broadcast_to(self._scale**2 * variance, self._full_shape)
 

@@ -1,8 +1,6 @@
-"""Pictures of guarantees, noises and audits. These need the ``plot`` extra.
+"""Pictures of guarantees, noises and audits. These need the ``plot`` extra."""
 
-Each function draws on ``ax``, or on a new figure, and returns the axes. Other keywords go to
-Matplotlib's ``plot``.
-"""
+from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -28,10 +26,28 @@ _ALPHA = np.unique(np.r_[np.linspace(0, 1, 501), _NEAR_ZERO, 1 - _NEAR_ZERO])
 def tradeoff(
     *guarantees: Tradeoff,
     labels: Sequence[str] | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     **style: Any,
-) -> "Axes":
-    """Draw tradeoff curves, with the diagonal of perfect privacy."""
+) -> Axes:
+    """Draw tradeoff curves, with the diagonal of perfect privacy.
+
+    Args:
+        *guarantees: The guarantees. A batch gives several lines of one colour.
+        labels: A legend entry for each argument. The default is its repr, or if that is long its
+            class's name.
+        ax: The Matplotlib axes to draw on. By default they are those of a new figure.
+        **style: Options for Matplotlib's ``plot``, such as ``color``.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> ax = Figure().subplots()
+        >>> ax = jaxcnd.plot.tradeoff(jaxcnd.GaussianDP(1.0), ax=ax)
+        >>> ax.get_legend_handles_labels()[1]
+        ['GaussianDP(mu=1.0)']
+    """
     for f in guarantees:
         require_tradeoff("Each guarantee", f)
     ax = _axes(ax)
@@ -41,23 +57,76 @@ def tradeoff(
 
 
 def density(
-    *noises: Noise, labels: Sequence[str] | None = None, ax: "Axes | None" = None, **style: Any
-) -> "Axes":
-    """Draw the densities of noises."""
+    *noises: Noise, labels: Sequence[str] | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw the densities of noises.
+
+    Args:
+        *noises: The noises. A batch gives several lines of one colour.
+        labels: A legend entry for each argument. The default is its repr, or if that is long its
+            class's name.
+        ax: The Matplotlib axes to draw on. By default they are those of a new figure.
+        **style: Options for Matplotlib's ``plot``, such as ``color``.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> ax = Figure().subplots()
+        >>> ax = jaxcnd.plot.density(jaxcnd.GaussianNoise(sigma=2), ax=ax)
+        >>> ax.get_legend_handles_labels()[1]
+        ['GaussianNoise(mu=0.5, sigma=2.0)']
+    """
     return _distribution(noises, "pdf", "density", labels, ax, style)
 
 
 def cdf(
-    *noises: Noise, labels: Sequence[str] | None = None, ax: "Axes | None" = None, **style: Any
-) -> "Axes":
-    """Draw the cdfs of noises."""
+    *noises: Noise, labels: Sequence[str] | None = None, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Draw the cdfs of noises.
+
+    Args:
+        *noises: The noises. A batch gives several lines of one colour.
+        labels: A legend entry for each argument. The default is its repr, or if that is long its
+            class's name.
+        ax: The Matplotlib axes to draw on. By default they are those of a new figure.
+        **style: Options for Matplotlib's ``plot``, such as ``color``.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> ax = Figure().subplots()
+        >>> ax = jaxcnd.plot.cdf(jaxcnd.GaussianNoise(sigma=2), labels=["normal"], ax=ax)
+        >>> ax.get_legend_handles_labels()[1]
+        ['normal']
+    """
     return _distribution(noises, "cdf", "cdf", labels, ax, style)
 
 
-def audit(
-    curve: EmpiricalTradeoff, f: Tradeoff, *, ax: "Axes | None" = None, **style: Any
-) -> "Axes":
-    """Draw an empirical curve and its band against the claim ``f``, marking any violation."""
+def audit(curve: EmpiricalTradeoff, f: Tradeoff, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw an empirical curve and its band against a claim, and mark the worst violation if any.
+
+    Args:
+        curve: The result of ``audit.empirical_tradeoff``.
+        f: The claimed guarantee.
+        ax: The Matplotlib axes to draw on. By default they are those of a new figure.
+        **style: Options for Matplotlib's ``plot``, for the empirical curve.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> import numpy as np
+        >>> draws = np.random.default_rng(0).normal(size=(2, 10_000))
+        >>> curve = jaxcnd.audit.empirical_tradeoff(draws[0], draws[1] + 1)
+        >>> ax = jaxcnd.plot.audit(curve, jaxcnd.GaussianDP(0.5), ax=Figure().subplots())
+        >>> ax.get_legend_handles_labels()[1]
+        ['claim', 'best attack found', '95% band', 'worst violation']
+    """
     verdict = curve.verdict(f)
     ax = tradeoff(f, labels=["claim"], ax=ax, color="black", linestyle="--")
     defaults: dict[str, Any] = {"label": "best attack found"}
@@ -83,7 +152,7 @@ def audit(
     return ax
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: Axes | None) -> Axes:
     if ax is None:
         _, ax = require_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
     return ax
@@ -94,9 +163,9 @@ def _distribution(
     method: str,
     name: str,
     labels: Sequence[str] | None,
-    ax: "Axes | None",
+    ax: Axes | None,
     style: Any,
-) -> "Axes":
+) -> Axes:
     for noise in noises:
         require_noise(noise)
     widest = max((float(np.max(noise.quantile(0.998))) for noise in noises), default=1.0)
@@ -107,13 +176,13 @@ def _distribution(
 
 
 def _curves(
-    ax: "Axes",
+    ax: Axes,
     nodes: Sequence[Any],
     method: str,
     x: np.ndarray,
     labels: Sequence[str] | None,
     style: Any,
-) -> "Axes":
+) -> Axes:
     if labels is not None and len(labels) != len(nodes):
         raise ValueError(
             f"labels must have one entry for each of the {len(nodes)} curves, got {len(labels)}."

@@ -1,5 +1,7 @@
 """Check a distribution against the four conditions that make it canonical for a guarantee."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,7 +31,17 @@ class Condition(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class CNDReport:
-    """Each of the four conditions, with its largest violation in probability."""
+    """The result of ``check_cnd``.
+
+    It is true if all four conditions hold, and it prints those that fail. Each condition has
+    ``ok``, and its largest ``violation`` in probability.
+
+    Attributes:
+        private: No shift of at most 1 is easier to detect than ``f`` allows.
+        tight: The tradeoff at a shift of 1 is ``f``.
+        threshold: The best attack on a shift of 1 is a threshold.
+        symmetric: The distribution is symmetric about zero.
+    """
 
     private: Condition
     tight: Condition
@@ -38,6 +50,7 @@ class CNDReport:
 
     @property
     def ok(self) -> bool:
+        """Whether all four conditions hold."""
         return all(getattr(self, name).ok for name in _FAILURES)
 
     def __bool__(self) -> bool:
@@ -54,14 +67,27 @@ class CNDReport:
 
 
 def check_cnd(distribution: Any, f: Tradeoff, tolerance: float = 1e-6) -> CNDReport:
-    """Check whether ``distribution``, a cdf or anything with a ``cdf`` method, is a CND for ``f``.
+    """Check numerically whether a distribution is a canonical noise distribution for ``f``.
 
-    The best attacks on shifts of 1/16, 2/16, ..., 1 come from ranking narrow bins by their
-    likelihood ratio, so structure finer than a bin escapes the check.
+    Args:
+        distribution: A cdf that takes arrays, or anything with such a ``cdf`` method. All but 1e-12
+            of its mass must lie within 65,536 of zero.
+        f: The guarantee.
+        tolerance: The largest violation, in probability, that still passes.
 
-    >>> report = jaxcnd.audit.check_cnd(jaxcnd.LaplaceNoise(1.0), jaxcnd.ApproxDP(1.0))
-    >>> print(report)
-    Fails condition 2: the tradeoff at a shift of 1 is not f (off by 0.073).
+    Returns:
+        A report on each of the definition's four conditions.
+
+    Guarantee:
+        A pass is not a proof. Only shifts of 1/16, 2/16, ..., 1 are tried, and the attacks on them
+        rank narrow bins by their likelihood ratio, so structure finer than a bin escapes the check.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 3.1.
+
+    Examples:
+        >>> print(jaxcnd.audit.check_cnd(jaxcnd.LaplaceNoise(1.0), jaxcnd.ApproxDP(1.0)))
+        Fails condition 2: the tradeoff at a shift of 1 is not f (off by 0.073).
     """
     cdf = getattr(distribution, "cdf", distribution)
     if not callable(cdf):

@@ -4,6 +4,8 @@ A small pilot, drawn at random from each sample, fixes a family of attacks. The 
 give each attack's two error rates as binomial counts, and exact bounds on all of them hold at once.
 """
 
+from __future__ import annotations
+
 import dataclasses
 from typing import NamedTuple
 
@@ -21,9 +23,13 @@ _MOST_PILOT, _ATTACKS_PER_RANKING = 100_000, 48
 
 
 class Verdict(NamedTuple):
-    """Whether an attack beat the claim, and where it came nearest or did so by most.
+    """The result of ``EmpiricalTradeoff.verdict``.
 
-    ``shortfall`` is how far the band's upper edge lies below the claim at ``alpha``.
+    Attributes:
+        violated: Whether an attack did better than the claim allows.
+        shortfall: The most by which the band's upper edge lies below the claim.
+        alpha: The type I error at which it does so, or comes nearest.
+        confidence: The band's confidence.
     """
 
     violated: bool
@@ -42,10 +48,15 @@ class Verdict(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EmpiricalTradeoff:
-    """The best of the attacks that were tried, as type II errors over increasing ``alpha``.
+    """The result of ``empirical_tradeoff``: the errors of the best attacks that were tried.
 
-    With the stated confidence their true curve lies between ``lower`` and ``upper`` everywhere.
-    The mechanism's own curve is then at most ``upper``, but may be below ``lower``.
+    Attributes:
+        alpha: Increasing type I errors.
+        beta: The estimated type II error at each.
+        lower: The lower edge of a confidence band for these attacks' true curve. The mechanism's
+            own curve may be below it, since there may be better attacks.
+        upper: The band's upper edge, which also bounds the mechanism's own curve.
+        confidence: The least chance that the band holds at every ``alpha`` at once.
     """
 
     alpha: np.ndarray
@@ -55,7 +66,21 @@ class EmpiricalTradeoff:
     confidence: float
 
     def verdict(self, f: Tradeoff) -> Verdict:
-        """Say whether the band rules out that the mechanism is f-DP."""
+        """Say whether the band rules out that the mechanism is f-DP.
+
+        Args:
+            f: The claimed guarantee, not a batch of them.
+
+        Returns:
+            A verdict. Finding no violation does not prove privacy.
+
+        Examples:
+            >>> import numpy as np
+            >>> draws = np.random.default_rng(0).normal(size=(2, 10_000))
+            >>> curve = jaxcnd.audit.empirical_tradeoff(draws[0], draws[1] + 1)
+            >>> [curve.verdict(jaxcnd.GaussianDP(mu)).violated for mu in (0.5, 1.0)]
+            [True, False]
+        """
         require_tradeoff("f", f)
         if f._shape:
             raise ValueError(f"f must be one guarantee, got a batch of shape {f._shape}.")
@@ -71,15 +96,34 @@ class EmpiricalTradeoff:
 
 
 def empirical_tradeoff(first: Real, second: Real, confidence: float = 0.95) -> EmpiricalTradeoff:
-    """Estimate how well the outputs on two neighbouring inputs can be told apart.
+    """Estimate how well a mechanism's outputs on two neighbouring inputs can be told apart.
 
-    ``first`` and ``second`` are independent runs, one number each. The attacks are thresholds in
-    both directions, and sets of bins ranked by their likelihood ratio.
+    The attacks are thresholds in both directions, and sets of bins ranked by their likelihood
+    ratio. A tenth of each sample, up to 100,000 outputs, chooses them, and the rest measures their
+    errors. It runs on the host, and cannot be traced.
 
-    >>> draws = jaxcnd.Tulap(2.0).sample(jax.random.key(0), (2, 10_000))
-    >>> curve = jaxcnd.audit.empirical_tradeoff(draws[0], draws[1] + 1)
-    >>> curve.verdict(jaxcnd.ApproxDP(2.0)).violated, curve.verdict(jaxcnd.ApproxDP(1.0)).violated
-    (False, True)
+    Args:
+        first: A vector of outputs on one input, from independent runs.
+        second: The same for the other input. Its length may differ.
+        confidence: The confidence of the band.
+
+    Returns:
+        The estimated tradeoff curve, with a band, and a ``verdict`` on any claim.
+
+    Guarantee:
+        With chance at least ``confidence``, the mechanism's curve is nowhere above ``upper``. So
+        ``verdict`` rejects a true claim with chance at most ``1 - confidence``.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 2.1, for the claim. The band
+        is a union of Clopper-Pearson bounds.
+
+    Examples:
+        >>> import numpy as np
+        >>> draws = np.random.default_rng(0).normal(size=(2, 10_000))
+        >>> curve = jaxcnd.audit.empirical_tradeoff(draws[0], draws[1] + 1)
+        >>> print(f"{np.interp(0.5, curve.alpha, curve.beta):.2f}")  # GaussianDP(1) has 0.16
+        0.16
     """
     confidence = float(LEVEL.check("confidence", confidence))
     samples = [_sorted_sample("first", first), _sorted_sample("second", second)]

@@ -1,5 +1,7 @@
 """The one-run audit of Mahloujifar, Melis and Chaudhuri (arXiv 2410.22235)."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +21,12 @@ _SETTLED = 1e-12
 
 
 class OneRunVerdict(NamedTuple):
-    """Whether so many right guesses rule out the claim: a bool, or an array for a batch."""
+    """The result of ``one_run``.
+
+    Attributes:
+        violated: Whether so many right guesses rule out the claim: a bool, or an array for a batch.
+        confidence: The confidence that was asked for.
+    """
 
     violated: Any
     confidence: Any
@@ -35,13 +42,31 @@ class OneRunVerdict(NamedTuple):
 def one_run(
     correct: Real, guesses: Real, canaries: Real, f: Tradeoff, confidence: Real = 0.95
 ) -> OneRunVerdict:
-    """Test the claim ``f`` from one run on data that held each canary on a fair coin's toss.
+    """Test a claimed guarantee from one run of a mechanism, such as one trained model.
 
-    The attacker guesses in or out for ``guesses`` of the canaries, a number fixed before the run,
-    and gets ``correct`` right. A true claim is rejected with chance at most ``1 - confidence``.
+    Each of some test records, the canaries, is put in the data on its own toss of a fair coin. An
+    attacker sees the output, and guesses "in" or "out" for some of them. The arguments broadcast,
+    and cannot be traced.
 
-    >>> jaxcnd.audit.one_run(1429, 1500, 100_000, jaxcnd.GaussianDP([0.78, 0.79])).violated
-    array([ True, False])
+    Args:
+        correct: The number of right guesses.
+        guesses: The number of guesses, fixed before the run.
+        canaries: The number of canaries, whether in or out.
+        f: The claimed guarantee.
+        confidence: The confidence with which to reject it.
+
+    Returns:
+        A verdict. Finding no violation does not prove privacy.
+
+    Guarantee:
+        A true claim is rejected with chance at most ``1 - confidence``.
+
+    References:
+        Mahloujifar, Melis and Chaudhuri, arXiv 2410.22235.
+
+    Examples:
+        >>> jaxcnd.audit.one_run(1429, 1500, 100_000, jaxcnd.GaussianDP([0.78, 0.79])).violated
+        array([ True, False])
     """
     require_tradeoff("f", f)
     if is_traced(correct, guesses, canaries, f, confidence):

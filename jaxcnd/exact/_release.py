@@ -1,5 +1,7 @@
 """Publish a value with noise that has no floating-point artefacts."""
 
+from __future__ import annotations
+
 import math
 import numbers
 import secrets
@@ -35,7 +37,8 @@ def release(
 ) -> Any:
     """Return ``value + sensitivity * N``, fit to publish.
 
-    The sum is formed in exact arithmetic from the system's entropy, and then rounded.
+    The sum is formed in exact arithmetic from the system's entropy, and then rounded, so its low
+    bits reveal nothing more. There is no key, and the call cannot be traced.
 
     Args:
         value: The confidential number, or an array of them. Each gets a draw of its own.
@@ -55,8 +58,13 @@ def release(
         ``GaussianNoise`` in the l2 norm. With other noise, compose ``CND(f).tradeoff`` over the
         elements that one record can move. Running time is not hidden.
 
-    >>> abs(jaxcnd.release(104, jaxcnd.ApproxDP(1.0, 1e-6)) - 104) < 14
-    True
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Theorem 3.9. Karney, arXiv 1303.6257,
+        for exact normal draws.
+
+    Examples:
+        >>> abs(jaxcnd.release(104, jaxcnd.ApproxDP(1.0, 1e-6)) - 104) < 14
+        True
     """
     if internals.under_trace():
         raise TypeError(

@@ -1,5 +1,7 @@
 """Means, histograms and empirical cdfs: what a chunk is reduced to, and how chunks add up."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,14 +18,26 @@ _CENTRE_SAMPLE, _CENTRE_BITS = 1024, 20
 
 
 class Estimate(NamedTuple):
-    """Means and their standard errors, as NumPy float64 in the structure of ``fn``'s result."""
+    """The result of ``mean`` or ``ecdf``, as NumPy float64 in the structure of ``fn``'s result.
+
+    Attributes:
+        mean: The averages over the replicates.
+        stderr: Their standard errors.
+    """
 
     mean: Any
     stderr: Any
 
 
 class Histogram(NamedTuple):
-    """Counts in each bin, on a last axis, and of the replicates that fell in none."""
+    """The result of ``histogram``, as NumPy integers in the structure of ``fn``'s result.
+
+    Attributes:
+        counts: The number of replicates in each bin, on a last axis.
+        below: The number below the first edge.
+        above: The number above the last edge.
+        nan: The number that were NaN.
+    """
 
     counts: Any
     below: Any
@@ -40,15 +54,25 @@ def mean(
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """Average ``fn(key, *args)``, which returns a pytree of arrays, over independent keys.
+    """Average a random function over independent keys, in constant memory and on every device.
 
-    A NaN replicate makes its mean NaN. New values in ``args`` do not recompile. ``chunk_size`` is
-    the number of replicates that a device runs at once, by default as many as fit in 256 MB. A run
-    of over a second shows a progress bar if standard error is a terminal.
+    Args:
+        fn: One replicate: ``fn(key, *args)`` returns a pytree of real arrays. JAX must be able to
+            trace it.
+        key: A JAX key, from which each replicate gets its own.
+        replicates: How many times to run ``fn``.
+        args: Further arguments of ``fn``. New values of the same shapes do not recompile.
+        chunk_size: How many replicates a device runs at once, by default as many as fit in 256 MB,
+            up to about a million. The draws do not depend on it.
+        progress: Whether a run of over a second shows a bar, if standard error is a terminal.
 
-    >>> result = jaxcnd.montecarlo.mean(jax.random.uniform, jax.random.key(0), 1_000_000)
-    >>> print(f"{result.mean:.2f} {result.stderr:.5f}")
-    0.50 0.00029
+    Returns:
+        The mean and standard error of each element. A NaN replicate makes that element's NaN.
+
+    Examples:
+        >>> result = jaxcnd.montecarlo.mean(jax.random.uniform, jax.random.key(0), 1_000_000)
+        >>> print(f"{result.mean:.2f} {result.stderr:.5f}")
+        0.50 0.00029
     """
     run = Run(fn, key, replicates, args, chunk_size, _moments, None)
     count, totals = 0, [(0.0, 0.0)] * run.structure.num_leaves
@@ -74,7 +98,29 @@ def histogram(
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Histogram:
-    """Count each element of ``fn``'s result in the bins between ``edges``, as NumPy's does."""
+    """Count how often each element of a random function's result falls in each bin.
+
+    Args:
+        fn: One replicate: ``fn(key, *args)`` returns a pytree of real arrays. JAX must be able to
+            trace it.
+        key: A JAX key, from which each replicate gets its own.
+        replicates: How many times to run ``fn``.
+        edges: Two or more strictly increasing numbers. As in NumPy, a bin includes its left edge,
+            and the last bin both.
+        args: Further arguments of ``fn``. New values of the same shapes do not recompile.
+        chunk_size: How many replicates a device runs at once, by default as many as fit in 256 MB,
+            up to about a million. The draws do not depend on it.
+        progress: Whether a run of over a second shows a bar, if standard error is a terminal.
+
+    Returns:
+        The counts in each bin, and of the replicates that fell in none.
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> result = jaxcnd.montecarlo.histogram(jax.random.uniform, key, 1000, [0, 0.3, 1])
+        >>> print((result.counts / 1000).round(1), result.above)
+        [0.3 0.7] 0
+    """
     edges = _increasing("edges", edges, 2)
     run = Run(fn, key, replicates, args, chunk_size, _bins_closed_left, edges)
     counts = run.summed(progress)
@@ -92,9 +138,27 @@ def ecdf(
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """Estimate the chance that each element of ``fn``'s result is at most each of ``points``.
+    """Estimate the cdf of each element of a random function's result.
 
-    The points lie on a last axis. A NaN replicate makes that element's estimates NaN.
+    Args:
+        fn: One replicate: ``fn(key, *args)`` returns a pytree of real arrays. JAX must be able to
+            trace it.
+        key: A JAX key, from which each replicate gets its own.
+        replicates: How many times to run ``fn``.
+        points: Strictly increasing numbers at which to estimate it.
+        args: Further arguments of ``fn``. New values of the same shapes do not recompile.
+        chunk_size: How many replicates a device runs at once, by default as many as fit in 256 MB,
+            up to about a million. The draws do not depend on it.
+        progress: Whether a run of over a second shows a bar, if standard error is a terminal.
+
+    Returns:
+        The share of replicates that are at most each point, on a last axis, and its standard error.
+        A NaN replicate makes that element's estimates NaN.
+
+    Examples:
+        >>> result = jaxcnd.montecarlo.ecdf(jax.random.uniform, jax.random.key(0), 1000, [0.3, 0.8])
+        >>> print(result.mean.round(1))
+        [0.3 0.8]
     """
     points = _increasing("points", points, 1)
     run = Run(fn, key, replicates, args, chunk_size, _bins_closed_right, points)

@@ -1,5 +1,7 @@
 """The methods that every noise has, built from its lower tail by symmetry."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -31,10 +33,17 @@ class VectorSampler(NamedTuple):
 
 
 class Noise(Node):
-    """A canonical noise distribution: adding it to a statistic of sensitivity 1 is exactly f-DP.
+    """The base class of canonical noise distributions (CNDs), for annotations and ``isinstance``.
+
+    A CND for a guarantee ``f`` is symmetric about zero. Adding a draw ``N`` to a number that one
+    record moves by at most 1 is f-DP, and no stronger guarantee holds. A noise is an immutable
+    pytree, and arrays of parameters make a batch of distributions.
 
     Attributes:
-        tradeoff: The guarantee ``f``.
+        tradeoff: The guarantee ``f`` of one use. Compose it for several.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 3.1.
     """
 
     tradeoff: Tradeoff
@@ -43,43 +52,117 @@ class Noise(Node):
     """_vectors.py explains these two, and ``_vector_sampler``."""
 
     def cdf(self, x: Real) -> Array:
-        """Return ``P(N <= x)``."""
+        """Return ``P(N <= x)``.
+
+        Args:
+            x: A point, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.GaussianNoise(sigma=2).cdf(2.0):.4f}")
+            0.8413
+        """
         return self._at(_cdf, real("x", x))
 
     def sf(self, x: Real) -> Array:
-        """Return ``P(N > x)``, accurately however small it is."""
+        """Return ``P(N > x)``, without the cancellation of ``1 - cdf(x)``.
+
+        Args:
+            x: A point, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.GaussianNoise(sigma=2).sf(20.0):.3g}")
+            7.62e-24
+        """
         return self._at(_sf, real("x", x))
 
     def logcdf(self, x: Real) -> Array:
-        """Return the log of ``cdf``, also where that underflows."""
+        """Return the log of ``cdf``, also where that underflows.
+
+        Args:
+            x: A point, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.LaplaceNoise(scale=1).logcdf(-1000.0):.2f}")
+            -1000.69
+        """
         return self._at(_logcdf, real("x", x))
 
     def logsf(self, x: Real) -> Array:
-        """Return the log of ``sf``, also where that underflows."""
+        """Return the log of ``sf``, also where that underflows.
+
+        Args:
+            x: A point, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.LaplaceNoise(scale=1).logsf(1000.0):.2f}")
+            -1000.69
+        """
         return self._at(_logsf, real("x", x))
 
     def pdf(self, x: Real) -> Array:
-        """Return the density. At a jump it takes the value on the side nearer zero."""
+        """Return the density. At a jump it takes the value on the side nearer zero.
+
+        Args:
+            x: A point, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.GaussianNoise(sigma=2).pdf(0.0):.4f}")
+            0.1995
+        """
         return self._at(_pdf, real("x", x))
 
     def logpdf(self, x: Real) -> Array:
-        """Return the log of the density."""
+        """Return the log of the density.
+
+        Args:
+            x: A point, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.GaussianNoise(sigma=2).logpdf(0.0):.4f}")
+            -1.6121
+        """
         return self._at(_logpdf, real("x", x))
 
     def quantile(self, u: Real) -> Array:
-        """Return the ``x`` with ``cdf(x) = u``. At 0 and 1 these are the ends of the support."""
+        """Return the ``x`` with ``cdf(x) = u``.
+
+        Args:
+            u: A probability, or an array of them. 0 and 1 give the ends of the support.
+
+        Examples:
+            >>> print(f"{jaxcnd.GaussianNoise(sigma=2).quantile(0.975):.2f}")
+            3.92
+        """
         return self._at(_quantile, PROBABILITY.check("u", u, nan_ok=True))
 
     def cf(self, t: Real) -> Array:
-        """Return the characteristic function ``E exp(itN)``, which symmetry makes real."""
+        """Return the characteristic function ``E exp(itN)``, which symmetry makes real.
+
+        Args:
+            t: A frequency, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.LaplaceNoise(scale=1).cf(2.0):.2f}")
+            0.20
+        """
         return self._at(_moments.cf, real("t", t))
 
     def variance(self) -> Array:
-        """Return ``E N^2``. The mean is zero."""
+        """Return the variance. The mean is zero.
+
+        Examples:
+            >>> print(jaxcnd.LaplaceNoise(scale=2).variance())
+            8.0
+        """
         return self._at(_moments.variance, 0.0)
 
     def support(self) -> tuple[Array, Array]:
-        """Return the lowest and highest possible values, which may be infinite."""
+        """Return the lowest and highest possible values, which may be infinite.
+
+        Examples:
+            >>> print(*jaxcnd.GaussianNoise(sigma=2).support())
+            -inf inf
+        """
         low = self.quantile(0.0)
         return low, -low
 
@@ -91,16 +174,23 @@ class Noise(Node):
         *,
         out_sharding: jax.sharding.Sharding | None = None,
     ) -> Array:
-        """Draw independent values, differentiably in the guarantee's parameters.
+        """Draw independent values, differentiably in the noise's parameters.
 
         JAX keys and floating-point noise suit simulation and training. To publish a value, use
         ``jaxcnd.release``.
 
         Args:
             key: A JAX key, which this call uses up.
-            shape: The whole output shape. The default gives one draw for each parameter.
+            shape: The whole output shape, to which the parameters must broadcast. The default gives
+                one draw for each member of a batch.
             dtype: A floating-point type, by default JAX's.
-            out_sharding: With one, each device draws its own part of the same values.
+            out_sharding: How to lay the result out. Each device then draws only its own part, and
+                the values stay the same.
+
+        Examples:
+            >>> draws = jaxcnd.LaplaceNoise(scale=1).sample(jax.random.key(0), 1000)
+            >>> print(draws.shape, f"{abs(jax.device_get(draws)).mean():.1f}")
+            (1000,) 1.0
         """
         draws = sampled(draw, self._without_checks(), key, shape, dtype, out_sharding)
         return self._check_limit(draws, 0.0)
@@ -112,7 +202,7 @@ class Noise(Node):
     def _vector_sampler(self, key: Array, size: int, dtype: Any) -> VectorSampler:
         return VectorSampler(1.0, functools.partial(draw, self), functools.partial(width_of, self))
 
-    def _without_checks(self) -> "Noise":
+    def _without_checks(self) -> Noise:
         """Return the same noise, without the checks that it passed as it was built."""
         return self
 

@@ -1,5 +1,7 @@
 """The canonical noise that Awan and Vadhan construct for any guarantee."""
 
+from __future__ import annotations
+
 import weakref
 
 import jax.numpy as jnp
@@ -26,14 +28,26 @@ CHECKED: weakref.WeakSet[Noise] = weakref.WeakSet()
 
 
 class CND(Noise):
-    """The canonical noise for a symmetric, nontrivial guarantee ``f``.
+    """The canonical noise distribution that Awan and Vadhan construct for a guarantee ``f``.
 
-    With ``c`` the fixed point of ``f``, the cdf is linear from ``c`` to ``1 - c`` on [-1/2, 1/2],
-    and ``F(x) = f(1 - F(x + 1))`` below that. Named families use a closed form. Other curves run
-    the recursion, at about ``1 / epsilon`` steps a draw; ``tabulate`` removes that cost.
+    With ``c`` the fixed point of ``f``, the cdf ``F`` is linear from ``c`` to ``1 - c`` on [-1/2,
+    1/2], and ``F(x) = f(1 - F(x + 1))`` below that. ``ApproxDP``, ``GaussianDP`` and ``LaplaceDP``
+    have closed forms. Other curves run that recursion, at about ``1 / epsilon`` steps a draw for a
+    curve about as strong as epsilon-DP. ``tabulate`` removes that cost.
 
-    >>> print(f"{jaxcnd.CND(jaxcnd.GaussianDP(0.5)).cdf(-2.3):.5f}")
-    0.12528
+    Args:
+        f: A symmetric guarantee other than perfect privacy, ``1 - alpha``.
+
+    Guarantee:
+        Adding a draw to a number that one record moves by at most 1 is f-DP, and no stronger
+        guarantee holds. A draw for each coordinate does not in general make a vector f-DP.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 3.7 and Theorem 3.9.
+
+    Examples:
+        >>> print(f"{jaxcnd.CND(jaxcnd.GaussianDP(0.5)).cdf(-2.3):.5f}")
+        0.12528
     """
 
     def __init__(self, f: Tradeoff) -> None:
@@ -45,12 +59,22 @@ class CND(Noise):
     def tabulate(self, tolerance: Real | None = None) -> TabulatedNoise:
         """Return the same noise in a form whose cost does not depend on ``f``.
 
-        A smooth curve becomes two polynomials, and any other a table. ``tolerance`` bounds
-        ``|cdf(result.quantile(u)) - u|``. The default is 1e-9 in float64 and 1e-6 in float32. The
-        result's ``error`` is what was reached, with a warning if that is more.
+        A smooth curve becomes two polynomials, and any other a table. Under ``jit``, ``vmap`` and
+        ``grad`` only the polynomials are tried, and a fit that misses the tolerance gives NaN. A
+        batch of guarantees needs ``jax.vmap``.
 
-        Under ``jit``, ``vmap`` and ``grad`` only the polynomials are tried, and a fit that misses
-        the tolerance gives NaN. The default then forgives float32's rounding of ``f``, up to 1e-4.
+        Args:
+            tolerance: The most that ``|cdf(result.quantile(u)) - u|`` may be. The default is 1e-9
+                in float64 and 1e-6 in float32. Under a float32 trace the default also allows for
+                the rounding of ``f``, up to 1e-4.
+
+        Returns:
+            A noise whose ``error`` is the bound that was reached. There is a warning if that is
+            more than ``tolerance``.
+
+        Examples:
+            >>> print(jaxcnd.CND(jaxcnd.GaussianDP(1.0)).tabulate().error < 1e-6)
+            True
         """
         return tabulate(self, tolerance)
 
@@ -94,8 +118,23 @@ class RecursiveCND(CND):
 class Tulap(CND):
     """The truncated-uniform-Laplace distribution, ``CND(ApproxDP(epsilon, delta))``.
 
-    >>> print(f"{jaxcnd.Tulap(0.5, 1e-3).cdf(-4.7):.5f}")
-    0.04568
+    It is two-sided geometric noise plus a uniform number in [-1/2, 1/2]. A positive ``delta`` cuts
+    off its tails.
+
+    Args:
+        epsilon: The guarantee's epsilon, at least 0.
+        delta: The guarantee's delta, in [0, 1]. The two must not both be 0.
+
+    Guarantee:
+        Adding a draw to a number that one record moves by at most 1 is (epsilon, delta)-DP, and no
+        stronger guarantee holds.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Corollary 3.10.
+
+    Examples:
+        >>> print(f"{jaxcnd.Tulap(0.5, 1e-3).cdf(-4.7):.5f}")
+        0.04568
     """
 
     tradeoff: ApproxDP
@@ -105,10 +144,12 @@ class Tulap(CND):
 
     @property
     def epsilon(self) -> Array:
+        """The guarantee's epsilon."""
         return self.tradeoff.epsilon
 
     @property
     def delta(self) -> Array:
+        """The guarantee's delta."""
         return self.tradeoff.delta
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """Canonical noise rounded to whole numbers."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,14 +26,26 @@ _CDF_ROUNDING = 4
 
 
 class DiscreteCND(Node):
-    """The distribution of ``round(sensitivity * N)``, with ``N`` from ``CND(f)``.
+    """Whole-number noise: ``round(sensitivity * N)``, for ``N`` from ``CND(f)``.
+
+    It is not a ``Noise``, and ``privatize`` does not take it. Add its draws yourself, or publish
+    with ``release(value, f, sensitivity, whole=True)``.
+
+    Args:
+        f: A guarantee, as for ``CND``.
+        sensitivity: The most that one record can move the statistic.
 
     Guarantee:
-        Adding it to a whole-number statistic with this sensitivity is f-DP. Adding it to any
+        Adding a draw to a whole-number statistic with this sensitivity is f-DP. Adding it to any
         other statistic is not private: the fractional part shows through.
 
-    >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).pmf(0):.4f}")
-    0.4621
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Theorem 3.9 and Lemma 4.4, since rounding
+        is post-processing. Example 3.2 shows the leak from a fractional part.
+
+    Examples:
+        >>> jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0))
+        DiscreteCND(ApproxDP(epsilon=1.0, delta=0.0), sensitivity=1.0)
     """
 
     _noise: CND
@@ -46,21 +60,46 @@ class DiscreteCND(Node):
 
     @property
     def tradeoff(self) -> Tradeoff:
+        """The guarantee ``f`` of one use."""
         return self._noise.tradeoff
 
     def pmf(self, k: Real) -> Array:
-        """Return the chance of ``k``, which is zero unless ``k`` is whole."""
+        """Return the chance of ``k``, which is zero unless ``k`` is whole.
+
+        Args:
+            k: A number, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).pmf(0):.4f}")
+            0.4621
+        """
         return self._at(_pmf, real("k", k))
 
     def cdf(self, k: Real) -> Array:
-        """Return the chance of at most ``k``."""
+        """Return the chance of at most ``k``.
+
+        Args:
+            k: A number, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).cdf(0):.4f}")
+            0.7311
+        """
         return self._at(_cdf, real("k", k))
 
     def sf(self, k: Real) -> Array:
-        """Return the chance of more than ``k``, accurately however small it is."""
+        """Return the chance of more than ``k``, without the cancellation of ``1 - cdf(k)``.
+
+        Args:
+            k: A number, or an array that broadcasts with the noise's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).sf(0):.4f}")
+            0.2689
+        """
         return self._at(_sf, real("k", k))
 
-    def _at(self, method: Callable[["DiscreteCND", Array], Array], k: Array) -> Array:
+    def _at(self, method: Callable[[DiscreteCND, Array], Array], k: Array) -> Array:
         result = entry.run(method, self, k, precision=entry.precision_of(k))
         return self._noise._check_limit(result, k)
 
@@ -70,13 +109,18 @@ class DiscreteCND(Node):
         """Draw whole numbers. As in ``jax.random.binomial``, their type is floating point.
 
         Noise so wide that the type's rounding exceeds a sixteenth is refused, or under a trace
-        gives NaN. In float32 that is from ``sensitivity = 121,000`` at epsilon 1. The draws have
-        no derivative, and asking for one is an error.
+        gives NaN. In float32 that is from ``sensitivity = 121,000`` at epsilon 1. The draws have no
+        derivative, and asking for one is an error.
 
         Args:
             key: A JAX key, which this call uses up.
-            shape: The whole output shape. The default gives one draw for each parameter.
+            shape: The whole output shape, to which the parameters must broadcast. The default gives
+                one draw for each member of a batch.
             dtype: A floating-point type, by default JAX's.
+
+        Examples:
+            >>> print(jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).sample(jax.random.key(0), 4))
+            [ 0.  0. -1.  1.]
         """
         unchecked = pytrees.replace(self, _noise=self._noise._without_checks())
         whole, too_wide = sampled(_draw, unchecked, key, shape, dtype, None)

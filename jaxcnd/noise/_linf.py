@@ -1,5 +1,7 @@
 """Noise for a vector whose coordinates one record can all move at once."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,17 +24,26 @@ from jaxcnd.tradeoffs import LaplaceDP
 
 
 class LinfNoise(Node):
-    """The density proportional to ``exp(-epsilon max|x_i|)``, in any dimension ``d``.
+    """Noise for a whole vector, with density proportional to ``exp(-epsilon max|x_i|)``.
 
-    A draw is a Gamma(d + 1, rate epsilon) radius times a uniform point of the cube, and each
-    coordinate has variance ``(d + 1)(d + 2) / (3 epsilon^2)``.
+    In ``d`` dimensions a draw is a Gamma(d + 1, rate epsilon) radius times a uniform point of the
+    cube [-1, 1]^d, and each coordinate has variance ``(d + 1)(d + 2) / (3 epsilon^2)``. The
+    coordinates are dependent, so it is not a ``Noise``. Add its draws yourself, or use it in
+    ``training`` with ``norm="linf"``.
+
+    Args:
+        epsilon: The guarantee's parameter, above 0.
 
     Guarantee:
         Adding one draw to a vector is ``LaplaceDP(epsilon)``, and so epsilon-DP, if one record
-        moves no coordinate by more than 1. That curve is met when it moves them all by 1.
+        moves no coordinate by more than 1. The bound is tight when it moves them all by 1.
 
-    >>> jaxcnd.LinfNoise(1.0).sample(jax.random.key(0), (5, 3)).shape  # five vectors
-    (5, 3)
+    References:
+        Awan and Dong, arXiv 2206.04572.
+
+    Examples:
+        >>> jaxcnd.LinfNoise(1.0).tradeoff
+        LaplaceDP(epsilon=1.0)
     """
 
     tradeoff: LaplaceDP
@@ -48,6 +59,7 @@ class LinfNoise(Node):
 
     @property
     def epsilon(self) -> Array:
+        """The guarantee's parameter."""
         return self.tradeoff.epsilon
 
     def __repr__(self) -> str:
@@ -61,11 +73,32 @@ class LinfNoise(Node):
         *,
         out_sharding: jax.sharding.Sharding | None = None,
     ) -> Array:
-        """Draw vectors along the last axis. A batch of epsilons broadcasts against the others."""
+        """Draw independent vectors.
+
+        Args:
+            key: A JAX key, which this call uses up.
+            shape: The whole output shape, whose last axis is the vector. A batch of epsilons must
+                broadcast to the other axes.
+            dtype: A floating-point type, by default JAX's.
+            out_sharding: How to lay the result out. Each device then draws only its own part, and
+                the values stay the same.
+
+        Examples:
+            >>> jaxcnd.LinfNoise(1.0).sample(jax.random.key(0), (5, 3)).shape  # five vectors
+            (5, 3)
+        """
         return sampled(_draw, self, key, shape, dtype, out_sharding)
 
     def logpdf(self, x: Real) -> Array:
-        """Return the log of the density at each vector along the last axis."""
+        """Return the log of the density at each vector.
+
+        Args:
+            x: An array whose last axis is the vector.
+
+        Examples:
+            >>> print(f"{jaxcnd.LinfNoise(2.0).logpdf([0.5, -1.0]):.4f}")
+            -2.6931
+        """
         x = real("x", x)
         _require_vector("x", np.shape(x))
         return entry.run(_logpdf, self.epsilon, x, precision=entry.precision_of(x))

@@ -1,5 +1,7 @@
 """The log-concave canonical noise of Awan and Dong (arXiv 2206.04572)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax
@@ -20,19 +22,28 @@ from jaxcnd.tradeoffs import Family, Tradeoff, curve_alone, require_sound
 
 
 class LogConcaveCND(Noise):
-    """The log-concave canonical noise for ``family(1, *params)``, with ``F(-t) = f_t(1/2)``.
+    """The canonical noise with a log-concave density for the guarantee ``family(1, *params)``.
 
-    ``family(t, *params)`` gives a guarantee ``f_t`` for each ``t >= 0``. Their powers must chain:
-    ``power_s(power_t(a)) = power_(s+t)(a)``. Define ``family`` once, and pass what varies in
-    ``params``, which are pytree leaves.
+    Its cdf is ``F(-t) = f_t(1/2)``, where ``f_t = family(t, *params)``.
+
+    Args:
+        family: Gives a guarantee ``f_t`` for each ``t >= 0``. Their ``power`` functions must
+            satisfy ``power_s(power_t(a)) = power_(s+t)(a)``, as those of ``GaussianDP(t)`` do.
+            Define it once, since each new function is compiled anew.
+        *params: Further arguments of ``family``. They are the pytree's leaves.
 
     Guarantee:
-        A shift of ``t`` is exactly ``f_t``-DP. So a draw for each coordinate of a vector is
-        ``f_1``-DP if one record moves that vector by at most 1 in the l1 norm.
+        Adding a draw to a number that one record moves by ``t`` is exactly ``f_t``-DP. So a draw
+        for each coordinate of a vector is ``f_1``-DP if one record moves that vector by at most 1
+        in the l1 norm.
 
-    >>> uniform = jaxcnd.LogConcaveCND(lambda t, delta: jaxcnd.ApproxDP(0, t * delta), 0.1)
-    >>> print(*(f"{end:.1f}" for end in uniform.support()))
-    -5.0 5.0
+    References:
+        Awan and Dong, arXiv 2206.04572.
+
+    Examples:
+        >>> uniform = jaxcnd.LogConcaveCND(lambda t, delta: jaxcnd.ApproxDP(0, t * delta), 0.1)
+        >>> print(*(f"{end:.1f}" for end in uniform.support()))
+        -5.0 5.0
     """
 
     _family: Family
@@ -55,6 +66,7 @@ class LogConcaveCND(Noise):
 
     @property
     def tradeoff(self) -> Tradeoff:  # type: ignore[override]
+        """The guarantee of one use, ``family(1, *params)``."""
         return curve_alone(self._family.unit)
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """Add noise to values, inside JAX."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +15,10 @@ from jaxcnd.noise._sampling import is_too_coarse, refuse_coarse
 
 
 def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) -> Array:
-    """Return ``value + sensitivity * N``, with an independent draw for each element.
+    """Add noise to each element of a value, in a way that JAX can trace and differentiate.
+
+    A value so large that its rounding exceeds a sixteenth of the noise's width, or of the
+    sensitivity, is refused. Under a trace it gives NaN.
 
     Args:
         key: A JAX key, which this call uses up.
@@ -21,16 +26,21 @@ def privatize(key: Array, value: Real, noise: Noise, sensitivity: Real = 1.0) ->
         noise: The distribution of ``N``. Its parameters broadcast with the other arguments.
         sensitivity: The most that one record can move an element.
 
+    Returns:
+        ``value + sensitivity * N``, with an independent draw for each element.
+
     Guarantee:
         Each element on its own is ``noise.tradeoff``-DP if one record moves it by at most
-        ``sensitivity``. If a record can move several elements, compose over them. The key and the
-        low bits are not protected: to publish a value, use ``jaxcnd.release``.
+        ``sensitivity``. If a record can move several elements, compose over them. A JAX key is not
+        cryptographic, and a float's low bits can reveal the value: to publish one, use
+        ``jaxcnd.release``.
 
-    A value so large that its rounding exceeds a sixteenth of the noise's width, or of the
-    sensitivity, is refused. Under a trace it gives NaN.
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 3.1, condition 1.
 
-    >>> jaxcnd.privatize(jax.random.key(0), [104, 189], jaxcnd.Tulap(1.0)).shape
-    (2,)
+    Examples:
+        >>> jaxcnd.privatize(jax.random.key(0), [104, 189], jaxcnd.Tulap(1.0)).shape
+        (2,)
     """
     require_noise(noise)
     sensitivity = POSITIVE.check("sensitivity", sensitivity)

@@ -1,5 +1,7 @@
 """Gaussian and Laplace noise: the log-concave canonical noises of their own guarantees."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,10 +32,26 @@ class _Reciprocal:
 
 
 class GaussianNoise(Noise):
-    """N(0, 1 / mu^2), the smooth canonical noise for ``GaussianDP(mu)``.
+    """The normal distribution with mean zero, a canonical noise for ``GaussianDP(mu)``.
 
-    >>> print(f"{jaxcnd.GaussianNoise(1).sf(10):.3g}")
-    7.62e-24
+    Give exactly one of the two arguments. Both are attributes, and ``mu`` is the pytree's one leaf.
+    A number without a name is ``mu``, so ``GaussianNoise(2.0)`` has sigma 0.5.
+
+    Args:
+        mu: The guarantee's parameter, ``1 / sigma``. It must be above 0, and infinity is no noise.
+        sigma: The standard deviation, which in DP-SGD is the noise multiplier. It must be finite,
+            and 0 is no noise.
+
+    Guarantee:
+        Adding a draw to each coordinate of a vector is ``GaussianDP(mu)`` if one record moves the
+        vector by at most 1 in the l2 norm.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Example 3.4.
+
+    Examples:
+        >>> jaxcnd.GaussianNoise(sigma=2)
+        GaussianNoise(mu=0.5, sigma=2.0)
     """
 
     tradeoff: GaussianDP
@@ -46,6 +64,7 @@ class GaussianNoise(Noise):
 
     @property
     def mu(self) -> Array:
+        """The guarantee's parameter, ``1 / sigma``."""
         return self.tradeoff.mu
 
     def __repr__(self) -> str:
@@ -56,10 +75,28 @@ class GaussianNoise(Noise):
 
 
 class LaplaceNoise(Noise):
-    """Laplace(0, 1 / epsilon), the smooth canonical noise for ``LaplaceDP(epsilon)``.
+    """The Laplace distribution with mean zero, a canonical noise for ``LaplaceDP(epsilon)``.
 
-    >>> print(jaxcnd.LaplaceNoise(0.5).variance())
-    8.0
+    Give exactly one of the two arguments. Both are attributes, and ``epsilon`` is the pytree's one
+    leaf. A number without a name is ``epsilon``, so ``LaplaceNoise(2.0)`` has scale 0.5.
+
+    Args:
+        epsilon: The guarantee's parameter, ``1 / scale``. It must be above 0, and infinity is no
+            noise.
+        scale: The ``b`` of the density ``exp(-|x| / b) / 2b``. It must be finite, and 0 is no
+            noise.
+
+    Guarantee:
+        Adding a draw to each coordinate of a vector is ``LaplaceDP(epsilon)``, and so epsilon-DP,
+        if one record moves the vector by at most 1 in the l1 norm.
+
+    References:
+        Awan and Dong, arXiv 2206.04572. Awan and Vadhan, Annals of Statistics 51(2), 2023, Example
+        3.2, notes that it is not canonical for ``ApproxDP(epsilon)``.
+
+    Examples:
+        >>> jaxcnd.LaplaceNoise(scale=2)
+        LaplaceNoise(epsilon=0.5, scale=2.0)
     """
 
     tradeoff: LaplaceDP
@@ -72,6 +109,7 @@ class LaplaceNoise(Noise):
 
     @property
     def epsilon(self) -> Array:
+        """The guarantee's parameter, ``1 / scale``."""
         return self.tradeoff.epsilon
 
     def __repr__(self) -> str:

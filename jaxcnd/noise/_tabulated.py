@@ -1,5 +1,7 @@
 """Canonical noise whose quantile function was fitted once, by ``CND.tabulate``."""
 
+from __future__ import annotations
+
 from jax import Array
 
 from jaxcnd.noise._base import Noise
@@ -8,10 +10,11 @@ from jaxcnd.tradeoffs import Tradeoff
 
 
 class TabulatedNoise(Noise):
-    """The result of ``CND(f).tabulate()``.
+    """The result of ``CND(f).tabulate()``: a ``Noise`` whose cost does not depend on ``f``.
 
     Attributes:
-        error: A bound on ``|cdf(quantile(u)) - u|``, with the exact cdf.
+        tradeoff: The guarantee ``f``, which holds to within the fit's error.
+        error: A bound on ``|F(quantile(u)) - u|``, where ``F`` is the exact cdf of ``CND(f)``.
     """
 
     _table: Tail

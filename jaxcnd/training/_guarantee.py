@@ -1,5 +1,7 @@
 """The guarantee that a training run spends, and the least noise for a given one."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable
 from typing import TypeVar
@@ -45,15 +47,39 @@ def guarantee(
     max_batch_size: Real | None = None,
     dataset_size: Real | None = None,
 ) -> Tradeoff:
-    """Return the guarantee of ``steps`` steps, or none, each on a sample of this rate.
+    """Return the guarantee of a training run that uses ``privatizer`` or ``aggregator``.
 
-    ``size`` is the number of coordinates, which "linf" and a single scalar need. The options after
-    it are those of ``accounting.dp_sgd``. The result's ``neighbours`` states its relation. The
-    rate and the number of steps are treated as public, and so is a dataset size that they reveal.
+    Args:
+        noise: The noise that the transformation was given.
+        rate: The expected batch size over the dataset's size.
+        steps: The number of steps, which may be 0.
+        norm: The norm in which gradients are clipped: "l2", "l1" or "linf".
+        size: The number of coordinates. It is needed under "linf" by all but ``LinfNoise``. A size
+            of 1 allows any ``Noise`` under any norm.
+        neighbours: How neighbouring datasets differ. This and the options below are those of
+            ``accounting.dp_sgd``.
+        group: The number of examples in which they differ.
+        sampling: With "poisson" each example joins a batch independently. With "fixed" a batch is a
+            uniformly random subset of one size.
+        max_batch_size: The size to which a larger Poisson batch is cut, at random.
+        dataset_size: The number of examples in the larger dataset, which ``max_batch_size`` needs.
 
-    >>> f = jaxcnd.training.guarantee(jaxcnd.GaussianNoise(sigma=2.0), steps=4)
-    >>> print(f"{f.mu}, {f.neighbours}")
-    1.0, add or remove one example
+    Returns:
+        The guarantee of all the steps together. Its ``neighbours`` says which datasets it compares.
+
+    Guarantee:
+        Every batch must be drawn afresh, as ``sampling`` says, and stay secret. Shuffling does not
+        do that. The rate and the number of steps are treated as public, and so is a dataset size
+        that they reveal. Unsound pairings of noise and norm are refused.
+
+    References:
+        Dong, Roth and Su, Gaussian Differential Privacy, arXiv 1905.02383, for composition and
+        subsampling. Awan and Dong, arXiv 2206.04572, for noise on vectors.
+
+    Examples:
+        >>> f = jaxcnd.training.guarantee(jaxcnd.GaussianNoise(sigma=2.0), steps=4)
+        >>> print(f"{f.mu}, {f.neighbours}")
+        1.0, add or remove one example
     """
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
     step = one_step(noise, norm, _check_size(size))
@@ -79,13 +105,44 @@ def least_noise(
     max_batch_size: Real | None = None,
     dataset_size: Real | None = None,
 ) -> N:
-    """Return the least noise ``family(parameter)`` for which the run's whole curve is above ``f``.
+    """Return the least noise with which a training run meets the guarantee ``f``.
 
-    Far in its tail a subsampled run is as leaky as one without subsampling, and the curve's own
-    rounding is about ``4e-16 * steps``. So where ``f(0) > 1 - slack``, the run may dip below ``f``
-    by up to ``slack``. An (epsilon, delta) or pure epsilon target is still met outright.
-    Raises ``ValueError`` if no noise of the family is enough. The options after ``slack`` are those
-    of ``accounting.dp_sgd``.
+    It takes one concrete target and run. To trace or batch, use ``accounting.calibrate``.
+
+    Args:
+        f: The target.
+        rate: The expected batch size over the dataset's size.
+        steps: The number of steps.
+        family: Makes a noise from one positive number, and less noise from a larger one, as
+            ``GaussianNoise`` does from mu.
+        norm: The norm in which gradients are clipped: "l2", "l1" or "linf".
+        size: The number of coordinates. It is needed under "linf" by all but ``LinfNoise``. A size
+            of 1 allows any ``Noise`` under any norm.
+        slack: How far the run's curve may dip below a target with ``f(0) > 1 - slack``. Some is
+            needed: far in its tail a subsampled run is as leaky as one without subsampling, and the
+            curve's own rounding is about ``4e-16 * steps``.
+        neighbours: How neighbouring datasets differ. This and the options below are those of
+            ``accounting.dp_sgd``.
+        group: The number of examples in which they differ.
+        sampling: With "poisson" each example joins a batch independently. With "fixed" a batch is a
+            uniformly random subset of one size.
+        max_batch_size: The size to which a larger Poisson batch is cut, at random.
+        dataset_size: The number of examples in the larger dataset, which ``max_batch_size`` needs.
+
+    Returns:
+        A noise of the family. If none is enough, ``ValueError`` is raised.
+
+    Guarantee:
+        The run's whole curve, as ``training.guarantee`` gives it, is at least ``f``, to within
+        ``slack``. An (epsilon, delta) or pure epsilon target is met with no slack.
+
+    References:
+        Dong, Roth and Su, Gaussian Differential Privacy, arXiv 1905.02383.
+
+    Examples:
+        >>> target = jaxcnd.ApproxDP(1.0, 1e-5)
+        >>> round(jaxcnd.training.least_noise(target, rate=1.0, steps=1).sigma, 2)  # doctest: +SKIP
+        3.73
     """
     require_guarantee(f)
     if is_traced(f, rate, steps, slack) or f._shape or np.ndim(rate) or np.ndim(steps):

@@ -1,5 +1,7 @@
 """Where a transformation's noise comes from: a state, and a key for each leaf and shard."""
 
+from __future__ import annotations
+
 import hashlib
 import math
 import warnings
@@ -21,7 +23,12 @@ NoiseOrSchedule = AnyNoise | Callable[[Array], AnyNoise]
 
 
 class NoiseState(NamedTuple):
-    """The steps taken, and the key for the rest as plain words that any checkpoint holds."""
+    """The state of ``privatizer`` and ``aggregator``. It reveals the noise, so keep it secret.
+
+    Attributes:
+        step: The number of steps taken.
+        key_data: The key for the remaining steps, as a plain array that any checkpoint can hold.
+    """
 
     step: Array
     key_data: Array
