@@ -18,7 +18,8 @@ from jaxcnd.stats._rules._exchangeable import (
 from jaxcnd.stats._rules._free_pvalue import free_pvalue, free_statistic
 from jaxcnd.stats._rules._is_private import is_private
 from jaxcnd.stats._rules._most_powerful_rule import most_powerful_rule
-from jaxcnd.stats._shared import Alternative, TestResult
+from jaxcnd.stats._shared._arguments import Alternative
+from jaxcnd.stats._shared._result import TestResult
 from jaxcnd.stats._simulation import (
     SimulationInterval,
     SimulationResult,
@@ -32,9 +33,9 @@ from jaxcnd.stats._two_proportion._test import two_proportion_test
 
 # isort: split
 # For the packages above this one. They are not public.
-from jaxcnd.stats._shared import ALTERNATIVES as ALTERNATIVES
-from jaxcnd.stats._shared import DIFFERENCE as DIFFERENCE
-from jaxcnd.stats._shared import check_size as check_size
+from jaxcnd.stats._shared._arguments import ALTERNATIVES as ALTERNATIVES
+from jaxcnd.stats._shared._arguments import DIFFERENCE as DIFFERENCE
+from jaxcnd.stats._shared._arguments import check_size as check_size
 from jaxcnd.stats._two_proportion._power import second_size as second_size
 
 __all__ = [

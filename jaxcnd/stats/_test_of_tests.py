@@ -12,7 +12,7 @@ from jaxcnd._jax import entry, pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.stats._binomial._power import binomial_power
-from jaxcnd.stats._shared import CountNoise, check_noise
+from jaxcnd.stats._shared._arguments import CountNoise, check_noise
 
 _LEVELS = 1 / (1 + np.exp(-np.linspace(-7, 2, 128)))
 """From 0.001 to 0.88, so close together that the best of them is about 0.003 short at most."""

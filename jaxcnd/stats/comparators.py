@@ -19,20 +19,17 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import bits, pmf, special
 from jaxcnd.noise import Noise, Tail, Tulap, draw, tail_of
-from jaxcnd.stats._shared import (
+from jaxcnd.stats._shared._arguments import (
     ALTERNATIVES,
-    BATCH,
     Alternative,
-    TestResult,
     check_counts,
     check_groups,
     check_test,
-    from_tails,
-    precision_for,
-    rounded_result,
-    summed,
     valid_size,
 )
+from jaxcnd.stats._shared._precision import precision_for, rounded_result
+from jaxcnd.stats._shared._result import TestResult, from_tails, summed
+from jaxcnd.stats._shared._thresholds import BATCH
 
 __all__ = [
     "bootstrap_test",

@@ -13,7 +13,7 @@ from jaxcnd._jax import entry, precision
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import pmf
 from jaxcnd.noise import Tail
-from jaxcnd.stats._shared import rejection
+from jaxcnd.stats._shared._thresholds import rejection
 
 _MOST_FOR_COMPLEMENT = 1e-3
 """A small rate may have been found as ``1 - p``, with the rounding of ``p``. It seldom was, so no

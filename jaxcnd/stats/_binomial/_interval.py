@@ -17,22 +17,18 @@ from jaxcnd._math import loops, pmf, roots, special
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
 from jaxcnd.stats._binomial._test import SUMS_FOR_A_PVALUE, Method, binomial_pvalue, check_method
-from jaxcnd.stats._shared import (
-    BATCH,
+from jaxcnd.stats._shared._arguments import (
     Alternative,
     CountNoise,
-    batch_size_for,
     check_counts,
     check_noise,
     check_size,
     held_whole,
-    noise_reach,
-    precision_for,
-    rounded_outward,
-    tie_slack,
     valid_count,
     valid_size,
 )
+from jaxcnd.stats._shared._precision import precision_for, rounded_outward
+from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, noise_reach, tie_slack
 
 _SCAN_POINTS, _SCAN_COUNTS = 12, 1.5
 """The p-value's teeth are a count apart, so the scan covers more than one, in eighths."""

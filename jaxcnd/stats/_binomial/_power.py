@@ -12,20 +12,16 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import special
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
-from jaxcnd.stats._shared import (
-    BATCH,
+from jaxcnd.stats._shared._arguments import (
     Alternative,
     CountNoise,
-    batch_size_for,
     check_noise,
     check_size,
-    critical_cuts,
-    fold_rate,
     held_whole,
-    precision_for,
-    rounding_of,
     valid_size,
 )
+from jaxcnd.stats._shared._precision import fold_rate, precision_for, rounding_of
+from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, critical_cuts
 
 _SUMS_FOR_A_POWER = 6
 """About what the search for the critical values takes."""

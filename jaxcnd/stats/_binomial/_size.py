@@ -20,19 +20,9 @@ from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._binomial._count import NoisyCount
 from jaxcnd.stats._binomial._power import check_rates, power_at, valid_plan
 from jaxcnd.stats._inversion import Transform
-from jaxcnd.stats._shared import (
-    Alternative,
-    CountNoise,
-    check_noise,
-    critical_cuts,
-    crossing_size,
-    cuts,
-    find_size,
-    largest_size,
-    spread_distance,
-    steady_size,
-    with_slope,
-)
+from jaxcnd.stats._shared._arguments import Alternative, CountNoise, check_noise, largest_size
+from jaxcnd.stats._shared._sizes import crossing_size, find_size, steady_size, with_slope
+from jaxcnd.stats._shared._thresholds import critical_cuts, cuts, spread_distance
 
 _LARGEST_SEARCH = 2.0**32
 """A power at this size sums about a million terms, and a search takes some fifty powers."""

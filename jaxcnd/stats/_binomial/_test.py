@@ -14,25 +14,19 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import pmf, roots, special
 from jaxcnd.noise import Noise, Tail, is_whole, tail_of
 from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
-from jaxcnd.stats._shared import (
-    BATCH,
+from jaxcnd.stats._shared._arguments import (
     Alternative,
     CountNoise,
-    TestResult,
-    batch_size_for,
     check_counts,
     check_noise,
     check_size,
-    fold_rate,
     held_whole,
-    precision_for,
-    pvalue_at,
-    rounded_result,
-    rounding_of,
-    summed,
     valid_count,
     valid_size,
 )
+from jaxcnd.stats._shared._precision import fold_rate, precision_for, rounded_result, rounding_of
+from jaxcnd.stats._shared._result import TestResult, summed
+from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, pvalue_at
 
 Method = Literal["distance", "unbiased"]
 SUMS_FOR_A_PVALUE = {"distance": 1, "unbiased": 13}

@@ -11,10 +11,8 @@ from jaxcnd._jax import entry, pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import pmf, roots, special
 from jaxcnd.noise import Noise, Tail, require_noise, tail_of
-from jaxcnd.stats._shared import (
-    critical_distance,
-    precision_for,
-)
+from jaxcnd.stats._shared._precision import precision_for
+from jaxcnd.stats._shared._thresholds import critical_distance
 
 _LARGEST_SIZE = 10**6
 """The rule has an entry for each count, and a nested search sums over them all."""

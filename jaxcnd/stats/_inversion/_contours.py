@@ -36,9 +36,8 @@ _NO_SUM = np.nan
 
 def shared_tails(groups: Groups, t: Array, allowed_error: Array | float) -> Estimate:
     """Return ``P(T > t)`` to a fixed absolute error, on one set of nodes for all elements."""
-    tolerance = xp.maximum(
-        xlax.stop_gradient(allowed_error), special.by_precision(t, *_SHARED_TOLERANCE)
-    )
+    usual = special.by_precision(t, *_SHARED_TOLERANCE)
+    tolerance = xp.maximum(xlax.stop_gradient(allowed_error), usual)
     aliasing = tolerance / 4
     reach = groups.radius(aliasing / 2)
     period = xp.where(xp.isnan(t[0]), _NO_SUM, reach + xp.minimum(xp.abs(t).max(), reach))

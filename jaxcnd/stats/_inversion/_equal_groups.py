@@ -14,11 +14,10 @@ from jax import Array
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.stats._inversion._groups import Estimate, Groups
-from jaxcnd.stats._inversion._transform import Transform
+from jaxcnd.stats._inversion._groups import Estimate, Groups, Transform
 
 _TOLERANCE = 1e-5, 5e-8
-"""By precision. Tighter than the general route's, so that fewer small tails need a saddle."""
+"""By precision. Tighter than the general method's, so that fewer small tails need a saddle."""
 _NODES, _BUMPS = 32, 32
 """The sides of one matrix product."""
 _MOST_BUMPS, _MOST_NODES = 1 << 12, 1 << 20
@@ -83,7 +82,7 @@ def _add_bumps(groups: Groups, x: Array, nodes: _Nodes, first: Array, total: Arr
         k = start + 0.5 + xp.arange(_NODES, dtype=x.dtype)
         base = k / (2 * nodes.half_period)
         frequency = xp.stack([bumps, -bumps])[..., None] + base
-        cf = groups.noises.read(functools.partial(Transform.cf, t=2 * xp.pi * frequency)).prod(0)
+        cf = groups.noises.vmap(functools.partial(Transform.cf, t=2 * xp.pi * frequency)).prod(0)
         weights = cf / (2 * xp.pi * nodes.half_period * frequency)
         counted_twice = xp.where(bumps == 0, 2, 1)[:, None]
         right, left = xp.where(k < nodes.used, weights, 0.0) / counted_twice

@@ -1,4 +1,4 @@
-"""The centred difference ``T`` of two noisy proportions, and Chernoff bounds on it.
+"""The centred difference ``T`` of two noisy proportions: its transforms, and Chernoff bounds on it.
 
 Runs in NumPy or JAX.
 """
@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import Node
 from jaxcnd._math import special, vectorised
-from jaxcnd.stats._inversion._transform import Transform
-from jaxcnd.stats._shared import PerGroup
+from jaxcnd.noise import HistogramMgf, Mgf, Tail
+from jaxcnd.stats._shared._arguments import PerGroup
 
 _VARIANCE_AT_UNIT_PEAK = 0.2
 """Between a normal's 0.16 and a Laplace's 0.5. It only centres a wide search for a tilt."""
@@ -29,6 +31,33 @@ class Estimate(NamedTuple):
 
     def where(self, flag: Array, other: "Estimate") -> "Estimate":
         return Estimate(*(xp.where(flag, a, b) for a, b in zip(self, other, strict=True)))
+
+
+class Transform(Node):
+    """One noise's moment generating function, at complex arguments, and its density at zero."""
+
+    is_whole: bool
+    peak: Array
+    mgf: Mgf
+    _static = ("is_whole",)
+
+    def __init__(self, tail: Tail, like: Array) -> None:
+        self.is_whole = tail.is_whole
+        self.peak = xlax.stop_gradient(xp.exp(tail.log_density(xp.zeros_like(like))))
+        self.mgf = tail.mgf() or HistogramMgf(tail, like)
+
+    def log_mgf(self, tilts: Array) -> Array:
+        scale, value = self.mgf(xp.where(tilts < 0, -tilts, tilts))
+        return scale + xp.log(value)
+
+    def cf(self, t: Array) -> Array:
+        return self.mgf(xp.zeros((), t.dtype), t.ravel())[1].real.reshape(t.shape)
+
+    def tilted_cf(self, tilt: Array, log_mgf: Array, t: Array) -> Array:
+        """Return the cf, at a vector ``t``, of the noise weighted by ``exp(tilt x - log_mgf)``."""
+        # Symmetry turns a negative tilt into a positive one.
+        scale, value = self.mgf(xp.where(tilt < 0, -tilt, tilt), xp.where(tilt < 0, -t, t))
+        return value * xp.exp(scale - log_mgf)
 
 
 class Groups(NamedTuple):
@@ -54,13 +83,13 @@ class Groups(NamedTuple):
         return self.noise_log_mgfs(xp.outer(self.weight, tilts)).sum(axis=0)
 
     def noise_log_mgfs(self, tilts: Array) -> Array:
-        return self.noises.elementwise(Transform.log_mgf, tilts)
+        return self.noises.vmap(Transform.log_mgf, tilts, elementwise=True)
 
     def tilted_cfs(self, tilts: Array, log_mgfs: Array, angles: Array) -> Array:
-        return self.noises.across(Transform.tilted_cf, tilts, log_mgfs, angles)
+        return self.noises.vmap(Transform.tilted_cf, tilts, log_mgfs, angles)
 
     def peaks(self) -> Array:
-        return self.noises.read(lambda noise: noise.peak)
+        return self.noises.vmap(lambda noise: noise.peak)
 
     def largest_variances(self) -> Array:
         """Return each count's variance, for the element where it is largest."""
@@ -124,7 +153,7 @@ class Design(NamedTuple):
 
     def spread(self) -> Array:
         """Return the most that spreading whole noise over its cells moves ``T``."""
-        return xp.sum(self.noises.read(lambda noise: noise.is_whole) * xp.abs(self.weight)) / 2
+        return xp.sum(self.noises.vmap(lambda noise: noise.is_whole) * xp.abs(self.weight)) / 2
 
     def is_on_one_lattice(self) -> Array:
         return self.is_all_whole & (xp.abs(self.weight[0]) == xp.abs(self.weight[1]))

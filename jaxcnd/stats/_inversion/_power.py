@@ -15,7 +15,8 @@ from jaxcnd.noise import Tail
 from jaxcnd.stats._inversion._groups import Design
 from jaxcnd.stats._inversion._sides import null_rates, without_spread
 from jaxcnd.stats._inversion._tables import Table, tabulated, tabulated_apart
-from jaxcnd.stats._shared import SIDES, Alternative, PerGroup, on_lattice
+from jaxcnd.stats._shared._arguments import SIDES, Alternative, PerGroup
+from jaxcnd.stats._shared._thresholds import on_lattice
 
 _SOLVED_AT = np.sin(np.linspace(0, np.pi / 2, 41)) ** 2
 """Where the critical value is found, as shares of the totals' range. It bends most at 0."""
@@ -47,13 +48,10 @@ def power_of(
     nodes = xlax.stop_gradient(_totals_to_solve_at(design, means.sum(), reach, difference))
     nulls = null_rates(design, nodes / (n + m), difference)
 
-    rates, alone = (
-        xlax.stop_gradient(xp.concatenate([nulls, truth[None]])),
-        xp.eye(2, dtype=n.dtype),
-    )
-    unseen = xlax.stop_gradient(
-        xp.minimum(_SHARE_OF_LEVEL * xp.minimum(chance, 1 - chance), _NEGLECTED)
-    )
+    rates = xp.concatenate([nulls, truth[None]])
+    unseen = xp.minimum(_SHARE_OF_LEVEL * xp.minimum(chance, 1 - chance), _NEGLECTED)
+    rates, unseen = xlax.stop_gradient((rates, unseen))
+    alone = xp.eye(2, dtype=n.dtype)
     reaches = xlax.map(lambda weight: fixed.groups(rates, weight).radius(unseen), alone)
     null = tabulated(design.groups(nulls), reaches)
     counts = tabulated_apart(design.groups(truth[None]), reaches)

@@ -3,17 +3,56 @@
 Runs in NumPy or JAX.
 """
 
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from jax import Array
 
+from jaxcnd._checks import LEVEL
+from jaxcnd._jax import pytrees
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
+from jaxcnd.noise import tail_of
+from jaxcnd.stats._inversion._batching import nearer_tail, vectorize
 from jaxcnd.stats._inversion._groups import Design, Estimate
-from jaxcnd.stats._inversion._routes import Route, nearer_tail
-from jaxcnd.stats._shared import Alternative, from_tails
+from jaxcnd.stats._inversion._tails import Route
+from jaxcnd.stats._shared._arguments import Alternative, PerGroup, valid_count, valid_size
+from jaxcnd.stats._shared._result import from_tails
 
 _AROUND = np.array([-1, -0.5, 0, 0.5, 1])
 """In spreads: the points that ``without_spread`` needs, for either tail."""
+_EXTREME_COUNT = 1e18
+"""Far beyond any noise, and its square is finite in float32."""
+
+
+def for_each_design(
+    fn: Callable[..., Any],
+    noises: PerGroup,
+    x: Array,
+    n: Array,
+    y: Array,
+    m: Array,
+    level: Array,
+    *rest: Array,
+) -> tuple[Any, Array]:
+    """Map ``fn(tails, design, x, y, level, *rest)`` over the arguments, and say which are valid."""
+    tails = noises.map(functools.partial(tail_of, like=x)).both
+    ok = valid_size(n) & valid_size(m) & LEVEL.contains(level) & ~xp.isnan(x / n - y / m)
+    ok = ok & valid_count(tails[0], x) & valid_count(tails[1], y)
+
+    def one(index: Array, x: Array, n: Array, y: Array, m: Array, *rest: Array) -> Any:
+        tails = noises._member(noises._shape, index).map(functools.partial(tail_of, like=x))
+        return fn(tails, Design.of(tails, n, m), x, y, *rest)
+
+    # Infinite counts become merely extreme, and invalid elements harmless.
+    x, y = (xp.clip(xp.nan_to_num(count), -_EXTREME_COUNT, _EXTREME_COUNT) for count in (x, y))
+    n, m = (xp.where(valid_size(size), size, 1.0) for size in (n, m))
+    index = xp.arange(math.prod(noises._shape)).reshape(noises._shape)
+    elements = index, x, n, y, m, xp.where(LEVEL.contains(level), level, 0.5), *rest
+    return vectorize(one, *elements), xp.broadcast_to(ok, pytrees.batch_shape(ok, noises))
 
 
 def null_rates(design: Design, pooled: Array, difference: Array) -> Array:

@@ -11,8 +11,7 @@ from jax import Array
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.stats._inversion._groups import Groups, count_transform
-from jaxcnd.stats._inversion._transform import Transform
+from jaxcnd.stats._inversion._groups import Groups, Transform, count_transform
 
 POINTS = 4096
 _BLUR = 2
@@ -83,16 +82,15 @@ def _log_bounds(groups: Groups, angles: Array) -> Array:
 
 def _worth_evaluating(log_bound: Array) -> Any:
     """Most nodes lie between a count's peaks. Only NumPy's shapes are free to leave them out."""
-    return (
-        np.flatnonzero(~(log_bound + _LOG_BLUR < _LOG_NEGLIGIBLE))
-        if backend.is_numpy()
-        else slice(None)
-    )
+    if not backend.is_numpy():
+        return slice(None)
+    return np.flatnonzero(~(log_bound + _LOG_BLUR < _LOG_NEGLIGIBLE))
 
 
 def _factors(groups: Groups, angles: Array) -> tuple[Array, Array, Array]:
     """Return each noise's cf, and by element the log size and the phase of each count's."""
-    noises, angles = groups.noises.elementwise(Transform.cf, angles), angles[:, None]
+    noises = groups.noises.vmap(Transform.cf, angles, elementwise=True)
+    angles = angles[:, None]
     # Counting failures keeps a rate near 1 accurate, and only turns the phase around.
     is_high = groups.rate[..., None] > 0.5
     rate = xp.where(is_high, 1 - groups.rate[..., None], groups.rate[..., None])

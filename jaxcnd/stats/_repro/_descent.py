@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._jax import xlax
 from jaxcnd.stats._repro._model import Fit, Model
 from jaxcnd.stats._repro._scan import CLOSEST_ZOOM
-from jaxcnd.stats._repro._tangent import Tangent, either, tangents
+from jaxcnd.stats._repro._tangent import Tangent, either, iterate
 
 _FIRST_RADIUS, _GROWTH, _SHRINKAGE, _LONGEST_RADIUS = 0.5, 2.0, 0.25, 64.0
 """How far a step may go, in scales, and how that changes when it helps and when it does not."""
@@ -23,11 +21,11 @@ class _Start(NamedTuple):
     radius: Array
     idle_steps: Array
 
-    def trial(self, model: Model) -> tuple[Array, Array]:
+    def propose(self, model: Model) -> tuple[Array, Array]:
         point = self.at.nearer(model, self.radius, self.at.point, free=jnp.ones((), bool))
         return point, self.at.spans_at(point)
 
-    def after(self, trial: Tangent) -> "_Start":
+    def update(self, trial: Tangent) -> "_Start":
         """Move to ``trial`` if it is no further from the observed, in this start's own metric."""
         here = self.at
         before, now = here.fit.misfit, here.fit._replace(residual=trial.fit.residual).misfit
@@ -57,14 +55,11 @@ def descend(model: Model, points: Array) -> Tangent:
         jnp.full(count, _FIRST_RADIUS, dtype),
         jnp.zeros(count, jnp.int32),
     )
-
-    def step(state: tuple[Array, _Start]) -> tuple[Array, _Start]:
-        count, starts = state
-        trials = tangents(model, *jax.vmap(lambda start: start.trial(model))(starts))
-        return count + 1, jax.vmap(_Start.after)(starts, trials)
-
-    def goes_on(state: tuple[Array, _Start]) -> Array:
-        count, starts = state
-        return jnp.any(starts.idle_steps < _PATIENCE) & (count < _MOST_STEPS)
-
-    return xlax.while_loop(goes_on, step, (jnp.int32(0), starts))[1].at
+    return iterate(
+        model,
+        starts,
+        propose=lambda start: start.propose(model),
+        update=_Start.update,
+        unfinished=lambda start: start.idle_steps < _PATIENCE,
+        most_steps=_MOST_STEPS,
+    ).at

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcnd._checks import Real
-from jaxcnd._jax import internals, platforms
+from jaxcnd._jax import internals, platforms, shards
 from jaxcnd._math import linalg, special
-from jaxcnd.stats._repro._draws import drawn_once
 
 Simulate = Callable[[Array, Array], Real]
 Depth = Callable[[Array, Array, Array], Real]
+_Release = Callable[[Any, Array], Array]
 
 # A pair of values is for float32 and for float64.
 
-_TOGETHER, _MOST_BYTES = 64, 1 << 26
-"""Parameters that share one making of the random numbers, unless they would need more than this."""
+_TOGETHER = 64
+"""Parameters that share one making of the random numbers."""
+_MOST_BYTES = 1 << 26
+"""The limit on the memory of those simulations, and on the random numbers kept between them."""
 _CACHE_BYTES = 1 << 22
 """The simulations that a CPU runs at once stay in its cache."""
 _DEPENDENT = 1e-10, 1e-24
@@ -51,7 +53,7 @@ class Fit(NamedTuple):
 class Model(NamedTuple):
     """``release(draws, theta)`` is one simulation, from one row of the ``draws``."""
 
-    release: Callable[[Any, Array], Array]
+    release: _Release
     draws: Any
     depth: Depth | None
     observed: Array
@@ -65,7 +67,7 @@ class Model(NamedTuple):
         def release(key: Array, theta: Array) -> Array:
             return jnp.asarray(simulate(key, theta), observed.dtype)
 
-        draws, finish = drawn_once(release, keys, bounds[0])
+        draws, finish = _drawn_once(release, keys, bounds[0])
         return cls(finish, draws, depth, observed, *bounds)
 
     @property
@@ -102,9 +104,8 @@ class Model(NamedTuple):
             def in_blocks(most: int) -> Array:
                 return lax.map(at_every_theta, self.draws, batch_size=_divisor(count, most))
 
-            releases = platforms.with_block_size(
-                in_blocks, max(1, _CACHE_BYTES // (each * together)), count
-            )
+            in_cache = max(1, _CACHE_BYTES // (each * together))
+            releases = platforms.with_block_size(in_blocks, in_cache, count)
             return jax.vmap(self._fit, (1, 0))(releases, thetas)
 
         found = lax.map(fit_all, flat.reshape(-1, together, flat.shape[-1]))
@@ -124,6 +125,43 @@ class Model(NamedTuple):
         rounding = _ROUNDING_UNITS * special.eps(mean) * (abs(mean) + abs(self.observed).ravel())
         whitener = whiten(jnp.hstack([centred * len(releases) ** -0.5, jnp.diag(rounding)]))[1]
         return Fit(_standing(jnp.where(finite, depths, jnp.nan)), mean, whitener)
+
+
+def _drawn_once(
+    simulate: Callable[[Array, Array], Array], keys: Array, theta: Array
+) -> tuple[list[Array], _Release]:
+    """Return a row of draws for each key, and what turns one row and a theta into a release.
+
+    XLA would make them anew in every turn of the search, and even for every theta in a turn.
+    """
+    key = jax.random.clone(keys)[0]
+    split = internals.partial_eval(simulate, key, shards.varying_everywhere(theta))
+    if not split.uses_x:
+        raise ValueError(
+            "simulate's release does not depend on its key, so every simulation would be the same. "
+            "Draw with jax.random from that key: NumPy's draws are made once, as JAX traces."
+        )
+    if not 0 < len(keys) * split.bytes_between <= _MOST_BYTES or split.has_effects:
+        return _reusable(keys, simulate)
+
+    def finish(draws: list[Array], theta: Array) -> Array:
+        return split.late(draws, shards.varying_everywhere(theta))
+
+    return _reusable(jax.vmap(split.early)(keys), finish)
+
+
+def _reusable(draws: Any, finish: _Release) -> tuple[list[Array], _Release]:
+    """Hold keys as their words, or ``jax_debug_key_reuse`` would refuse a second theta."""
+    leaves, structure = jax.tree.flatten(draws)
+    is_key = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in leaves]
+    generators = {i: jax.random.key_impl(x) for i, x in enumerate(leaves) if is_key[i]}
+
+    def from_words(row: list[Array], theta: Array) -> Array:
+        keys = {i: jax.random.wrap_key_data(row[i], impl=impl) for i, impl in generators.items()}
+        restored = [keys.get(i, x) for i, x in enumerate(row)]
+        return finish(jax.tree.unflatten(structure, restored), theta)
+
+    return [jax.random.key_data(x) if is_key[i] else x for i, x in enumerate(leaves)], from_words
 
 
 def _divisor(count: int, most: int) -> int:

@@ -24,7 +24,7 @@ def spread_evenly(count: int, size: int) -> np.ndarray:
     return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, size + 1))) % 1
 
 
-def scan(model: Model) -> tuple[Array, Fit]:
+def scan_box(model: Model) -> tuple[Array, Fit]:
     """Fit even points, points zoomed towards zero, and points zoomed on each axis apart."""
     size = model.low.size
     count = _SCANNED_PER_AXIS * size
@@ -34,7 +34,7 @@ def scan(model: Model) -> tuple[Array, Fit]:
     return points, model.fits(points)
 
 
-def starts(model: Model, points: Array, fits: Fit) -> Array:
+def best_starts(model: Model, points: Array, fits: Fit) -> Array:
     """Return the best points, each moved along one axis after another to where it fits best.
 
     Clamping leaves most of an axis flat, and few points are off the flat on all axes at once.

@@ -7,7 +7,7 @@ from jax import Array
 from jaxcnd.stats._repro._descent import descend
 from jaxcnd.stats._repro._evolution import Population, Score, evolve
 from jaxcnd.stats._repro._model import Model
-from jaxcnd.stats._repro._scan import scan, starts
+from jaxcnd.stats._repro._scan import best_starts, scan_box
 from jaxcnd.stats._repro._tangent import Tangent
 from jaxcnd.stats._repro._walk import walk
 
@@ -25,9 +25,8 @@ def most_typical(model: Model) -> tuple[Array, Array]:
     def score(_: Array, standings: Array) -> Array:
         return standings
 
-    scanned, fits = scan(model)
-    settled = descend(model, starts(model, scanned, fits))
-    first = _fittest(score, _TEST_MEMBERS, settled, Population(scanned, fits.standing))
+    scanned, settled = _scan_and_descend(model)
+    first = _fittest(score, _TEST_MEMBERS, settled, scanned)
     nowhere = jnp.zeros((1, model.low.size), model.low.dtype)
     (points,), (standings,) = evolve(model, score, first, _best(score, settled), nowhere)
     best = jnp.argmax(standings)
@@ -43,10 +42,9 @@ def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
         reach = jnp.sum(points * outward[:, None], axis=-1)
         return jnp.where(standings >= needed, reach, _REJECTED + standings - needed)
 
-    scanned, fits = scan(model)
-    settled = descend(model, starts(model, scanned, fits))
+    scanned, settled = _scan_and_descend(model)
     walked = walk(model, _best(score, settled), outward, needed)
-    first = _fittest(score, _END_MEMBERS, walked, settled, Population(scanned, fits.standing))
+    first = _fittest(score, _END_MEMBERS, walked, settled, scanned)
     points, standings = evolve(model, score, first, walked, outward)
 
     accepted = (standings >= needed)[..., None]
@@ -55,6 +53,12 @@ def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
     ends = low - _ALLOWANCE * (high - low), high + _ALLOWANCE * (high - low)
     low, high = (jnp.where(accepted.any(), model.theta(x), jnp.nan) for x in ends)
     return low, high
+
+
+def _scan_and_descend(model: Model) -> tuple[Population, Tangent]:
+    """Return points from all over the box, and where the best of them settle."""
+    points, fits = scan_box(model)
+    return Population(points, fits.standing), descend(model, best_starts(model, points, fits))
 
 
 def _best(score: Score, found: Tangent) -> Tangent:

@@ -5,14 +5,18 @@ and where it jumps they are the slope of its mean, which autodiff would miss. Ea
 of its own, since one parameter's range may be a million times too wide when another's is not.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcnd._jax import xlax
 from jaxcnd._math import special
 from jaxcnd.stats._repro._model import Fit, Model, whiten
+
+State = TypeVar("State")
 
 _PROBE_SHARE = 0.1
 """A difference is over this part of a span: short of the curvature, but past a jump."""
@@ -79,7 +83,7 @@ class Tangent(NamedTuple):
         return jnp.nan_to_num(special.matmul(rows, self.fit.whitener.T), posinf=0.0, neginf=0.0)
 
 
-def tangents(model: Model, points: Array, spans: Array) -> Tangent:
+def _linearize(model: Model, points: Array, spans: Array) -> Tangent:
     """Simulate at each row of ``points``, and a little way inward from it along each axis."""
     size = points.shape[1]
     probes = _PROBE_SHARE * jnp.where(2 * points < sum(model.corners), spans, -spans)
@@ -88,6 +92,32 @@ def tangents(model: Model, points: Array, spans: Array) -> Tangent:
     slopes = (fits.residual[:, 1:] - fits.residual[:, :1]) / probes[..., None]
     slopes = jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0)
     return Tangent(points, jax.tree.map(lambda x: x[:, 0], fits), slopes, spans)
+
+
+def iterate(
+    model: Model,
+    states: State,
+    propose: Callable[[State], tuple[Array, Array]],
+    update: Callable[[State, Tangent], State],
+    unfinished: Callable[[State], Array],
+    most_steps: int,
+) -> State:
+    """Step a batch of local searches together, while any is unfinished.
+
+    The functions are for one search: it proposes a point and spans, and is updated with the
+    linearization there.
+    """
+
+    def step(carry: tuple[Array, State]) -> tuple[Array, State]:
+        count, states = carry
+        trials = _linearize(model, *jax.vmap(propose)(states))
+        return count + 1, jax.vmap(update)(states, trials)
+
+    def goes_on(carry: tuple[Array, State]) -> Array:
+        count, states = carry
+        return jax.vmap(unfinished)(states).any() & (count < most_steps)
+
+    return xlax.while_loop(goes_on, step, (jnp.int32(0), states))[1]
 
 
 def either(condition: Array, first: Any, second: Any) -> Any:

@@ -6,13 +6,11 @@ which straight moves cannot follow.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._jax import xlax
 from jaxcnd.stats._repro._model import Model
-from jaxcnd.stats._repro._tangent import Tangent, either, tangents
+from jaxcnd.stats._repro._tangent import Tangent, either, iterate
 
 _MOST_STEPS, _MOST_REFITS = 200, 3
 """An ordinary end takes about ten steps, and one a million times as far some tens."""
@@ -29,13 +27,13 @@ class _Walker(NamedTuple):
     stride: Array
     refits: Array
 
-    def trial(self, model: Model) -> tuple[Array, Array]:
+    def propose(self, model: Model) -> tuple[Array, Array]:
         goal = jnp.clip(self.accepted.point + self.stride * self.outward, *model.corners)
         free = self.outward == 0
         point = self.latest.nearer(model, _RADIUS, jnp.where(free, self.latest.point, goal), free)
         return point, self.latest.spans_at(point)
 
-    def after(self, trial: Tangent, needed: Array) -> "_Walker":
+    def update(self, trial: Tangent, needed: Array) -> "_Walker":
         landed = _Walker(self.outward, trial, trial, self.stride * _GROWTH, 0 * self.refits)
         refitting = self._replace(latest=trial, refits=self.refits + 1)
         shorter = _Walker(
@@ -55,18 +53,14 @@ class _Walker(NamedTuple):
 
 def walk(model: Model, starts: Tangent, outward: Array, needed: Array) -> Tangent:
     """Take each start as far as its row of ``outward`` leads, with a standing of ``needed``."""
-
-    def step(state: tuple[Array, _Walker]) -> tuple[Array, _Walker]:
-        count, walkers = state
-        trials = tangents(model, *jax.vmap(lambda walker: walker.trial(model))(walkers))
-        return count + 1, jax.vmap(_Walker.after, (0, 0, None))(walkers, trials, needed)
-
-    def goes_on(state: tuple[Array, _Walker]) -> Array:
-        count, walkers = state
-        room = jax.vmap(lambda walker: walker.has_room(model, needed))(walkers)
-        return room.any() & (count < _MOST_STEPS)
-
     # An ordinary end is about two deviations out.
     strides = 2 * jnp.sum(starts.spans * jnp.abs(outward), axis=1)
     walkers = _Walker(outward, starts, starts, strides, jnp.zeros(len(outward), jnp.int32))
-    return xlax.while_loop(goes_on, step, (jnp.int32(0), walkers))[1].accepted
+    return iterate(
+        model,
+        walkers,
+        propose=lambda walker: walker.propose(model),
+        update=lambda walker, trial: walker.update(trial, needed),
+        unfinished=lambda walker: walker.has_room(model, needed),
+        most_steps=_MOST_STEPS,
+    ).accepted

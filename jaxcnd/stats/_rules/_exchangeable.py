@@ -5,7 +5,6 @@ Runs in NumPy or JAX.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,23 +15,18 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import Node
 from jaxcnd.noise import Noise, Tail, tail_of
-from jaxcnd.stats._shared import (
-    BATCH,
+from jaxcnd.stats._shared._arguments import (
     PMF,
     Alternative,
     CountNoise,
-    TestResult,
     check_counts,
     check_noise,
-    critical_cuts,
     held_whole,
-    precision_for,
-    pvalue_at,
-    rejection,
-    rounded_result,
-    summed,
     valid_count,
 )
+from jaxcnd.stats._shared._precision import precision_for, rounded_result
+from jaxcnd.stats._shared._result import TestResult, summed
+from jaxcnd.stats._shared._thresholds import BATCH, critical_cuts, pvalue_at, rejection
 
 _PMF_ERROR = 1e-4, 1e-7
 """By the caller's precision, the relative error of a pmf that was computed from log-gammas."""
@@ -121,12 +115,12 @@ def exchangeable_power(
 
 @jit
 def _chance_of_rejecting(rule: Array, pmf: Array) -> Array:
-    return poison(jnp.sum(rule * pmf, axis=-1), PMF.contains(pmf))
+    return poison(xp.sum(rule * pmf, axis=-1), PMF.contains(pmf))
 
 
 class _Pmf(Node):
     pmf: Array
-    error: float
+    error: Array | float
     _vectors = ("pmf",)
     _runs_in_numpy = True
 

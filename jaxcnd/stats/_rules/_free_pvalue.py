@@ -9,7 +9,9 @@ from jaxcnd._jax import entry, pytrees, shards
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import bits, special
 from jaxcnd.noise import Noise, require_noise, tail_of
-from jaxcnd.stats._shared import BATCH, PMF, precision_for
+from jaxcnd.stats._shared._arguments import PMF
+from jaxcnd.stats._shared._precision import precision_for
+from jaxcnd.stats._shared._thresholds import BATCH
 
 
 def free_statistic(key: Array, phi_x: Real, noise: Noise) -> Array:

@@ -9,7 +9,7 @@ from jaxcnd._jax import precision
 from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.stats._rules._is_private import adjacent_pairs
-from jaxcnd.stats._shared import PMF
+from jaxcnd.stats._shared._arguments import PMF
 from jaxcnd.tradeoffs import Tradeoff, power_and_slope, require
 
 _MAX_POINTS, _MAX_ROUNDS = 10_000, 100

@@ -1,22 +1,21 @@
-"""Check the arguments that the tests share.
+"""Check the arguments that the tests share, and hold the noises of two groups.
 
 Runs in NumPy or JAX.
 """
 
+import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._checks import COUNT, Domain, Pmf, Real, broadcastable, one_of, real
-from jaxcnd._jax import derivatives, internals, precision
+from jaxcnd._jax import derivatives, internals, precision, xlax
 from jaxcnd._jax.backend import xp
-from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd.noise import DiscreteCND, Noise, Tail, as_added, is_whole, reach_of, require_noise
-from jaxcnd.stats._shared._per_group import PerGroup
 
 Alternative = Literal["two-sided", "less", "greater"]
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
@@ -32,6 +31,40 @@ PMF = Pmf(slack=1e-5)
 _IMPLAUSIBLE = 1e-12
 """Rare enough that a study of a billion replicates seldom sees a false warning."""
 _REACH_ROUNDING = 1e-5
+
+
+class PerGroup(Node):
+    """A noise, or something made from one, for each of two groups.
+
+    Groups that share a noise have a single entry in ``each``, so that it is prepared only once.
+    """
+
+    each: tuple[Any, ...]
+
+    def __init__(self, *each: Any) -> None:
+        self.each = each
+
+    @property
+    def _runs_in_numpy(self) -> bool:
+        return all(one._runs_in_numpy for one in self.each)
+
+    @property
+    def both(self) -> tuple[Any, Any]:
+        return self.each[0], self.each[-1]
+
+    def map(self, fn: Callable[[Any], Any]) -> "PerGroup":
+        return PerGroup(*map(fn, self.each))
+
+    def vmap(self, fn: Callable[..., Any], *args: Array, elementwise: bool = False) -> Array:
+        """Stack ``fn`` of each group's entry and of that group's row of each of ``args``.
+
+        An ``elementwise`` function takes both rows of a shared entry in one call, which is quicker.
+        """
+        if args and len(self.each) == 1:
+            shared = functools.partial(fn, self.each[0])
+            return (shared if elementwise else xlax.vmap(shared))(*args)
+        values = [fn(one, *(arg[g] for arg in args)) for g, one in enumerate(self.each)]
+        return xp.stack(xp.broadcast_arrays(values[0], values[-1]))
 
 
 def check_test(noise: Noise, alternative: Alternative) -> None:
@@ -60,11 +93,9 @@ def valid_count(tail: Tail, count: Array) -> Array:
 
 def held_whole(noise: Noise, count: Array) -> Array:
     """With whole noise the cuts jump between one count or size and the next, so it has no slope."""
-    return (
-        derivatives.not_differentiable(count, "A test with whole noise")
-        if is_whole(noise)
-        else count
-    )
+    if not is_whole(noise):
+        return count
+    return derivatives.not_differentiable(count, "A test with whole noise")
 
 
 def largest_size(dtype: Any) -> float:
@@ -104,7 +135,7 @@ def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
         with internals.eval_context():
             reach = np.asarray(reach_of(noise, _IMPLAUSIBLE))
         # A count at the very edge of bounded noise may have been rounded past it.
-        slack = 4 * jnp.finfo(count.dtype).eps * size + reach * (1 + _REACH_ROUNDING)
+        slack = 4 * xp.finfo(count.dtype).eps * size + reach * (1 + _REACH_ROUNDING)
         if np.any((count < -slack) | (count > size + slack)):
             warnings.warn(
                 f"{name} lies so far outside the range from 0 to its group's size that this noise "

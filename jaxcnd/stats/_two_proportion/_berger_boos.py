@@ -11,7 +11,8 @@ from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import pmf, roots, special
 from jaxcnd.stats._inversion import Design, Estimate, Route, both_tails, null_rates, pvalue_from
-from jaxcnd.stats._shared import Alternative, PerGroup, noise_reach
+from jaxcnd.stats._shared._arguments import Alternative, PerGroup
+from jaxcnd.stats._shared._thresholds import noise_reach
 
 _SEARCH_POINTS, _SEARCH_ROUNDS = 11, 3
 """Nested grids find the worst rate to 0.4% of its interval, where the p-value is flat."""
@@ -58,7 +59,7 @@ def _pooled_rates(
 ) -> Array:
     """Return the rates at which the noisy total has ``gamma / 2`` in one tail."""
     # A quarter of gamma goes to each side of the pooled count, and to each side of its noise.
-    margin = tails.read(functools.partial(noise_reach, chance=gamma / 8)).sum()
+    margin = tails.vmap(functools.partial(noise_reach, chance=gamma / 8)).sum()
     loose = xp.stack(pmf.plausible_rates(total, design.n + design.m, margin, -xp.log(gamma / 4)))
     summed = design._replace(weight=xp.ones_like(design.weight))
     tolerance = _TOLERANCE * (loose[1] - loose[0])

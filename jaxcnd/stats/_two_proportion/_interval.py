@@ -16,7 +16,7 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import pmf, roots, special
 from jaxcnd.stats._inversion import Design, Route, both_tails, for_each_design, null_rates
-from jaxcnd.stats._shared import (
+from jaxcnd.stats._shared._arguments import (
     SIDES,
     Alternative,
     GroupNoise,
@@ -24,10 +24,9 @@ from jaxcnd.stats._shared import (
     check_counts,
     check_group_noise,
     check_groups,
-    noise_reach,
-    precision_for,
-    rounded_outward,
 )
+from jaxcnd.stats._shared._precision import precision_for, rounded_outward
+from jaxcnd.stats._shared._thresholds import noise_reach
 
 Measure = Literal["difference", "ratio"]
 _FAINTEST_TAIL = 1e-9
@@ -130,7 +129,7 @@ class _Question(NamedTuple):
         test does not notice if the first group's noise is much the larger, so these set limits.
         """
         slack = _SHARE_FOR_EACH_BOUND * self.lesser_chance
-        margins = tails.read(functools.partial(noise_reach, chance=slack))
+        margins = tails.vmap(functools.partial(noise_reach, chance=slack))
         counts, sizes = xp.stack([self.x, self.y]), xp.stack([self.design.n, self.design.m])
         return pmf.plausible_rates(counts, sizes, margins, -xp.log(slack))
 
@@ -176,7 +175,7 @@ def _differences(tails: PerGroup, question: _Question, may_be_lopsided: bool) ->
         question = question._replace(design=design._replace(allowed_error=allowed))
     # A third of the chance goes to the counts, by Hoeffding's inequality, and to each noise.
     slack = question.lesser_chance / 3
-    noise = tails.read(functools.partial(noise_reach, chance=slack)) * xp.abs(design.weight)
+    noise = tails.vmap(functools.partial(noise_reach, chance=slack)) * xp.abs(design.weight)
     reach = xp.sqrt(-xp.log(slack) * (1 / n + 1 / m) / 2) + noise.sum()
     tolerance = xp.minimum(_RELATIVE_TOLERANCE * reach, _TOLERANCE_IN_COUNTS / xp.maximum(n, m))
     lows, highs = question.plausible_rates(tails)

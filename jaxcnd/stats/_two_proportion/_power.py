@@ -17,7 +17,7 @@ from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd._math import special
 from jaxcnd.noise import tail_of
 from jaxcnd.stats._inversion import Design, power_of
-from jaxcnd.stats._shared import (
+from jaxcnd.stats._shared._arguments import (
     DIFFERENCE,
     SIDES,
     Alternative,
@@ -25,15 +25,12 @@ from jaxcnd.stats._shared import (
     PerGroup,
     check_group_noise,
     check_size,
-    crossing_size,
-    find_size,
     held_whole,
     largest_size,
-    precision_for,
-    steady_size,
     valid_size,
-    with_slope,
 )
+from jaxcnd.stats._shared._precision import precision_for
+from jaxcnd.stats._shared._sizes import crossing_size, find_size, steady_size, with_slope
 
 _LEAST_ALPHA = 1e-5, 1e-10
 """By precision. Below these, a table's rounding would move the power by 0.001."""
@@ -197,7 +194,7 @@ class _Planner(NamedTuple):
         trial, least = self.trial, special.by_precision(self.trial.alpha, *_LEAST_ALPHA)
         rates = PROBABILITY.contains(trial.rate_x) & PROBABILITY.contains(trial.rate_y)
         null = (trial.alpha >= least) & (trial.alpha < 1) & DIFFERENCE.contains(trial.difference)
-        return rates & null & self.tails.read(lambda tail: tail.valid()).all()
+        return rates & null & self.tails.vmap(lambda tail: tail.valid()).all()
 
     def longest_dip(self, allocation: Array) -> Array:
         """Return how many sizes past one that has a power may lack it."""

@@ -25,18 +25,17 @@ from jaxcnd.stats._inversion import (
     null_rates,
     pvalue_from,
 )
-from jaxcnd.stats._shared import (
+from jaxcnd.stats._shared._arguments import (
     DIFFERENCE,
     Alternative,
     GroupNoise,
     PerGroup,
-    TestResult,
     check_counts,
     check_group_noise,
     check_groups,
-    precision_for,
-    rounded_result,
 )
+from jaxcnd.stats._shared._precision import precision_for, rounded_result
+from jaxcnd.stats._shared._result import TestResult
 from jaxcnd.stats._two_proportion._berger_boos import berger_boos
 
 Method = Literal["inversion", "berger-boos"]
