@@ -174,10 +174,9 @@ def _model(key: Array, *arrays: Array, method: _Method) -> tuple[Model, Array]:
     if depth is not None:
         pool = jnp.broadcast_to(observed, (replicates + 1, *shape))
         with traceable("depth"):
-            if found := jax.eval_shape(
-                lambda *a: jnp.asarray(depth(*a)), observed, pool, low
-            ).shape:
-                raise ValueError(f"depth must give one number for a release, got shape {found}.")
+            found = jax.eval_shape(lambda *a: jnp.asarray(depth(*a)), observed, pool, low).shape
+        if found:
+            raise ValueError(f"depth must give one number for a release, got shape {found}.")
     ok = jnp.isfinite(observed).all() & jnp.all(jnp.isfinite(high - low) & (low <= high))
     keys = jax.random.split(bits.batchable_key(key), replicates)
     return Model.of(simulate, keys, depth, observed, low, high), ok

@@ -69,13 +69,9 @@ def nonprivate_umpu_test(
 ) -> TestResult:
     """Fisher's exact test with ties broken at random, which is UMP unbiased. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
-    return _with_draws(
-        _conditional,
-        key,
-        *_check_raw(x, n, y, m),
-        Tulap(np.inf),
-        alternative=alternative,
-        kind="nonprivate",
+    counts, key = _check_raw(x, n, y, m), prng_key(key)
+    return _run(
+        _conditional, *counts, Tulap(np.inf), key=key, alternative=alternative, kind="nonprivate"
     )
 
 
@@ -94,14 +90,8 @@ def semiprivate_test(
     unbiased f-DP test from above, which is its only purpose.
     """
     check_test(noise, alternative)
-    return _with_draws(
-        _conditional,
-        key,
-        *_check_raw(x, n, y, m),
-        noise,
-        alternative=alternative,
-        kind="semiprivate",
-    )
+    counts, key = _check_raw(x, n, y, m), prng_key(key)
+    return _run(_conditional, *counts, noise, key=key, alternative=alternative, kind="semiprivate")
 
 
 def plugin_test(
@@ -119,9 +109,8 @@ def plugin_test(
         Two releases with ``noise``, so ``Tulap(epsilon / 2)`` makes it epsilon-DP.
     """
     check_test(noise, alternative)
-    return _with_draws(
-        _conditional, key, *_check_raw(x, n, y, m), noise, alternative=alternative, kind="plugin"
-    )
+    counts, key = _check_raw(x, n, y, m), prng_key(key)
+    return _run(_conditional, *counts, noise, key=key, alternative=alternative, kind="plugin")
 
 
 def bootstrap_test(
@@ -145,25 +134,22 @@ def bootstrap_test(
     replicates = static_count("replicates", replicates, most=10**7)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
-    return _with_draws(
-        _bootstrap, key, x, n, y, m, noise, alternative=alternative, replicates=replicates
-    )
+    args, key = (x, n, y, m, noise), prng_key(key)
+    return _run(_bootstrap, *args, key=key, alternative=alternative, replicates=replicates)
 
 
-def _run(test: Callable[..., TestResult], *args: Any, **static: Any) -> TestResult:
-    x, n, y, m = args[:4]
+def _run(
+    test: Callable[..., TestResult], *args: Any, key: Array | None = None, **static: Any
+) -> TestResult:
+    """Run ``test(x, n, y, m, noise)``. One that draws also gets ``key`` and ``draw_dtype``."""
+    x, n, y, m, _ = args
+    if key is not None:
+        key = functools.reduce(shards.key_for_shards_of, jax.tree.leaves(args), bits.spent(key))
+        # Draw in the caller's precision whatever the sums run in, so that a key keeps its draws.
+        static["draw_dtype"] = precision.common_float(args)
+        args = *args, key
     chosen = precision_for(args, data=[x, y], sizes=[n, m])
     return entry.run(test, *args, precision=chosen, narrow=rounded_result, **static)
-
-
-def _with_draws(
-    test: Callable[..., TestResult], key: Array, *args: Any, **static: Any
-) -> TestResult:
-    """Draw in the caller's precision whatever the sums run in, so that a key keeps its draws."""
-    key = functools.reduce(
-        shards.key_for_shards_of, jax.tree.leaves(args), bits.spent(prng_key(key))
-    )
-    return _run(test, *args, key, drawn=precision.common_float(args), **static)
 
 
 def _is_count(count: Any, size: Any) -> Any:
@@ -219,12 +205,12 @@ def _conditional(
     key: Array,
     alternative: Alternative,
     kind: str,
-    drawn: np.dtype,
+    draw_dtype: np.dtype,
 ) -> TestResult:
     x, y = derivatives.not_differentiable((x, y), "A test that conditions on the total")
     # With a user's curve, a call may be repeated in float32 with the same key.
     key, shape = jax.random.clone(key), (2, *pytrees.batch_shape(x, n, y, m, noise))
-    first, second = draw(noise, key, shape, drawn).astype(x.dtype)
+    first, second = draw(noise, key, shape, draw_dtype).astype(x.dtype)
     total = jnp.clip(jnp.round(x + y + second), 0, n + m) if kind == "plugin" else x + y
     stretch = 1 if kind == "nonprivate" else 2
     cut = y + first if kind == "nonprivate" else (y - x + first + total) / 2
@@ -232,9 +218,8 @@ def _conditional(
 
     def chance(side: int) -> Array:
         one = functools.partial(_hypergeometric_tail, stretch=stretch, side=side)
-        return pytrees.map_members(
-            one, tail_of(noise, x), n, m, poison(total, ok), cut, batch_size=BATCH
-        )
+        args = tail_of(noise, x), n, m, poison(total, ok), cut
+        return pytrees.map_members(one, *args, batch_size=BATCH)
 
     return summed((total - cut) / n - cut / m, from_tails(chance(1), chance(-1), alternative))
 
@@ -248,12 +233,12 @@ def _bootstrap(
     key: Array,
     alternative: Alternative,
     replicates: int,
-    drawn: np.dtype,
+    draw_dtype: np.dtype,
 ) -> TestResult:
     def one(noise: Noise, index: Array, x: Array, n: Array, y: Array, m: Array) -> Array:
         counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
-        u = bits.uniform(counts_key, (2, replicates), drawn).astype(x.dtype)
-        added = draw(noise, noise_key, (2, replicates), drawn).astype(x.dtype)
+        u = bits.uniform(counts_key, (2, replicates), draw_dtype).astype(x.dtype)
+        added = draw(noise, noise_key, (2, replicates), draw_dtype).astype(x.dtype)
         estimate = _pooled(x, n, y, m)
 
         def simulate(group: int, rate: Array) -> Array:
@@ -272,8 +257,6 @@ def _bootstrap(
     )
     shape = pytrees.batch_shape(x, n, y, m, noise)
     index, ok = jnp.arange(np.prod(shape, dtype=int)).reshape(shape), valid_size(n) & valid_size(m)
-    sizes = poison(n, ok), poison(m, ok)
-    pvalue = pytrees.map_members(
-        one, noise, index, x, sizes[0], y, sizes[1], batch_size=max(1, 16 * BATCH // replicates)
-    )
+    args = noise, index, x, poison(n, ok), y, poison(m, ok)
+    pvalue = pytrees.map_members(one, *args, batch_size=max(1, 16 * BATCH // replicates))
     return summed(x / n - y / m, pvalue)

@@ -3,7 +3,7 @@
 Runs in NumPy or JAX.
 """
 
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +18,6 @@ from jaxcnd.stats._shared._thresholds import rejection
 _MOST_FOR_COMPLEMENT = 1e-3
 """A small rate may have been found as ``1 - p``, with the rounding of ``p``. It seldom was, so no
 more than this share of a count is allowed for that."""
-_TERMS_IN_NUMPY = 5e6
-"""NumPy sums about this many in the time that a test takes to compile."""
-_TERMS_PER_ROOT = 6.5
-"""A sum covers 13 standard deviations of the count, each at most half the root of ``n``."""
 
 
 class NoisyCount(NamedTuple):
@@ -67,9 +63,22 @@ def _term(params: tuple[NoisyCount, Any, Any], count: Array) -> Array:
     return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
 
 
-def numpy_batch(n: Any, sums: int) -> int:
-    """Return how many questions, each of so many sums over a count, NumPy answers sooner."""
-    if not precision.is_local(n):
+def binomial_variance(n: np.ndarray, p: np.ndarray) -> np.ndarray:
+    return n * p * (1 - p)
+
+
+def numpy_batch(break_even: float, variance: Callable[..., np.ndarray], *args: Any) -> int:
+    """Return the largest batch that NumPy finishes sooner than XLA could compile it.
+
+    A sum over a count costs in proportion to the count's standard deviation, whatever the noise.
+
+    Args:
+        break_even: The standard deviation at which one element takes as long either way.
+        variance: Gives the counts' variances from ``args``, as NumPy arrays.
+        *args: Arrays, which may be traced.
+    """
+    if not precision.is_local(args) or not all(0 < np.size(x) <= entry.FEW for x in args):
         return 0
-    terms = sums * _TERMS_PER_ROOT * math.sqrt(np.max(np.asarray(n), initial=1))
-    return min(entry.FEW, int(_TERMS_IN_NUMPY / terms))
+    with np.errstate(all="ignore"):
+        variances = variance(*(np.asarray(x, np.float64) for x in args))
+    return min(entry.FEW, int(break_even / np.sqrt(np.fmax(variances, 1)).mean()))

@@ -16,7 +16,7 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import loops, pmf, roots, special
 from jaxcnd.noise import Noise, Tail, tail_of
 from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
-from jaxcnd.stats._binomial._test import SUMS_FOR_A_PVALUE, Method, binomial_pvalue, check_method
+from jaxcnd.stats._binomial._test import Method, binomial_pvalue, check_method
 from jaxcnd.stats._shared._arguments import (
     Alternative,
     CountNoise,
@@ -36,8 +36,8 @@ _BLUNT_PEAK, _WIDE_VARIANCE = 0.5, 100
 """With a lower peak density and a higher variance than these, the p-value has no teeth."""
 _BRACKET_SHARE = {"distance": 4, "unbiased": 400}
 """The search starts where a tail has this small a part of alpha. Unbiased tails can be uneven."""
-_PVALUES_FOR_AN_INTERVAL = 25
-"""About what its searches take, with the scan for teeth."""
+_NUMPY_BREAK_EVEN = {"distance": 3e4, "unbiased": 1e4}
+"""NumPy takes 0.12 or 1.2 ms for each standard deviation, and compiling 3 or 9 seconds."""
 _ROOT_OFFSET = 1e-3
 """Keeps the square root of minus the log p-value differentiable at a p-value of 1."""
 
@@ -78,12 +78,13 @@ def binomial_interval(
     check_counts([noise], noisy_count=(z, n))
     z, n = held_whole(noise, z), held_whole(noise, n)
     args = z, n, noise, 1 - confidence
+    break_even = _NUMPY_BREAK_EVEN[method if alternative == "two-sided" else "distance"]
     return entry.run(
         _interval,
         *args,
         precision=precision_for(args, data=[z], sizes=[n]),
         narrow=rounded_outward,
-        numpy_up_to=numpy_batch(n, _PVALUES_FOR_AN_INTERVAL * SUMS_FOR_A_PVALUE[method]),
+        numpy_up_to=numpy_batch(break_even, lambda z, n: z * (1 - z / n), z, n),
         alternative=alternative,
         method=method,
         together=batch_size_for(n, BATCH // 8),
@@ -137,9 +138,8 @@ def _invert(
     question = _Question(tail, z, n, alpha)
     evidence = functools.partial(_evidence, alternative=alternative, method=method)
     slack = xp.minimum(alpha, 1 - alpha) / _BRACKET_SHARE[method]
-    low, high = xlax.stop_gradient(
-        pmf.plausible_rates(z, n, noise_reach(tail, slack), -xp.log(slack))
-    )
+    bracket = pmf.plausible_rates(z, n, noise_reach(tail, slack), -xp.log(slack))
+    low, high = xlax.stop_gradient(bracket)
     if alternative == "greater":
         return roots.solve(evidence, question, low, high, question.tolerance)[0], xp.ones_like(z)
     if alternative == "less":
@@ -157,19 +157,17 @@ def _outermost_crossing(
     Sharp noise makes the p-value saw-toothed, so accepted rates may lie just past a crossing.
     """
     (tail, z, n, _), tolerance = question, question.tolerance
-    first = xlax.stop_gradient(
-        roots.solve(evidence, question, outer, xp.clip(z / n, 0, 1), tolerance)[0]
-    )
+    estimate = xp.clip(z / n, 0, 1)
+    first = xlax.stop_gradient(roots.solve(evidence, question, outer, estimate, tolerance)[0])
     rates = _rates_to_scan(question, first, outer)
+
+    def scan() -> Array:
+        return xlax.map(functools.partial(evidence, xlax.stop_gradient(question)), rates[:-1])
 
     sharp = tail.is_whole | (tail.log_density(0 * z) > xp.log(_BLUNT_PEAK))
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
-    scan = functools.partial(
-        xlax.map, functools.partial(evidence, xlax.stop_gradient(question)), rates[:-1]
-    )
-    accepted = (
-        xlax.cond(loops.anywhere(sharp | narrow), scan, lambda: xp.zeros_like(rates[:-1])) > 0
-    )
+    may_have_teeth = loops.anywhere(sharp | narrow)
+    accepted = xlax.cond(may_have_teeth, scan, lambda: xp.zeros_like(rates[:-1])) > 0
     last = _SCAN_POINTS - 1 - xp.argmax(accepted[::-1])
 
     # With nothing further out, the first crossing is found again, this time with its derivative.
@@ -182,9 +180,8 @@ def _outermost_crossing(
         return end
     # An end where the p-value jumps stays there as the noise or the level changes.
     beside = tie_slack(question.null(end), z - n * end) + 8 * n * resolution
-    return xp.where(
-        xp.abs(2 * n * end - xp.round(2 * n * end)) <= beside, xlax.stop_gradient(end), end
-    )
+    is_at_jump = xp.abs(2 * n * end - xp.round(2 * n * end)) <= beside
+    return xp.where(is_at_jump, xlax.stop_gradient(end), end)
 
 
 def _rates_to_scan(question: _Question, first: Array, outer: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import special
 from jaxcnd.noise import Noise, Tail, tail_of
-from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
+from jaxcnd.stats._binomial._count import NoisyCount, binomial_variance, numpy_batch
 from jaxcnd.stats._shared._arguments import (
     Alternative,
     CountNoise,
@@ -23,8 +23,8 @@ from jaxcnd.stats._shared._arguments import (
 from jaxcnd.stats._shared._precision import fold_rate, precision_for, rounding_of
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, critical_cuts
 
-_SUMS_FOR_A_POWER = 6
-"""About what the search for the critical values takes."""
+_NUMPY_BREAK_EVEN = 5e4
+"""NumPy takes 50 microseconds for each standard deviation, and compiling over 2 seconds."""
 
 
 def binomial_power(
@@ -52,20 +52,21 @@ def binomial_power(
     0.0500
     """
     noise = check_noise(noise, sensitivity, alternative)
-    n, rates = held_whole(noise, check_size("n", n)), check_rates(p, true_p)
-    args = n, *rates, noise, LEVEL.check("alpha", alpha)
+    n = held_whole(noise, check_size("n", n))
+    p, true_p, sign, unit = check_rates(p, true_p)
+    args = n, p, true_p, sign, unit, noise, LEVEL.check("alpha", alpha)
     return entry.run(
         _power,
         *args,
-        precision=precision_for(args, data=rates[:2], sizes=[n]),
-        numpy_up_to=numpy_batch(n, _SUMS_FOR_A_POWER),
+        precision=precision_for(args, data=[p, true_p], sizes=[n]),
+        numpy_up_to=numpy_batch(_NUMPY_BREAK_EVEN, binomial_variance, n, p),
         alternative=alternative,
         together=batch_size_for(n, BATCH),
     )
 
 
 def check_rates(p: Real, true_p: Real) -> tuple[Array, Array, Array, float]:
-    """Return both rates, of failures where ``p`` is above 1/2, and a null's sign and unit."""
+    """Return both rates, of failures where ``p`` is above 1/2, and ``sign`` and ``unit``."""
     p, true_p = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
     folded, sign = fold_rate(p)
     return folded, fold_rate(true_p, like=p)[0], sign, rounding_of(p)

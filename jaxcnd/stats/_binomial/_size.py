@@ -13,15 +13,15 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import LEVEL, Real
-from jaxcnd._jax import entry, precision, pytrees, xlax
+from jaxcnd._jax import entry, pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
-from jaxcnd.noise import Noise, Tail, tail_of
-from jaxcnd.stats._binomial._count import NoisyCount
+from jaxcnd.noise import Noise, Tail, is_whole, tail_of
+from jaxcnd.stats._binomial._count import NoisyCount, binomial_variance, numpy_batch
 from jaxcnd.stats._binomial._power import check_rates, power_at, valid_plan
 from jaxcnd.stats._inversion import Transform
 from jaxcnd.stats._shared._arguments import Alternative, CountNoise, check_noise, largest_size
-from jaxcnd.stats._shared._sizes import crossing_size, find_size, steady_size, with_slope
+from jaxcnd.stats._shared._sizes import crossing_size, narrow_size, steady_size, with_slope
 from jaxcnd.stats._shared._thresholds import critical_cuts, cuts, spread_distance
 
 _LARGEST_SEARCH = 2.0**32
@@ -30,7 +30,11 @@ _STRIDE = 1 / 16
 """The most that the mean count moves between two sizes that the walk looks at."""
 _WORK, _FEWEST_LOOKS, _MOST_LOOKS = 2e5, 64, 4096
 """A look costs about as much as the count's standard deviation. These come to some seconds."""
-_EFFECT_FOR_NUMPY = 0.005
+_NUMPY_BREAK_EVEN, _NUMPY_BREAK_EVEN_IF_WHOLE = 2500, 80
+"""Compiling takes 5 seconds. For each standard deviation NumPy takes 2 ms, and with whole noise,
+whose walk is long, 30 to 100."""
+_USUAL_SCORE = 2.8
+"""The effect, in standard errors, that has power 0.8 in a two-sided test at level 0.05."""
 _HARMONICS = np.arange(1.0, 9)
 """The multiples of 2 pi at which a noise's cf shows that it favours whole numbers."""
 
@@ -67,29 +71,29 @@ def binomial_sample_size(
     115.0
     """
     noise = check_noise(noise, sensitivity, alternative)
-    rates = check_rates(p, true_p)
-    levels = LEVEL.check("power", power), LEVEL.check("alpha", alpha)
-    hopeless = (
-        f"No n up to {_LARGEST_SEARCH:.2g} has that power. true_p must be further from p, "
-        "and on the side that a one-sided alternative names."
-    )
-    return find_size(
+    p, true_p, sign, unit = check_rates(p, true_p)
+    power, alpha = LEVEL.check("power", power), LEVEL.check("alpha", alpha)
+    args = p, true_p, sign, unit, noise, power, alpha
+    break_even = _NUMPY_BREAK_EVEN_IF_WHOLE if is_whole(noise) else _NUMPY_BREAK_EVEN
+    n = entry.run(
         _sample_size,
-        *rates,
-        noise,
-        *levels,
-        otherwise=hopeless,
-        numpy_up_to=_numpy_batch(*rates[:2]),
+        *args,
+        narrow=narrow_size,
+        numpy_up_to=numpy_batch(break_even, _rough_variance, p, true_p),
         alternative=alternative,
     )
+    if not pytrees.is_traced(n) and np.isnan(n).any():
+        raise ValueError(
+            f"No n up to {_LARGEST_SEARCH:.2g} has that power. true_p must be further from p, "
+            "and on the side that a one-sided alternative names."
+        )
+    return n
 
 
-def _numpy_batch(p: Array, true_p: Array) -> int:
-    """NumPy takes about a millisecond for each size that the walk looks at, so only short ones."""
-    if not precision.is_local(p, true_p):
-        return 0
-    effect = np.min(np.abs(np.subtract(true_p, p)), initial=1)
-    return min(entry.FEW, int(effect / _EFFECT_FOR_NUMPY))
+def _rough_variance(p: np.ndarray, true_p: np.ndarray) -> np.ndarray:
+    """Guess the count's variance at the answer, by the normal approximation without noise."""
+    n = (_USUAL_SCORE / (true_p - p)) ** 2 * p * (1 - p)
+    return binomial_variance(n, p)
 
 
 class _Either(NamedTuple):

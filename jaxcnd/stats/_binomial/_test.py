@@ -13,7 +13,7 @@ from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import pmf, roots, special
 from jaxcnd.noise import Noise, Tail, is_whole, tail_of
-from jaxcnd.stats._binomial._count import NoisyCount, numpy_batch
+from jaxcnd.stats._binomial._count import NoisyCount, binomial_variance, numpy_batch
 from jaxcnd.stats._shared._arguments import (
     Alternative,
     CountNoise,
@@ -29,8 +29,8 @@ from jaxcnd.stats._shared._result import TestResult, summed
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, pvalue_at
 
 Method = Literal["distance", "unbiased"]
-SUMS_FOR_A_PVALUE = {"distance": 1, "unbiased": 13}
-"""The unbiased test searches for its second cut."""
+_NUMPY_BREAK_EVEN = {"distance": 2e5, "unbiased": 6e4}
+"""NumPy takes 5 or 40 microseconds for each standard deviation, and compiling 1 or 2 seconds."""
 
 
 def binomial_test(
@@ -67,13 +67,15 @@ def binomial_test(
     broadcastable(noisy_count=z, n=n, p=p, noise=noise)
     check_counts([noise], noisy_count=(z, n))
     z, n = held_whole(noise, z), held_whole(noise, n)
-    args = z, n, *fold_rate(p), rounding_of(p), noise
+    folded, sign = fold_rate(p)
+    args = z, n, folded, sign, rounding_of(p), noise
+    break_even = _NUMPY_BREAK_EVEN[method if alternative == "two-sided" else "distance"]
     return entry.run(
         _test,
         *args,
         precision=precision_for(args, data=[z], sizes=[n]),
         narrow=rounded_result,
-        numpy_up_to=numpy_batch(n, SUMS_FOR_A_PVALUE[method]),
+        numpy_up_to=numpy_batch(break_even, binomial_variance, n, p),
         alternative=alternative,
         method=method,
         together=batch_size_for(n, BATCH),
@@ -145,7 +147,6 @@ def _test(
 
     tail = tail_of(noise, z)
     ok = valid_size(n) & PROBABILITY.contains(p) & valid_count(tail, z)
-    safe = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
-    return summed(
-        z / n, poison(pytrees.map_members(one, tail, z, *safe, sign, batch_size=together), ok)
-    )
+    safe_n, safe_p = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
+    pvalue = pytrees.map_members(one, tail, z, safe_n, safe_p, sign, batch_size=together)
+    return summed(z / n, poison(pvalue, ok))

@@ -30,6 +30,8 @@ from jaxcnd.stats._shared._thresholds import BATCH, critical_cuts, pvalue_at, re
 
 _PMF_ERROR = 1e-4, 1e-7
 """By the caller's precision, the relative error of a pmf that was computed from log-gammas."""
+_NUMPY_ENTRIES_FOR_TEST, _NUMPY_ENTRIES_FOR_RULE = 3_000_000, 1_500_000
+"""NumPy gets through this many entries of a pmf in the 1 or 2 seconds that compiling takes."""
 
 
 def exchangeable_test(
@@ -67,7 +69,7 @@ def exchangeable_test(
         *args,
         precision=precision_for(args, data=[z], sizes=[n]),
         narrow=rounded_result,
-        numpy_up_to=entry.FEW,
+        numpy_up_to=min(entry.FEW, _NUMPY_ENTRIES_FOR_TEST // (n + 1)),
         alternative=alternative,
     )
 
@@ -88,7 +90,7 @@ def exchangeable_rule(
         _rule,
         *args,
         precision=precision_for(args, data=[null.pmf]),
-        numpy_up_to=entry.FEW,
+        numpy_up_to=min(entry.FEW, _NUMPY_ENTRIES_FOR_RULE // np.shape(null.pmf)[-1]),
         alternative=alternative,
     )
 
@@ -162,7 +164,8 @@ def _test(z: Array, null: _Pmf, noise: Noise, alternative: Alternative) -> TestR
         return poison(pvalue, noisy.is_valid() & valid_count(tail, z))
 
     together = max(1, 64 * BATCH // null.pmf.shape[-1])
-    return summed(z, pytrees.map_members(one, tail_of(noise, z), null, z, batch_size=together))
+    pvalue = pytrees.map_members(one, tail_of(noise, z), null, z, batch_size=together)
+    return summed(z, pvalue)
 
 
 def _rule(null: _Pmf, noise: Noise, alpha: Array, alternative: Alternative) -> Array:

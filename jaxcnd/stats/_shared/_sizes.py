@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import backend, entry, precision, xlax
+from jaxcnd._jax import backend, precision, xlax
 from jaxcnd._jax.backend import xp
-from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import loops, special
 
 _GROWTH = 4
@@ -78,13 +77,6 @@ def with_slope(n: Array, power: Callable[[Array], Array], wanted: Array) -> Arra
     return n + special.tangent_only((wanted - here) / slope)
 
 
-def find_size(search: Callable[..., Array], *args: Any, otherwise: str, **options: Any) -> Array:
-    """Run a search that gives NaN if it fails. A size is never rounded to float32."""
-    n = entry.run(search, *args, narrow=_without_rounding, **options)
-    if not is_traced(n) and np.isnan(n).any():
-        raise ValueError(otherwise)
-    return n
-
-
-def _without_rounding(n: np.ndarray) -> Any:
+def narrow_size(n: np.ndarray) -> Any:
+    """Narrow to float32 only if that is exact, since a rounded size might lack the power."""
     return precision.rounded(n) if np.all(n.astype(np.float32) == n) else n[()]

@@ -118,13 +118,10 @@ def critical_cuts(
 
     def settled(cut: Array, side: int) -> Array:
         """Only the value whose cell holds the cut is in doubt, so its own p-value decides."""
-        value = (
-            xp.round(xlax.stop_gradient(null.mean + cut + side * tie_slack(null, cut))) - null.mean
-        )
-        is_rejected = (
-            pvalue_at(xlax.stop_gradient(null), xlax.stop_gradient(value), alternative) <= alpha
-        )
-        return value + side * xp.where(is_rejected, -0.5, 0.5)
+        nearest = xp.round(xlax.stop_gradient(null.mean + cut + side * tie_slack(null, cut)))
+        value = nearest - null.mean
+        pvalue = pvalue_at(xlax.stop_gradient(null), xlax.stop_gradient(value), alternative)
+        return value + side * xp.where(pvalue <= alpha, -0.5, 0.5)
 
     below = None if below is None else settled(below, -1)
     return below, None if above is None else settled(above, 1)

@@ -205,9 +205,8 @@ def _ratios(tails: PerGroup, question: _Question) -> Array:
         pairs = zip(tails.both, (side * x, -side * y), strict=True)
         limits = xp.stack([tail.cdf(count + tail.is_whole / 2) for tail, count in pairs])
         one, outer = question._replace(side=side), (side + 1) / 2
-        u = roots.solve(
-            _against_ratio, (one, rough, limits), outer, 1 - outer, tolerance, rest=True
-        )[0]
+        params = one, rough, limits
+        u = roots.solve(_against_ratio, params, outer, 1 - outer, tolerance, rest=True)[0]
         u = xp.where(xp.where(side > 0, limits[1], limits[0]) > question.chance, outer, u)
         return xp.where(u < 1, rough * u / xp.where(u < 1, 1 - u, 1.0), xp.inf)
 

@@ -30,7 +30,7 @@ from jaxcnd.stats._shared._arguments import (
     valid_size,
 )
 from jaxcnd.stats._shared._precision import precision_for
-from jaxcnd.stats._shared._sizes import crossing_size, find_size, steady_size, with_slope
+from jaxcnd.stats._shared._sizes import crossing_size, narrow_size, steady_size, with_slope
 
 _LEAST_ALPHA = 1e-5, 1e-10
 """By precision. Below these, a table's rounding would move the power by 0.001."""
@@ -126,16 +126,15 @@ def two_proportion_sample_size(
         raise ValueError(f"power must be above alpha, got {power} and {trial.alpha}.")
     if not is_traced(trial.rate_x, trial.rate_y, trial.difference):
         _require_an_effect(np.subtract(trial.rate_x, trial.rate_y) - trial.difference, alternative)
-    hopeless = "No groups of up to 1e12 have that power, at these rates and this allocation."
-    return find_size(
-        _sample_size,
-        trial,
-        power,
-        allocation,
-        otherwise=hopeless,
-        numpy_up_to=entry.FEW,
-        alternative=alternative,
+    args = trial, power, allocation
+    n = entry.run(
+        _sample_size, *args, narrow=narrow_size, numpy_up_to=entry.FEW, alternative=alternative
     )
+    if not is_traced(n) and np.isnan(n).any():
+        raise ValueError(
+            "No groups of up to 1e12 have that power, at these rates and this allocation."
+        )
+    return n
 
 
 def second_size(n: Any, allocation: Any) -> Any:
