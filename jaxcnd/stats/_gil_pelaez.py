@@ -152,14 +152,14 @@ class _LookAhead(NamedTuple):
 
 
 def _adapt(cf: Any, args: Any, x: Array, tolerance: Any) -> tuple[Array, Array]:
-    frozen, at = lax.stop_gradient((args, x))
-    centre, width = _locate(lambda t: cf(t, frozen), at)
-    look_ahead = _LookAhead.of(lambda t: cf(t, frozen), width)
+    fixed_args, at = lax.stop_gradient((args, x))
+    centre, width = _locate(lambda t: cf(t, fixed_args), at)
+    look_ahead = _LookAhead.of(lambda t: cf(t, fixed_args), width)
 
     def refine(state: Any) -> Any:
         step, nodes, _, done = state
-        coarse, _ = _midpoint_rule(cf, frozen, at, 2 * step, jnp.where(done, 0, nodes / 2))
-        full, half = _midpoint_rule(cf, frozen, at, step, jnp.where(done, 0, nodes))
+        coarse, _ = _midpoint_rule(cf, fixed_args, at, 2 * step, jnp.where(done, 0, nodes / 2))
+        full, half = _midpoint_rule(cf, fixed_args, at, step, jnp.where(done, 0, nodes))
         aliasing = jnp.abs(full - coarse)
         truncation = 2 * jnp.abs(full - half) + look_ahead.revivals(seen=step * nodes / 2)
         error = jnp.where(done, state[2], aliasing + truncation + rounding)

@@ -23,7 +23,7 @@ from jaxcnd._jax import derivatives, entry, precision
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd._math import bits
-from jaxcnd.stats._repro import Depth, Model, Simulate, furthest_accepted, most_typical
+from jaxcnd.stats._repro import Depth, Model, Simulate, accepted_bounds, highest_rank
 
 _MOST_PARAMETERS, _MOST_REPLICATES = 20, 10**6
 """An interval's cost grows as the square of the first. Float32 must count past the second."""
@@ -114,7 +114,7 @@ def simulation_interval(
         raise ValueError(f"confidence must be one number, got shape {np.shape(alpha)}.")
     # A level such as 1 - 0.95 may have been rounded to just below a p-value that it means.
     rounding = float(jnp.finfo(jnp.result_type(alpha)).eps)
-    if not is_traced(alpha) and _needed(np.asarray(alpha) + rounding, method.replicates) < 1:
+    if not is_traced(alpha) and _rank_needed(np.asarray(alpha) + rounding, method.replicates) < 1:
         raise ValueError(
             f"With {replicates} replicates no p-value is as low as {alpha:.3g}, so nothing could "
             f"be rejected. Use at least {np.ceil(np.round(1 / alpha, 3)) - 1:.0f}."
@@ -122,7 +122,7 @@ def simulation_interval(
     return entry.run(_interval, *args, alpha, precision="given", method=method, rounding=rounding)
 
 
-def _needed(alpha: Any, replicates: int) -> Any:
+def _rank_needed(alpha: Any, replicates: int) -> Any:
     """Return how many simulations put a p-value above ``alpha``."""
     return alpha * (replicates + 1) // 1
 
@@ -152,7 +152,7 @@ def _checked(
     return (bits.spent(prng_key(key)), *arrays), _Method(simulate, depth, replicates)
 
 
-def _searched(tree: Any) -> Any:
+def _refuse_derivatives(tree: Any) -> Any:
     """Refuse derivatives: of the arguments, and of a result for what ``simulate`` closes over."""
     return derivatives.not_differentiable(
         tree, "A search over simulations", "anything that it is given"
@@ -162,7 +162,7 @@ def _searched(tree: Any) -> Any:
 def _model(key: Array, *arrays: Array, method: _Method) -> tuple[Model, Array]:
     """Return the model, and whether its traced arguments are valid."""
     simulate, depth, replicates = method
-    observed, *bounds = _searched(arrays)
+    observed, *bounds = _refuse_derivatives(arrays)
     low, high = jnp.broadcast_arrays(*bounds)
     with traceable("simulate"):
         shape = jax.eval_shape(lambda theta: jnp.asarray(simulate(key, theta)), low).shape
@@ -186,9 +186,9 @@ def _test(
     key: Array, observed: Array, low: Array, high: Array, method: _Method
 ) -> SimulationResult:
     model, ok = _model(key, observed, low, high, method=method)
-    count, theta = most_typical(model)
+    count, theta = highest_rank(model)
     pvalue = (1 + count) / (method.replicates + 1)
-    return _searched(SimulationResult(poison(pvalue, ok), poison(theta, ok)))
+    return _refuse_derivatives(SimulationResult(poison(pvalue, ok), poison(theta, ok)))
 
 
 def _interval(
@@ -201,9 +201,9 @@ def _interval(
     rounding: float,
 ) -> SimulationInterval:
     model, ok = _model(key, observed, low, high, method=method)
-    needed = _needed(_searched(alpha) + rounding, method.replicates)
+    needed = _rank_needed(_refuse_derivatives(alpha) + rounding, method.replicates)
     ok &= (needed >= 1) & (alpha < 1)
-    low, high = _searched(furthest_accepted(model, needed))
+    low, high = _refuse_derivatives(accepted_bounds(model, needed))
     at_edge = ((low <= model.low) | (high >= model.high)) & (model.low < model.high)
     return SimulationInterval(
         poison(low, ok), poison(high, ok), at_edge & ok, jnp.isnan(low).any() & ok

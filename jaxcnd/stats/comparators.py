@@ -28,7 +28,7 @@ from jaxcnd.stats._shared._arguments import (
     valid_size,
 )
 from jaxcnd.stats._shared._precision import precision_for, rounded_result
-from jaxcnd.stats._shared._result import TestResult, from_tails, summed
+from jaxcnd.stats._shared._result import TestResult, pvalue_from_tails, result_of_sum
 from jaxcnd.stats._shared._thresholds import BATCH
 
 __all__ = [
@@ -69,10 +69,8 @@ def nonprivate_umpu_test(
 ) -> TestResult:
     """Fisher's exact test with ties broken at random, which is UMP unbiased. It is not private."""
     one_of("alternative", alternative, ALTERNATIVES)
-    counts, key = _check_raw(x, n, y, m), prng_key(key)
-    return _run(
-        _conditional, *counts, Tulap(np.inf), key=key, alternative=alternative, kind="nonprivate"
-    )
+    args, key = (*_check_raw(x, n, y, m), Tulap(np.inf)), prng_key(key)
+    return _run(_conditional, *args, key=key, alternative=alternative, kind="nonprivate")
 
 
 def semiprivate_test(
@@ -90,8 +88,8 @@ def semiprivate_test(
     unbiased f-DP test from above, which is its only purpose.
     """
     check_test(noise, alternative)
-    counts, key = _check_raw(x, n, y, m), prng_key(key)
-    return _run(_conditional, *counts, noise, key=key, alternative=alternative, kind="semiprivate")
+    args, key = (*_check_raw(x, n, y, m), noise), prng_key(key)
+    return _run(_conditional, *args, key=key, alternative=alternative, kind="semiprivate")
 
 
 def plugin_test(
@@ -109,8 +107,8 @@ def plugin_test(
         Two releases with ``noise``, so ``Tulap(epsilon / 2)`` makes it epsilon-DP.
     """
     check_test(noise, alternative)
-    counts, key = _check_raw(x, n, y, m), prng_key(key)
-    return _run(_conditional, *counts, noise, key=key, alternative=alternative, kind="plugin")
+    args, key = (*_check_raw(x, n, y, m), noise), prng_key(key)
+    return _run(_conditional, *args, key=key, alternative=alternative, kind="plugin")
 
 
 def bootstrap_test(
@@ -178,8 +176,8 @@ def _normal(
     else:
         variance += noise.variance() * (1 / n**2 + 1 / m**2)
     z = difference / jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
-    pvalue = from_tails(special.ndtr(z), special.ndtr(-z), alternative)
-    return summed(difference, poison(pvalue, ok))
+    pvalue = pvalue_from_tails(special.ndtr(z), special.ndtr(-z), alternative)
+    return result_of_sum(difference, poison(pvalue, ok))
 
 
 def _hypergeometric_tail(
@@ -221,7 +219,8 @@ def _conditional(
         args = tail_of(noise, x), n, m, poison(total, ok), cut
         return pytrees.map_members(one, *args, batch_size=BATCH)
 
-    return summed((total - cut) / n - cut / m, from_tails(chance(1), chance(-1), alternative))
+    pvalue = pvalue_from_tails(chance(1), chance(-1), alternative)
+    return result_of_sum((total - cut) / n - cut / m, pvalue)
 
 
 def _bootstrap(
@@ -250,7 +249,7 @@ def _bootstrap(
             (1 + jnp.sum(side, dtype=x.dtype)) / (1 + replicates)
             for side in (simulated >= y, simulated <= y)
         )
-        return poison(from_tails(less, greater, alternative), ~jnp.isnan(simulated).any())
+        return poison(pvalue_from_tails(less, greater, alternative), ~jnp.isnan(simulated).any())
 
     x, n, y, m, noise = derivatives.not_differentiable(
         (x, n, y, m, noise), "bootstrap_test", "its data or its noise"
@@ -259,4 +258,4 @@ def _bootstrap(
     index, ok = jnp.arange(np.prod(shape, dtype=int)).reshape(shape), valid_size(n) & valid_size(m)
     args = noise, index, x, poison(n, ok), y, poison(m, ok)
     pvalue = pytrees.map_members(one, *args, batch_size=max(1, 16 * BATCH // replicates))
-    return summed(x / n - y / m, pvalue)
+    return result_of_sum(x / n - y / m, pvalue)

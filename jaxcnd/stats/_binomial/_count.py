@@ -25,22 +25,22 @@ class NoisyCount(NamedTuple):
 
     Attributes:
         sign: Where it is -1, ``p`` is the rate of failures, and more still means more successes.
-        unit: The relative rounding of the caller's rate, which is that of successes.
+        rate_eps: The relative rounding of the caller's rate, which is that of successes.
     """
 
     tail: Tail
     n: Array
     p: Array
     sign: Any = 1.0
-    unit: Any = 0.0
+    rate_eps: Any = 0.0
 
     @property
     def mean(self) -> Array:
         return self.sign * self.n * self.p
 
     @property
-    def doubt(self) -> Array:
-        given, coarsest = xp.where(self.sign < 0, 1 - self.p, self.p), self.unit * self.n
+    def mean_rounding(self) -> Array:
+        given, coarsest = xp.where(self.sign < 0, 1 - self.p, self.p), self.rate_eps * self.n
         return given * coarsest + xp.minimum(coarsest, _MOST_FOR_COMPLEMENT)
 
     def reach(self, alpha: Array) -> Array:

@@ -23,7 +23,7 @@ from jaxcnd.stats._shared._arguments import (
     check_counts,
     check_noise,
     check_size,
-    held_whole,
+    no_grad_if_whole,
     valid_count,
     valid_size,
 )
@@ -31,7 +31,7 @@ from jaxcnd.stats._shared._precision import precision_for, rounded_outward
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, noise_reach, tie_slack
 
 _SCAN_POINTS, _SCAN_COUNTS = 12, 1.5
-"""The p-value's teeth are a count apart, so the scan covers more than one, in eighths."""
+"""The teeth of a saw-toothed p-value are a count apart. The scan covers more, in eighths."""
 _BLUNT_PEAK, _WIDE_VARIANCE = 0.5, 100
 """With a lower peak density and a higher variance than these, the p-value has no teeth."""
 _BRACKET_SHARE = {"distance": 4, "unbiased": 400}
@@ -76,7 +76,7 @@ def binomial_interval(
     broadcastable(noisy_count=z, n=n, noise=noise)
     confidence = LEVEL.check("confidence", confidence)
     check_counts([noise], noisy_count=(z, n))
-    z, n = held_whole(noise, z), held_whole(noise, n)
+    z, n = no_grad_if_whole(noise, z), no_grad_if_whole(noise, n)
     args = z, n, noise, 1 - confidence
     break_even = _NUMPY_BREAK_EVEN[method if alternative == "two-sided" else "distance"]
     return entry.run(
@@ -87,7 +87,7 @@ def binomial_interval(
         numpy_up_to=numpy_batch(break_even, lambda z, n: z * (1 - z / n), z, n),
         alternative=alternative,
         method=method,
-        together=batch_size_for(n, BATCH // 8),
+        batch_size=batch_size_for(n, BATCH // 8),
     )
 
 
@@ -98,17 +98,17 @@ def _interval(
     alpha: Array,
     alternative: Alternative,
     method: Method,
-    together: int | None,
+    batch_size: int | None,
 ) -> tuple[Array, Array]:
     tail = tail_of(noise, z)
     ok = valid_size(n) & LEVEL.contains(alpha) & valid_count(tail, z)
     safe = xp.where(valid_size(n), n, 1.0), xp.where(LEVEL.contains(alpha), alpha, 0.5)
     one = functools.partial(_invert, alternative=alternative, method=method)
-    low, high = pytrees.map_members(one, tail, z, *safe, batch_size=together)
+    low, high = pytrees.map_members(one, tail, z, *safe, batch_size=batch_size)
     return poison(low, ok), poison(high, ok)
 
 
-class _Question(NamedTuple):
+class _Problem(NamedTuple):
     tail: Tail
     z: Array
     n: Array
@@ -119,50 +119,50 @@ class _Question(NamedTuple):
         return special.eps(self.z) ** 0.75 / self.n
 
     def null(self, p: Array) -> NoisyCount:
-        return NoisyCount(self.tail, self.n, p, unit=special.eps(p))
+        return NoisyCount(self.tail, self.n, p, rate_eps=special.eps(p))
 
 
-_Evidence = Callable[[_Question, Array], Array]
+_Acceptance = Callable[[_Problem, Array], Array]
 
 
-def _evidence(question: _Question, p: Array, alternative: Alternative, method: Method) -> Array:
+def _acceptance(problem: _Problem, p: Array, alternative: Alternative, method: Method) -> Array:
     """At most zero where ``p`` is rejected. The square root makes it nearly linear."""
-    pvalue = binomial_pvalue(question.null(p), question.z, alternative, method)
+    pvalue = binomial_pvalue(problem.null(p), problem.z, alternative, method)
     surprise = special.at_least(_ROOT_OFFSET - special.safe_log(pvalue), _ROOT_OFFSET)
-    return xp.sqrt(_ROOT_OFFSET - xp.log(question.alpha)) - xp.sqrt(surprise)
+    return xp.sqrt(_ROOT_OFFSET - xp.log(problem.alpha)) - xp.sqrt(surprise)
 
 
 def _invert(
     tail: Tail, z: Array, n: Array, alpha: Array, alternative: Alternative, method: Method
 ) -> tuple[Array, Array]:
-    question = _Question(tail, z, n, alpha)
-    evidence = functools.partial(_evidence, alternative=alternative, method=method)
+    problem = _Problem(tail, z, n, alpha)
+    acceptance = functools.partial(_acceptance, alternative=alternative, method=method)
     slack = xp.minimum(alpha, 1 - alpha) / _BRACKET_SHARE[method]
     bracket = pmf.plausible_rates(z, n, noise_reach(tail, slack), -xp.log(slack))
     low, high = xlax.stop_gradient(bracket)
     if alternative == "greater":
-        return roots.solve(evidence, question, low, high, question.tolerance)[0], xp.ones_like(z)
+        return roots.solve(acceptance, problem, low, high, problem.tolerance)[0], xp.ones_like(z)
     if alternative == "less":
-        return xp.zeros_like(z), roots.solve(evidence, question, high, low, question.tolerance)[0]
-    outermost = functools.partial(_outermost_crossing, evidence, question, (low, high))
+        return xp.zeros_like(z), roots.solve(acceptance, problem, high, low, problem.tolerance)[0]
+    outermost = functools.partial(_outermost_crossing, acceptance, problem, (low, high))
     ends = xlax.vmap(outermost)(xp.stack([low, high]))
     return ends[0], ends[1]
 
 
 def _outermost_crossing(
-    evidence: _Evidence, question: _Question, limits: tuple[Array, Array], outer: Array
+    acceptance: _Acceptance, problem: _Problem, limits: tuple[Array, Array], outer: Array
 ) -> Array:
     """Return the last accepted rate on the way from the estimate to ``outer``.
 
     Sharp noise makes the p-value saw-toothed, so accepted rates may lie just past a crossing.
     """
-    (tail, z, n, _), tolerance = question, question.tolerance
+    (tail, z, n, _), tolerance = problem, problem.tolerance
     estimate = xp.clip(z / n, 0, 1)
-    first = xlax.stop_gradient(roots.solve(evidence, question, outer, estimate, tolerance)[0])
-    rates = _rates_to_scan(question, first, outer)
+    first = xlax.stop_gradient(roots.solve(acceptance, problem, outer, estimate, tolerance)[0])
+    rates = _rates_to_scan(problem, first, outer)
 
     def scan() -> Array:
-        return xlax.map(functools.partial(evidence, xlax.stop_gradient(question)), rates[:-1])
+        return xlax.map(functools.partial(acceptance, xlax.stop_gradient(problem)), rates[:-1])
 
     sharp = tail.is_whole | (tail.log_density(0 * z) > xp.log(_BLUNT_PEAK))
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
@@ -175,19 +175,19 @@ def _outermost_crossing(
     just_inside = xp.clip(first - xp.sign(outer - first) * 4 * resolution, 0, 1)
     rejected = xp.where(accepted.any(), xp.clip(rates[last + 1], *limits), first)
     inner = xp.where(accepted.any(), rates[last], just_inside)
-    end = roots.solve(evidence, question, rejected, inner, tolerance)[0]
+    end = roots.solve(acceptance, problem, rejected, inner, tolerance)[0]
     if not tail.is_whole:
         return end
     # An end where the p-value jumps stays there as the noise or the level changes.
-    beside = tie_slack(question.null(end), z - n * end) + 8 * n * resolution
+    beside = tie_slack(problem.null(end), z - n * end) + 8 * n * resolution
     is_at_jump = xp.abs(2 * n * end - xp.round(2 * n * end)) <= beside
     return xp.where(is_at_jump, xlax.stop_gradient(end), end)
 
 
-def _rates_to_scan(question: _Question, first: Array, outer: Array) -> Array:
+def _rates_to_scan(problem: _Problem, first: Array, outer: Array) -> Array:
     """Return rates on the way from ``first`` to ``outer``, and one more to bracket the last."""
-    n, steps = question.n, xp.arange(1, _SCAN_POINTS + 2, dtype=first.dtype)
-    if not question.tail.is_whole:
+    n, steps = problem.n, xp.arange(1, _SCAN_POINTS + 2, dtype=first.dtype)
+    if not problem.tail.is_whole:
         reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
         return first + reach * steps / _SCAN_POINTS
     # A tooth peaks where the count's mirror image is whole, and may be accepted only there.

@@ -3,6 +3,7 @@
 Runs in NumPy or JAX.
 """
 
+import numpy as np
 from jax import Array
 
 from jaxcnd._checks import LEVEL, PROBABILITY, Real
@@ -17,10 +18,10 @@ from jaxcnd.stats._shared._arguments import (
     CountNoise,
     check_noise,
     check_size,
-    held_whole,
+    no_grad_if_whole,
     valid_size,
 )
-from jaxcnd.stats._shared._precision import fold_rate, precision_for, rounding_of
+from jaxcnd.stats._shared._precision import eps_of, fold_rate, precision_for
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, critical_cuts
 
 _NUMPY_BREAK_EVEN = 5e4
@@ -52,24 +53,28 @@ def binomial_power(
     0.0500
     """
     noise = check_noise(noise, sensitivity, alternative)
-    n = held_whole(noise, check_size("n", n))
-    p, true_p, sign, unit = check_rates(p, true_p)
-    args = n, p, true_p, sign, unit, noise, LEVEL.check("alpha", alpha)
+    n = no_grad_if_whole(noise, check_size("n", n))
+    p, true_p, sign, rate_eps = check_rates(p, true_p)
+    args = n, p, true_p, sign, rate_eps, noise, LEVEL.check("alpha", alpha)
     return entry.run(
         _power,
         *args,
         precision=precision_for(args, data=[p, true_p], sizes=[n]),
-        numpy_up_to=numpy_batch(_NUMPY_BREAK_EVEN, binomial_variance, n, p),
+        numpy_up_to=numpy_batch(_NUMPY_BREAK_EVEN, _larger_variance, n, p, true_p),
         alternative=alternative,
-        together=batch_size_for(n, BATCH),
+        batch_size=batch_size_for(n, BATCH),
     )
 
 
+def _larger_variance(n: np.ndarray, p: np.ndarray, true_p: np.ndarray) -> np.ndarray:
+    return np.maximum(binomial_variance(n, p), binomial_variance(n, true_p))
+
+
 def check_rates(p: Real, true_p: Real) -> tuple[Array, Array, Array, float]:
-    """Return both rates, of failures where ``p`` is above 1/2, and ``sign`` and ``unit``."""
+    """Return both rates, of failures where ``p`` is above 1/2, and ``sign`` and ``rate_eps``."""
     p, true_p = PROBABILITY.check("p", p), PROBABILITY.check("true_p", true_p)
     folded, sign = fold_rate(p)
-    return folded, fold_rate(true_p, like=p)[0], sign, rounding_of(p)
+    return folded, fold_rate(true_p, like=p)[0], sign, eps_of(p)
 
 
 def power_at(null: NoisyCount, true_p: Array, alpha: Array, alternative: Alternative) -> Array:
@@ -87,15 +92,15 @@ def _power(
     p: Array,
     true_p: Array,
     sign: Array,
-    unit: Array,
+    rate_eps: Array,
     noise: Noise,
     alpha: Array,
     alternative: Alternative,
-    together: int | None,
+    batch_size: int | None,
 ) -> Array:
     def one(tail: Tail, n: Array, p: Array, true_p: Array, sign: Array, alpha: Array) -> Array:
-        return power_at(NoisyCount(tail, n, p, sign, unit), true_p, alpha, alternative)
+        return power_at(NoisyCount(tail, n, p, sign, rate_eps), true_p, alpha, alternative)
 
     tail, safe_n = tail_of(noise, p), xp.where(valid_size(n), n, 1.0)
-    power = pytrees.map_members(one, tail, safe_n, p, true_p, sign, alpha, batch_size=together)
+    power = pytrees.map_members(one, tail, safe_n, p, true_p, sign, alpha, batch_size=batch_size)
     return poison(power, valid_size(n) & valid_plan(tail, p, true_p, alpha))

@@ -21,15 +21,15 @@ from jaxcnd.stats._binomial._count import NoisyCount, binomial_variance, numpy_b
 from jaxcnd.stats._binomial._power import check_rates, power_at, valid_plan
 from jaxcnd.stats._inversion import Transform
 from jaxcnd.stats._shared._arguments import Alternative, CountNoise, check_noise, largest_size
-from jaxcnd.stats._shared._sizes import crossing_size, narrow_size, steady_size, with_slope
-from jaxcnd.stats._shared._thresholds import critical_cuts, cuts, spread_distance
+from jaxcnd.stats._shared._sizes import bisect_size, narrow_size, size_past_dips, with_implicit_grad
+from jaxcnd.stats._shared._thresholds import critical_cuts, cuts, smooth_distance
 
 _LARGEST_SEARCH = 2.0**32
 """A power at this size sums about a million terms, and a search takes some fifty powers."""
 _STRIDE = 1 / 16
 """The most that the mean count moves between two sizes that the walk looks at."""
-_WORK, _FEWEST_LOOKS, _MOST_LOOKS = 2e5, 64, 4096
-"""A look costs about as much as the count's standard deviation. These come to some seconds."""
+_WORK, _FEWEST_STEPS, _MOST_STEPS = 2e5, 64, 4096
+"""A step's cost goes as the count's standard deviation. These limit the walk to some seconds."""
 _NUMPY_BREAK_EVEN, _NUMPY_BREAK_EVEN_IF_WHOLE = 2500, 80
 """Compiling takes 5 seconds. For each standard deviation NumPy takes 2 ms, and with whole noise,
 whose walk is long, 30 to 100."""
@@ -71,9 +71,9 @@ def binomial_sample_size(
     115.0
     """
     noise = check_noise(noise, sensitivity, alternative)
-    p, true_p, sign, unit = check_rates(p, true_p)
+    p, true_p, sign, rate_eps = check_rates(p, true_p)
     power, alpha = LEVEL.check("power", power), LEVEL.check("alpha", alpha)
-    args = p, true_p, sign, unit, noise, power, alpha
+    args = p, true_p, sign, rate_eps, noise, power, alpha
     break_even = _NUMPY_BREAK_EVEN_IF_WHOLE if is_whole(noise) else _NUMPY_BREAK_EVEN
     n = entry.run(
         _sample_size,
@@ -96,7 +96,7 @@ def _rough_variance(p: np.ndarray, true_p: np.ndarray) -> np.ndarray:
     return binomial_variance(n, p)
 
 
-class _Either(NamedTuple):
+class _SizeRange(NamedTuple):
     """A count at any of several sizes, with each tail taken from the size that is worst for it."""
 
     for_below: NoisyCount
@@ -111,9 +111,9 @@ class _Either(NamedTuple):
         return (self.for_below.mean + self.for_above.mean) / 2
 
     @property
-    def doubt(self) -> Array:
-        doubts = self.for_below.doubt, self.for_above.doubt
-        return xp.maximum(*doubts) + xp.abs(self.for_above.mean - self.for_below.mean)
+    def mean_rounding(self) -> Array:
+        roundings = self.for_below.mean_rounding, self.for_above.mean_rounding
+        return xp.maximum(*roundings) + xp.abs(self.for_above.mean - self.for_below.mean)
 
     def outside(
         self, below: Array | None, above: Array | None, centre: Array | None = None
@@ -123,23 +123,23 @@ class _Either(NamedTuple):
         return xp.add(low, 0.0 if above is None else self.for_above.outside(None, above, centre))
 
 
-class _Trial(NamedTuple):
+class _Study(NamedTuple):
     """All that the power depends on, but the size and the alternative."""
 
     tail: Tail
     p: Array
     true_p: Array
     sign: Array
-    unit: Array
+    rate_eps: Array
     alpha: Array
 
     def noisy(self, n: Array, rate: Array) -> NoisyCount:
-        return NoisyCount(self.tail, n, rate, self.sign, self.unit)
+        return NoisyCount(self.tail, n, rate, self.sign, self.rate_eps)
 
     def smooth_power(self, n: Array, alternative: Alternative) -> Array:
         """Return the power, or with whole noise the least that rounding the cuts could leave."""
         null = self.noisy(n, self.p)
-        distance = spread_distance(null, self.alpha, null.reach(self.alpha), alternative)
+        distance = smooth_distance(null, self.alpha, null.reach(self.alpha), alternative)
         distance += self.tail.is_whole * (-1 if alternative == "less" else 1)
         return self.noisy(n, self.true_p).outside(*cuts(distance, alternative), null.mean)
 
@@ -148,8 +148,8 @@ class _Trial(NamedTuple):
         if not self.tail.is_whole:
             return power_at(self.noisy(low, self.p), self.true_p, self.alpha, alternative)
         less, more = xp.where(self.sign > 0, low, high), xp.where(self.sign > 0, high, low)
-        null = _Either(self.noisy(less, self.p), self.noisy(more, self.p))
-        truth = _Either(self.noisy(more, self.true_p), self.noisy(less, self.true_p))
+        null = _SizeRange(self.noisy(less, self.p), self.noisy(more, self.p))
+        truth = _SizeRange(self.noisy(more, self.true_p), self.noisy(less, self.true_p))
         reach = self.noisy(high, self.p).reach(self.alpha)
         return truth.outside(*critical_cuts(null, self.alpha, reach, alternative), null.mean)
 
@@ -167,20 +167,20 @@ class _Trial(NamedTuple):
         return xp.ceil(2 * ripple / xp.maximum(xp.abs(self.true_p - self.p), 1 / (2 * n)))
 
 
-def _search(trial: _Trial, wanted: Array, alternative: Alternative) -> Array:
+def _search(study: _Study, wanted: Array, alternative: Alternative) -> Array:
     """Return the size, or infinity if there is none."""
     most = xp.full_like(wanted, min(_LARGEST_SEARCH, largest_size(wanted.dtype)))
-    crossing = crossing_size(lambda n: trial.smooth_power(n, alternative) >= wanted, most)
+    crossing = bisect_size(lambda n: study.smooth_power(n, alternative) >= wanted, most)
     n = xp.where(xp.isfinite(crossing), crossing, 1.0)
-    top = xp.minimum(n + trial.longest_dip(n, alternative), most)
-    bottom = xp.ones_like(n) if trial.tail.is_whole else n
-    stride = xp.ceil(_STRIDE / xp.maximum(xp.maximum(trial.p, trial.true_p), 1 / most))
-    looks = xp.clip(_WORK / (1 + trial.deviation(n)), _FEWEST_LOOKS, _MOST_LOOKS)
+    top = xp.minimum(n + study.longest_dip(n, alternative), most)
+    bottom = xp.ones_like(n) if study.tail.is_whole else n
+    stride = xp.ceil(_STRIDE / xp.maximum(xp.maximum(study.p, study.true_p), 1 / most))
+    most_steps = xp.clip(_WORK / (1 + study.deviation(n)), _FEWEST_STEPS, _MOST_STEPS)
 
     def all_enough(low: Array, high: Array) -> Array:
-        return trial.least_power(low, high, alternative) >= wanted
+        return study.least_power(low, high, alternative) >= wanted
 
-    n = steady_size(all_enough, top, bottom, stride, looks)
+    n = size_past_dips(all_enough, top, bottom, stride, most_steps)
     return xp.where(xp.isfinite(crossing), n, xp.inf)
 
 
@@ -188,18 +188,19 @@ def _sample_size(
     p: Array,
     true_p: Array,
     sign: Array,
-    unit: Array,
+    rate_eps: Array,
     noise: Noise,
     power: Array,
     alpha: Array,
     alternative: Alternative,
 ) -> Array:
     def one(wanted: Array, tail: Tail, *numbers: Array) -> Array:
-        trial = _Trial(tail, *numbers)
-        n = _search(*xlax.stop_gradient((trial, wanted)), alternative)
-        smooth = functools.partial(trial.smooth_power, alternative=alternative)
-        return poison(with_slope(xp.where(xp.isfinite(n), n, 1.0), smooth, wanted), xp.isfinite(n))
+        study = _Study(tail, *numbers)
+        n = _search(*xlax.stop_gradient((study, wanted)), alternative)
+        smooth = functools.partial(study.smooth_power, alternative=alternative)
+        found = xp.isfinite(n)
+        return poison(with_implicit_grad(xp.where(found, n, 1.0), smooth, wanted), found)
 
     tail = tail_of(noise, p)
-    n = pytrees.map_members(one, power, tail, p, true_p, sign, unit, alpha)
+    n = pytrees.map_members(one, power, tail, p, true_p, sign, rate_eps, alpha)
     return poison(n, valid_plan(tail, p, true_p, alpha) & LEVEL.contains(power))

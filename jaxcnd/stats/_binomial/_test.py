@@ -20,12 +20,12 @@ from jaxcnd.stats._shared._arguments import (
     check_counts,
     check_noise,
     check_size,
-    held_whole,
+    no_grad_if_whole,
     valid_count,
     valid_size,
 )
-from jaxcnd.stats._shared._precision import fold_rate, precision_for, rounded_result, rounding_of
-from jaxcnd.stats._shared._result import TestResult, summed
+from jaxcnd.stats._shared._precision import eps_of, fold_rate, precision_for, rounded_result
+from jaxcnd.stats._shared._result import TestResult, result_of_sum
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, pvalue_at
 
 Method = Literal["distance", "unbiased"]
@@ -66,9 +66,9 @@ def binomial_test(
     z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
     broadcastable(noisy_count=z, n=n, p=p, noise=noise)
     check_counts([noise], noisy_count=(z, n))
-    z, n = held_whole(noise, z), held_whole(noise, n)
+    z, n = no_grad_if_whole(noise, z), no_grad_if_whole(noise, n)
     folded, sign = fold_rate(p)
-    args = z, n, folded, sign, rounding_of(p), noise
+    args = z, n, folded, sign, eps_of(p), noise
     break_even = _NUMPY_BREAK_EVEN[method if alternative == "two-sided" else "distance"]
     return entry.run(
         _test,
@@ -78,7 +78,7 @@ def binomial_test(
         numpy_up_to=numpy_batch(break_even, binomial_variance, n, p),
         alternative=alternative,
         method=method,
-        together=batch_size_for(n, BATCH),
+        batch_size=batch_size_for(n, BATCH),
     )
 
 
@@ -88,7 +88,7 @@ def check_method(method: Method, noise: Noise) -> None:
         raise ValueError('method="unbiased" needs cuts between counts, so not a DiscreteCND.')
 
 
-def _log_sensitivity(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
+def _log_power_slope(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
     """Return the log of the slope in ``p`` of ``P(Z - np > cut)``, up to a constant."""
 
     def term(params: Any, count: Array) -> Array:
@@ -105,13 +105,13 @@ def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Arr
     """Pair ``distance`` with the cut that makes the power flat at ``p``."""
 
     def chord_fall(params: Any, cut: Array) -> Array:
-        # The sensitivity is unimodal, so the slope of this chord changes sign at the partner only.
+        # The power's slope is unimodal in the cut, so this chord is level at the partner only.
         tail, n, p, distance, level = params
         least = special.eps(cut) ** 0.5 * (1 + xp.abs(distance))
         cut = xp.where(xp.abs(cut - distance) < least, distance + least, cut)
-        return (level - _log_sensitivity(tail, n, p, cut)) / (cut - distance)
+        return (level - _log_power_slope(tail, n, p, cut)) / (cut - distance)
 
-    level = _log_sensitivity(tail, n, p, distance)
+    level = _log_power_slope(tail, n, p, distance)
     # Skew can put the partner further out than the cut, but not by this much.
     far = 3 * xp.abs(distance) + 10
     possible = xp.isfinite(level)
@@ -135,18 +135,18 @@ def _test(
     n: Array,
     p: Array,
     sign: Array,
-    unit: Array,
+    rate_eps: Array,
     noise: Noise,
     alternative: Alternative,
     method: Method,
-    together: int | None,
+    batch_size: int | None,
 ) -> TestResult:
     def one(tail: Tail, z: Array, n: Array, p: Array, sign: Array) -> Array:
-        null = NoisyCount(tail, n, p, sign, unit)
+        null = NoisyCount(tail, n, p, sign, rate_eps)
         return binomial_pvalue(null, xp.where(sign < 0, n - z, z), alternative, method)
 
     tail = tail_of(noise, z)
     ok = valid_size(n) & PROBABILITY.contains(p) & valid_count(tail, z)
     safe_n, safe_p = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
-    pvalue = pytrees.map_members(one, tail, z, safe_n, safe_p, sign, batch_size=together)
-    return summed(z / n, poison(pvalue, ok))
+    pvalue = pytrees.map_members(one, tail, z, safe_n, safe_p, sign, batch_size=batch_size)
+    return result_of_sum(z / n, poison(pvalue, ok))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcnd._jax import backend, pytrees
 from jaxcnd._jax.promotion import custom_jvp, usual_promotion
 from jaxcnd.stats._inversion._groups import Design, Estimate
-from jaxcnd.stats._inversion._tails import Route, nearer_tails, own_contour
+from jaxcnd.stats._inversion._tails import TailOptions, nearer_tails, own_contour
 
 
 def vectorize(fn: Callable[..., Any], *args: Array) -> Any:
@@ -25,34 +25,36 @@ def vectorize(fn: Callable[..., Any], *args: Array) -> Any:
     return jnp.vectorize(fn)(*args)
 
 
-def nearer_tail(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
+def nearer_tail(options: TailOptions, design: Design, rates: Array, t: Array) -> Estimate:
     """Return the chance that the centred difference lies beyond ``t``, on its side.
 
     ``t`` is a scalar or a vector, and ``rates`` has a last axis for the two groups. An element
     that is NaN costs next to nothing, and its result means nothing.
     """
     if backend.is_numpy():
-        return nearer_tails(route, design, rates, t)
-    one = functools.partial(_nearer_tail, route, design)
+        return nearer_tails(options, design, rates, t)
+    one = functools.partial(_nearer_tail, options, design)
     return (jax.vmap(one) if t.ndim else one)(rates, t)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
-def _nearer_tail(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
-    return _batched(route)(design, rates, t)
+def _nearer_tail(options: TailOptions, design: Design, rates: Array, t: Array) -> Estimate:
+    return _batched(options)(design, rates, t)
 
 
 @_nearer_tail.defjvp
-def _nearer_tail_jvp(route: Route, primals: Any, tangents: Any) -> tuple[Estimate, Estimate]:
+def _nearer_tail_jvp(
+    options: TailOptions, primals: Any, tangents: Any
+) -> tuple[Estimate, Estimate]:
     _, slope = jax.jvp(lambda *a: own_contour(*a).value, primals, tangents)
-    estimate = _nearer_tail(route, *primals)
+    estimate = _nearer_tail(options, *primals)
     return estimate, Estimate(slope, jnp.zeros_like(slope))
 
 
 @functools.cache
-def _batched(route: Route) -> Callable[[Design, Array, Array], Estimate]:
+def _batched(options: TailOptions) -> Callable[[Design, Array, Array], Estimate]:
     """Make ``vmap`` feed ``nearer_tails`` whole batches."""
-    tails = jax.custom_batching.custom_vmap(functools.partial(nearer_tails, route))
+    tails = jax.custom_batching.custom_vmap(functools.partial(nearer_tails, options))
 
     @tails.def_vmap
     @usual_promotion()

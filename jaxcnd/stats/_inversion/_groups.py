@@ -160,12 +160,12 @@ class Design(NamedTuple):
 
 
 def count_transform(
-    size: Array, rate: Array, centre: Array, angles: Array, falls: Array, sines: Array
+    size: Array, rate: Array, centre: Array, angles: Array, versines: Array, sines: Array
 ) -> tuple[Array, Array]:
     """Return the log size and the phase of the cf of ``Binomial(size, rate) - size * centre``.
 
-    ``falls`` is one minus the cosine of ``angles``.
+    ``versines`` is one minus the cosine of ``angles``.
     """
-    shrink = special.at_most(2 * rate * (1 - rate) * falls, 1 - special.eps(rate))
-    one_trial = vectorised.arctan2(rate * sines, 1 - rate * falls)
+    shrink = special.at_most(2 * rate * (1 - rate) * versines, 1 - special.eps(rate))
+    one_trial = vectorised.arctan2(rate * sines, 1 - rate * versines)
     return size / 2 * vectorised.log1p(-shrink), size * (one_trial - centre * angles)

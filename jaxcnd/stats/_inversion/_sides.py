@@ -18,9 +18,9 @@ from jaxcnd._math import special
 from jaxcnd.noise import tail_of
 from jaxcnd.stats._inversion._batching import nearer_tail, vectorize
 from jaxcnd.stats._inversion._groups import Design, Estimate
-from jaxcnd.stats._inversion._tails import Route
+from jaxcnd.stats._inversion._tails import TailOptions
 from jaxcnd.stats._shared._arguments import Alternative, PerGroup, valid_count, valid_size
-from jaxcnd.stats._shared._result import from_tails
+from jaxcnd.stats._shared._result import pvalue_from_tails
 
 _AROUND = np.array([-1, -0.5, 0, 0.5, 1])
 """In spreads: the points that ``without_spread`` needs, for either tail."""
@@ -63,13 +63,15 @@ def null_rates(design: Design, pooled: Array, difference: Array) -> Array:
     return special.at_most(xp.stack([second + difference, second], axis=-1), 1.0)
 
 
-def both_tails(route: Route, design: Design, rates: Array, t: Array) -> tuple[Estimate, Estimate]:
+def both_tails(
+    options: TailOptions, design: Design, rates: Array, t: Array
+) -> tuple[Estimate, Estimate]:
     """Return ``P(T <= t)`` and ``P(T >= t)``, for a scalar or a vector ``t``."""
     if not design.has_whole_noise:
-        return _as_two_tails(nearer_tail(route, design, rates, t), t)
+        return _as_two_tails(nearer_tail(options, design, rates, t), t)
     points = t[..., None] + design.spread() * xp.asarray(_AROUND, t.dtype)
     each_rates = xp.broadcast_to(rates[..., None, :], (*points.shape, 2)).reshape(-1, 2)
-    near = nearer_tail(route, design, each_rates, points.ravel())
+    near = nearer_tail(options, design, each_rates, points.ravel())
     less, greater = _as_two_tails(Estimate(*(x.reshape(points.shape) for x in near)), points)
 
     def including_ties(tails: Estimate, *inward: int) -> Estimate:
@@ -95,8 +97,8 @@ def without_spread(design: Design, here: Array, halfway: Array, inward: Array) -
     return xp.where(design.is_on_one_lattice(), 2 * halfway - (here + inward) / 2, inward)
 
 
-def pvalue_from(less: Estimate, greater: Estimate, alternative: Alternative) -> Estimate:
-    value = from_tails(less.value, greater.value, alternative)
+def pvalue_estimate(less: Estimate, greater: Estimate, alternative: Alternative) -> Estimate:
+    value = pvalue_from_tails(less.value, greater.value, alternative)
     if alternative != "two-sided":
         return Estimate(value, (less if alternative == "less" else greater).error)
     return Estimate(value, 2 * xp.where(less.value < greater.value, less.error, greater.error))

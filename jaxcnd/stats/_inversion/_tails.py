@@ -30,7 +30,7 @@ _RELATIVE_ERROR = 1e-2, 9e-4
 """By precision, the share of a tail past which its error calls for a contour of its own."""
 
 
-class Route(NamedTuple):
+class TailOptions(NamedTuple):
     """What is known before tracing.
 
     Attributes:
@@ -70,7 +70,7 @@ def _in_chunks(
     return jax.tree.map(lambda x: x.ravel()[: t.size], estimate)
 
 
-def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
+def _shared(options: TailOptions, design: Design, rates: Array, t: Array) -> Estimate:
     """Return ``P(T > t)`` for vectors of elements."""
 
     def general() -> Estimate:
@@ -79,7 +79,7 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
         order = xp.argsort(xp.where(xp.isnan(t), xp.inf, variances.max(axis=1)))
         tails = functools.partial(shared_tails, allowed_error=design.allowed_error)
         chunked = functools.partial(_in_chunks, tails, design, rates[order], t[order])
-        chunk = _CHUNK if route.relative else _SEARCH_CHUNK
+        chunk = _CHUNK if options.relative else _SEARCH_CHUNK
         estimate = platforms.with_block_size(chunked, chunk, t.size)
         return jax.tree.map(lambda x: xlax.at(x)[order].set(x), estimate)
 
@@ -87,9 +87,9 @@ def _shared(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
         chunked = functools.partial(_in_chunks, equal_group_tails, design, rates, t)
         return platforms.with_block_size(chunked, _EQUAL_CHUNK, t.size)
 
-    if route.balanced is None:
+    if options.balanced is None:
         return xlax.cond(design.n == design.m, balanced, general)
-    return balanced() if route.balanced else general()
+    return balanced() if options.balanced else general()
 
 
 def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estimate) -> Estimate:
@@ -123,13 +123,13 @@ def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estima
     return platforms.by_platform(in_turn, together)
 
 
-def nearer_tails(route: Route, design: Design, rates: Array, t: Array) -> Estimate:
+def nearer_tails(options: TailOptions, design: Design, rates: Array, t: Array) -> Estimate:
     """Return the tail beyond each ``t``, on its side of zero, for elements of one design."""
     flat, pairs = t.ravel(), rates.reshape(-1, 2)
     if not flat.size:
         return Estimate(t, t)
-    upper, error = _shared(route, design, pairs, flat)
+    upper, error = _shared(options, design, pairs, flat)
     estimate = Estimate(xp.where(flat < 0, 1 - upper, upper), error)
-    if route.relative:
+    if options.relative:
         estimate = _refine_small_tails(design, pairs, flat, estimate)
     return Estimate(xp.clip(estimate.value, 0, 1).reshape(t.shape), estimate.error.reshape(t.shape))

@@ -66,7 +66,7 @@ class _Block(NamedTuple):
 
     frequency: Array
     angles: Array
-    falls: Array
+    versines: Array
     """One minus the cosine."""
     sines: Array
     real: Array
@@ -114,12 +114,12 @@ class _Integrand(NamedTuple):
         angles, tilts = xp.outer(self.groups.weight, frequency), self.groups.weight * self.tilt
         cfs = self.groups.tilted_cfs(tilts, self.noise_logs, angles)
         shared = cfs[0] * cfs[1] * step / (xp.pi * (self.tilt + 1j * frequency))
-        falls, sines = 2 * xp.sin(angles / 2) ** 2, xp.sin(angles)
-        return _Block(frequency, angles, falls, sines, shared.real, shared.imag)
+        versines, sines = 2 * xp.sin(angles / 2) ** 2, xp.sin(angles)
+        return _Block(frequency, angles, versines, sines, shared.real, shared.imag)
 
     def bound(self, block: _Block) -> Array:
         """Bound every element's sum over these nodes, at the cost of one element."""
-        counts = xp.exp(-(self.least_variances()[:, None] * block.falls).sum(axis=0))
+        counts = xp.exp(-(self.least_variances()[:, None] * block.versines).sum(axis=0))
         return xp.sum(xp.hypot(block.real, block.imag) * counts)
 
     def terms(self, block: _Block) -> Array:
@@ -127,7 +127,8 @@ class _Integrand(NamedTuple):
         phase = -block.frequency * self.t[:, None]
         log_size = xp.zeros_like(phase)
         for g in range(2):
-            rates, waves = (self.rate, self.groups.rate), (block.angles, block.falls, block.sines)
+            rates = self.rate, self.groups.rate
+            waves = block.angles, block.versines, block.sines
             own = *(rate[g, :, None] for rate in rates), *(wave[g] for wave in waves)
             fall, turn = count_transform(self.groups.size[g], *own)
             log_size, phase = log_size + fall, phase + turn

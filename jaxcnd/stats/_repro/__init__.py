@@ -6,6 +6,6 @@ works on points, which are measured in widths of the box. docs/repro.md has the 
 """
 
 from jaxcnd.stats._repro._model import Depth, Model, Simulate
-from jaxcnd.stats._repro._search import furthest_accepted, most_typical
+from jaxcnd.stats._repro._search import accepted_bounds, highest_rank
 
-__all__ = ["Depth", "Model", "Simulate", "furthest_accepted", "most_typical"]
+__all__ = ["Depth", "Model", "Simulate", "accepted_bounds", "highest_rank"]

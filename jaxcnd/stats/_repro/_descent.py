@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcnd.stats._repro._linearization import Linearization, iterate, tree_where
 from jaxcnd.stats._repro._model import Fit, Model
 from jaxcnd.stats._repro._scan import CLOSEST_ZOOM
-from jaxcnd.stats._repro._tangent import Tangent, either, iterate
 
 _FIRST_RADIUS, _GROWTH, _SHRINKAGE, _LONGEST_RADIUS = 0.5, 2.0, 0.25, 64.0
 """How far a step may go, in scales, and how that changes when it helps and when it does not."""
@@ -16,8 +16,8 @@ _PROGRESS, _PATIENCE, _MOST_STEPS = 0.003, 5, 100
 Open ground takes about ten steps, and a narrow valley some tens."""
 
 
-class _Start(NamedTuple):
-    at: Tangent
+class _Descent(NamedTuple):
+    at: Linearization
     radius: Array
     idle_steps: Array
 
@@ -25,7 +25,7 @@ class _Start(NamedTuple):
         point = self.at.nearer(model, self.radius, self.at.point, free=jnp.ones((), bool))
         return point, self.at.spans_at(point)
 
-    def update(self, trial: Tangent) -> "_Start":
+    def update(self, trial: Linearization) -> "_Descent":
         """Move to ``trial`` if it is no further from the observed, in this start's own metric."""
         here = self.at
         before, now = here.fit.misfit, here.fit._replace(residual=trial.fit.residual).misfit
@@ -34,24 +34,24 @@ class _Start(NamedTuple):
         now = jnp.where(goes_flat, jnp.maximum(now, trial.fit.misfit), now)
         # Slopes that keep failing are renewed, once a trial is near enough to speak for this point.
         renewed = here._replace(slopes=trial.slopes, spans=trial.spans)
-        stayed = either(here.has_probed(trial.point), renewed, here)
+        stayed = tree_where(here.has_probed(trial.point), renewed, here)
         radius = self.radius * jnp.where(now <= before, _GROWTH, _SHRINKAGE)
-        return _Start(
-            either(now <= before, trial, stayed),
+        return _Descent(
+            tree_where(now <= before, trial, stayed),
             jnp.minimum(radius, _LONGEST_RADIUS),
             jnp.where(before - now > _PROGRESS * (1 + now), 0, self.idle_steps + 1),
         )
 
 
-def descend(model: Model, points: Array) -> Tangent:
+def descend(model: Model, points: Array) -> Linearization:
     """Return where these points settle."""
     count, size, dtype = *points.shape, points.dtype
     length = model.observed.size
     # With no slopes and no metric the first trial is the start itself, which measures them.
     unknown = Fit(*(jnp.zeros((count, *shape), dtype) for shape in [(), (length,), (length,) * 2]))
     no_slopes, spans = jnp.zeros((count, size, length), dtype), (jnp.abs(points) + CLOSEST_ZOOM) / 4
-    starts = _Start(
-        Tangent(points, unknown, no_slopes, spans),
+    starts = _Descent(
+        Linearization(points, unknown, no_slopes, spans),
         jnp.full(count, _FIRST_RADIUS, dtype),
         jnp.zeros(count, jnp.int32),
     )
@@ -59,7 +59,7 @@ def descend(model: Model, points: Array) -> Tangent:
         model,
         starts,
         propose=lambda start: start.propose(model),
-        update=_Start.update,
+        update=_Descent.update,
         unfinished=lambda start: start.idle_steps < _PATIENCE,
         most_steps=_MOST_STEPS,
     ).at

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxcnd._jax import xlax
 from jaxcnd._math import special
+from jaxcnd.stats._repro._linearization import Linearization
 from jaxcnd.stats._repro._model import Model
 from jaxcnd.stats._repro._scan import spread_evenly
-from jaxcnd.stats._repro._tangent import Tangent
 
 _TURNS_PER_AXIS, _EXTRA_TURNS = 12, 8
 """Enough, in trials on ellipsoids, to come within 0.25% of an end in up to five dimensions."""
@@ -25,15 +25,15 @@ _SWEEP_TURNS, _SWEEP_REACH = 32, 0.25
 The turns are for one axis. With more, a sweep soon covers too little to be worth as many."""
 
 Score = Callable[[Array, Array], Array]
-"""From points and their standings, each with a first axis, to a row for each population."""
+"""From points and their ranks, each with a first axis, to a row for each population."""
 
 
 class Population(NamedTuple):
     point: Array
-    standing: Array
+    rank: Array
 
 
-class _Dice(NamedTuple):
+class _Mutations(NamedTuple):
     """The turns' random choices. They are fixed, so that only the simulations depend on the key."""
 
     leader: Any
@@ -43,7 +43,7 @@ class _Dice(NamedTuple):
     jitter: Any
 
     @classmethod
-    def climbing(cls, shape: tuple[int, int, int], size: int) -> "_Dice":
+    def climbing(cls, shape: tuple[int, int, int], size: int) -> "_Mutations":
         rng, members, each = np.random.default_rng(0), shape[-1], (*shape, 1)
 
         def multiples(ends: tuple[float, float]) -> np.ndarray:
@@ -54,7 +54,7 @@ class _Dice(NamedTuple):
         return cls(leader, pair, rng.random(each), multiples(_DIFFERENCES), jitter)
 
     @classmethod
-    def sweeping(cls, shape: tuple[int, int, int], size: int) -> "_Dice":
+    def sweeping(cls, shape: tuple[int, int, int], size: int) -> "_Mutations":
         """Try points around the best member, at evenly spread distances."""
         turns, _, members = shape
         directions = np.random.default_rng(0).normal(size=(*shape, size))
@@ -69,7 +69,7 @@ class _Dice(NamedTuple):
         )
 
     @classmethod
-    def thrown(cls, points: Array) -> "_Dice":
+    def for_populations(cls, points: Array) -> "_Mutations":
         """Return the climb's turns and then the sweep's, for populations like ``points``."""
         populations, members, size = points.shape
 
@@ -83,7 +83,7 @@ class _Dice(NamedTuple):
 
 
 def evolve(
-    model: Model, score: Score, first: Population, guides: Tangent, outward: Array
+    model: Model, score: Score, first: Population, guides: Linearization, outward: Array
 ) -> Population:
     """Return the populations that ``first`` becomes.
 
@@ -92,19 +92,21 @@ def evolve(
     """
     steps = jax.vmap(lambda guide: guide.steps(damping=1.0))(guides)
 
-    def trials(points: Array, scores: Array, outward: Array, steps: Array, dice: _Dice) -> Array:
-        leaders = points[jnp.argsort(-scores)[dice.leader]]
-        gaps = points[dice.pair[:, 0]] - points[dice.pair[:, 1]]
-        moves = dice.stretch * gaps + special.matmul(dice.jitter, steps)
+    def trials(
+        points: Array, scores: Array, outward: Array, steps: Array, draws: _Mutations
+    ) -> Array:
+        leaders = points[jnp.argsort(-scores)[draws.leader]]
+        gaps = points[draws.pair[:, 0]] - points[draws.pair[:, 1]]
+        moves = draws.stretch * gaps + special.matmul(draws.jitter, steps)
         moves *= jnp.where(jnp.sum(moves * outward, axis=1, keepdims=True) < 0, -1, 1)
-        return jnp.clip(points + dice.pull * (leaders - points) + moves, *model.corners)
+        return jnp.clip(points + draws.pull * (leaders - points) + moves, *model.corners)
 
-    def turn(old: Population, dice: _Dice) -> tuple[Population, None]:
+    def turn(old: Population, draws: _Mutations) -> tuple[Population, None]:
         scores = score(*old)
-        points = jax.vmap(trials)(old.point, scores, outward, steps, dice)
-        standings = model.fits(points).standing
-        kept = score(points, standings) >= scores
+        points = jax.vmap(trials)(old.point, scores, outward, steps, draws)
+        ranks = model.fits(points).rank
+        kept = score(points, ranks) >= scores
         points = jnp.where(kept[..., None], points, old.point)
-        return Population(points, jnp.where(kept, standings, old.standing)), None
+        return Population(points, jnp.where(kept, ranks, old.rank)), None
 
-    return xlax.scan(turn, first, _Dice.thrown(first.point))[0]
+    return xlax.scan(turn, first, _Mutations.for_populations(first.point))[0]

@@ -17,7 +17,7 @@ _Release = Callable[[Any, Array], Array]
 
 # A pair of values is for float32 and for float64.
 
-_TOGETHER = 64
+_BATCH = 64
 """Parameters that share one making of the random numbers."""
 _MOST_BYTES = 1 << 26
 """The limit on the memory of those simulations, and on the random numbers kept between them."""
@@ -30,13 +30,13 @@ _TIE_UNITS = 256
 _ROUNDING_UNITS = 16
 """About what a simulator's own few sums and products lose, so a smaller spread is no spread."""
 _MOST_FRACTION = 0.9
-"""A standing's fraction stays clear of the next whole number, which it must not round up to."""
+"""A rank's fraction stays clear of the next whole number, which it must not round up to."""
 
 
 class Fit(NamedTuple):
     """How the observed release stands among the simulations at one parameter."""
 
-    standing: Array
+    rank: Array
     """How many are no deeper, and a fraction towards the next. Negative if there are none."""
     residual: Array
     """Their mean less the observed."""
@@ -93,7 +93,7 @@ class Model(NamedTuple):
         flat = points.reshape(-1, points.shape[-1])
         first, count = jax.tree.map(lambda x: x[0], self.draws), len(jax.tree.leaves(self.draws)[0])
         each = internals.largest_array(jax.make_jaxpr(self.release)(first, self.low))
-        together = _divisor(len(flat), min(_TOGETHER, _MOST_BYTES // each))
+        batch_size = _divisor(len(flat), min(_BATCH, _MOST_BYTES // each))
 
         def fit_all(batch: Array) -> Fit:
             thetas = jax.vmap(self.theta)(batch)
@@ -104,11 +104,11 @@ class Model(NamedTuple):
             def in_blocks(most: int) -> Array:
                 return lax.map(at_every_theta, self.draws, batch_size=_divisor(count, most))
 
-            in_cache = max(1, _CACHE_BYTES // (each * together))
+            in_cache = max(1, _CACHE_BYTES // (each * batch_size))
             releases = platforms.with_block_size(in_blocks, in_cache, count)
             return jax.vmap(self._fit, (1, 0))(releases, thetas)
 
-        found = lax.map(fit_all, flat.reshape(-1, together, flat.shape[-1]))
+        found = lax.map(fit_all, flat.reshape(-1, batch_size, flat.shape[-1]))
         return jax.tree.map(lambda x: x.reshape(points.shape[:-1] + x.shape[2:]), found)
 
     def _fit(self, releases: Array, theta: Array) -> Fit:
@@ -124,7 +124,7 @@ class Model(NamedTuple):
         # Without its rounding, a coordinate that does not vary would seem to fit at any distance.
         rounding = _ROUNDING_UNITS * special.eps(mean) * (abs(mean) + abs(self.observed).ravel())
         whitener = whiten(jnp.hstack([centred * len(releases) ** -0.5, jnp.diag(rounding)]))[1]
-        return Fit(_standing(jnp.where(finite, depths, jnp.nan)), mean, whitener)
+        return Fit(_soft_rank(jnp.where(finite, depths, jnp.nan)), mean, whitener)
 
 
 def _drawn_once(
@@ -182,7 +182,7 @@ def whiten(rows: Array) -> tuple[Array, Array]:
     return linalg.gram_schmidt(rows * scale, count, floor, jnp.eye(count, dtype=rows.dtype) * scale)
 
 
-def _standing(depths: Array) -> Array:
+def _soft_rank(depths: Array) -> Array:
     """Rank the first depth among the rest, continuously. A NaN counts towards the p-value."""
     own, others = depths[0], depths[1:]
     known = jnp.isfinite(others)
@@ -194,5 +194,5 @@ def _standing(depths: Array) -> Array:
     towards_next = jnp.clip(jnp.nan_to_num((own - below) / (above - below)), 0, 1)
     shortfall = jnp.log1p((above - own) / (deepest - above + slack + special.tiny(own)))
     count = jnp.sum(~deeper, dtype=own.dtype)
-    standing = count + _MOST_FRACTION * towards_next
-    return jnp.where(count > 0, standing, -jnp.nan_to_num(shortfall, nan=jnp.inf))
+    rank = count + _MOST_FRACTION * towards_next
+    return jnp.where(count > 0, rank, -jnp.nan_to_num(shortfall, nan=jnp.inf))

@@ -28,8 +28,8 @@ def scan_box(model: Model) -> tuple[Array, Fit]:
     """Fit even points, points zoomed towards zero, and points zoomed on each axis apart."""
     size = model.low.size
     count = _SCANNED_PER_AXIS * size
-    together = np.linspace(np.zeros(size), 1, count)
-    depths = np.concatenate([np.zeros((2 * count, size)), together, _depths_apart(count, size)])
+    depths_alike = np.linspace(np.zeros(size), 1, count)
+    depths = np.concatenate([np.zeros((2 * count, size)), depths_alike, _depths_apart(count, size)])
     points = _zoomed(model, depths)
     return points, model.fits(points)
 

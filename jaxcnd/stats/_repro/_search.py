@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxcnd.stats._repro._descent import descend
 from jaxcnd.stats._repro._evolution import Population, Score, evolve
+from jaxcnd.stats._repro._linearization import Linearization
 from jaxcnd.stats._repro._model import Model
 from jaxcnd.stats._repro._scan import best_starts, scan_box
-from jaxcnd.stats._repro._tangent import Tangent
 from jaxcnd.stats._repro._walk import walk
 
 _TEST_MEMBERS, _END_MEMBERS = 64, 16
@@ -19,35 +19,35 @@ _REJECTED = -2.0
 """No point is further than 1 from zero, so this puts every rejected one behind."""
 
 
-def most_typical(model: Model) -> tuple[Array, Array]:
+def highest_rank(model: Model) -> tuple[Array, Array]:
     """Return the most simulations that are no deeper than the observed release, and where."""
 
-    def score(_: Array, standings: Array) -> Array:
-        return standings
+    def score(_: Array, ranks: Array) -> Array:
+        return ranks
 
     scanned, settled = _scan_and_descend(model)
     first = _fittest(score, _TEST_MEMBERS, settled, scanned)
     nowhere = jnp.zeros((1, model.low.size), model.low.dtype)
-    (points,), (standings,) = evolve(model, score, first, _best(score, settled), nowhere)
-    best = jnp.argmax(standings)
-    return jnp.floor(jnp.maximum(standings[best], 0)), model.theta(points[best])
+    (points,), (ranks,) = evolve(model, score, first, _best(score, settled), nowhere)
+    best = jnp.argmax(ranks)
+    return jnp.floor(jnp.maximum(ranks[best], 0)), model.theta(points[best])
 
 
-def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
-    """Return the corners of the parameters whose standing is at least ``needed``, or NaN."""
+def accepted_bounds(model: Model, needed: Array) -> tuple[Array, Array]:
+    """Return the corners of the parameters whose rank is at least ``needed``, or NaN."""
     axes = jnp.eye(model.low.size, dtype=model.low.dtype)
     outward = jnp.concatenate([-axes, axes])
 
-    def score(points: Array, standings: Array) -> Array:
+    def score(points: Array, ranks: Array) -> Array:
         reach = jnp.sum(points * outward[:, None], axis=-1)
-        return jnp.where(standings >= needed, reach, _REJECTED + standings - needed)
+        return jnp.where(ranks >= needed, reach, _REJECTED + ranks - needed)
 
     scanned, settled = _scan_and_descend(model)
     walked = walk(model, _best(score, settled), outward, needed)
     first = _fittest(score, _END_MEMBERS, walked, settled, scanned)
-    points, standings = evolve(model, score, first, walked, outward)
+    points, ranks = evolve(model, score, first, walked, outward)
 
-    accepted = (standings >= needed)[..., None]
+    accepted = (ranks >= needed)[..., None]
     low = jnp.min(points, axis=(0, 1), where=accepted, initial=jnp.inf)
     high = jnp.max(points, axis=(0, 1), where=accepted, initial=-jnp.inf)
     ends = low - _ALLOWANCE * (high - low), high + _ALLOWANCE * (high - low)
@@ -55,21 +55,21 @@ def furthest_accepted(model: Model, needed: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def _scan_and_descend(model: Model) -> tuple[Population, Tangent]:
+def _scan_and_descend(model: Model) -> tuple[Population, Linearization]:
     """Return points from all over the box, and where the best of them settle."""
     points, fits = scan_box(model)
-    return Population(points, fits.standing), descend(model, best_starts(model, points, fits))
+    return Population(points, fits.rank), descend(model, best_starts(model, points, fits))
 
 
-def _best(score: Score, found: Tangent) -> Tangent:
+def _best(score: Score, found: Linearization) -> Linearization:
     """Return the best of those found, by each row of the score."""
-    chosen = jnp.argmax(score(found.point[None], found.standing[None]), axis=1)
+    chosen = jnp.argmax(score(found.point[None], found.rank[None]), axis=1)
     return jax.tree.map(lambda x: x[chosen], found)
 
 
-def _fittest(score: Score, members: int, *found: Tangent | Population) -> Population:
+def _fittest(score: Score, members: int, *found: Linearization | Population) -> Population:
     """Return a population for each row of the score."""
     points = jnp.concatenate([some.point for some in found])
-    standings = jnp.concatenate([some.standing for some in found])
-    chosen = jnp.argsort(-score(points[None], standings[None]), axis=1)[:, :members]
-    return Population(points[chosen], standings[chosen])
+    ranks = jnp.concatenate([some.rank for some in found])
+    chosen = jnp.argsort(-score(points[None], ranks[None]), axis=1)[:, :members]
+    return Population(points[chosen], ranks[chosen])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcnd.stats._repro._linearization import Linearization, iterate, tree_where
 from jaxcnd.stats._repro._model import Model
-from jaxcnd.stats._repro._tangent import Tangent, either, iterate
 
 _MOST_STEPS, _MOST_REFITS = 200, 3
 """An ordinary end takes about ten steps, and one a million times as far some tens."""
@@ -22,8 +22,8 @@ _RADIUS = 16.0
 
 class _Walker(NamedTuple):
     outward: Array
-    accepted: Tangent
-    latest: Tangent
+    accepted: Linearization
+    latest: Linearization
     stride: Array
     refits: Array
 
@@ -33,7 +33,7 @@ class _Walker(NamedTuple):
         point = self.latest.nearer(model, _RADIUS, jnp.where(free, self.latest.point, goal), free)
         return point, self.latest.spans_at(point)
 
-    def update(self, trial: Tangent, needed: Array) -> "_Walker":
+    def update(self, trial: Linearization, needed: Array) -> "_Walker":
         landed = _Walker(self.outward, trial, trial, self.stride * _GROWTH, 0 * self.refits)
         refitting = self._replace(latest=trial, refits=self.refits + 1)
         shorter = _Walker(
@@ -41,18 +41,18 @@ class _Walker(NamedTuple):
         )
         # A miss gets one refit, and more while each halves the misfit.
         is_closing = (self.refits == 0) | (2 * trial.fit.misfit < self.latest.fit.misfit)
-        missed = either(is_closing & (self.refits < _MOST_REFITS), refitting, shorter)
-        return either(trial.standing >= needed, landed, missed)
+        missed = tree_where(is_closing & (self.refits < _MOST_REFITS), refitting, shorter)
+        return tree_where(trial.rank >= needed, landed, missed)
 
     def has_room(self, model: Model, needed: Array) -> Array:
         here, (lowest, highest) = self.accepted, model.corners
         is_inside = jnp.where(self.outward > 0, here.point < highest, here.point > lowest)
         is_long = self.stride > _LEAST_STRIDE * jnp.minimum(here.deviations, here.spans)
-        return jnp.any((self.outward != 0) & is_inside & is_long) & (here.standing >= needed)
+        return jnp.any((self.outward != 0) & is_inside & is_long) & (here.rank >= needed)
 
 
-def walk(model: Model, starts: Tangent, outward: Array, needed: Array) -> Tangent:
-    """Take each start as far as its row of ``outward`` leads, with a standing of ``needed``."""
+def walk(model: Model, starts: Linearization, outward: Array, needed: Array) -> Linearization:
+    """Take each start as far as its row of ``outward`` leads, with a rank of ``needed``."""
     # An ordinary end is about two deviations out.
     strides = 2 * jnp.sum(starts.spans * jnp.abs(outward), axis=1)
     walkers = _Walker(outward, starts, starts, strides, jnp.zeros(len(outward), jnp.int32))

@@ -21,11 +21,11 @@ from jaxcnd.stats._shared._arguments import (
     CountNoise,
     check_counts,
     check_noise,
-    held_whole,
+    no_grad_if_whole,
     valid_count,
 )
 from jaxcnd.stats._shared._precision import precision_for, rounded_result
-from jaxcnd.stats._shared._result import TestResult, summed
+from jaxcnd.stats._shared._result import TestResult, result_of_sum
 from jaxcnd.stats._shared._thresholds import BATCH, critical_cuts, pvalue_at, rejection
 
 _PMF_ERROR = 1e-4, 1e-7
@@ -61,7 +61,7 @@ def exchangeable_test(
     """
     noise = check_noise(noise, sensitivity, alternative)
     null = _Pmf(PMF.check("null_pmf", null_pmf))
-    z, n = held_whole(noise, real("noisy_count", noisy_count)), np.shape(null.pmf)[-1] - 1
+    z, n = no_grad_if_whole(noise, real("noisy_count", noisy_count)), np.shape(null.pmf)[-1] - 1
     check_counts([noise], noisy_count=(z, n))
     args = z, null, noise
     return entry.run(
@@ -136,7 +136,7 @@ class _NoisySum(NamedTuple):
     tail: Tail
     pmf: Array
     mean: Array
-    doubt: Array
+    mean_rounding: Array
 
     @classmethod
     def of(cls, tail: Tail, null: _Pmf) -> "_NoisySum":
@@ -163,9 +163,9 @@ def _test(z: Array, null: _Pmf, noise: Noise, alternative: Alternative) -> TestR
         pvalue = pvalue_at(noisy, z - noisy.mean, alternative)
         return poison(pvalue, noisy.is_valid() & valid_count(tail, z))
 
-    together = max(1, 64 * BATCH // null.pmf.shape[-1])
-    pvalue = pytrees.map_members(one, tail_of(noise, z), null, z, batch_size=together)
-    return summed(z, pvalue)
+    batch_size = max(1, 64 * BATCH // null.pmf.shape[-1])
+    pvalue = pytrees.map_members(one, tail_of(noise, z), null, z, batch_size=batch_size)
+    return result_of_sum(z, pvalue)
 
 
 def _rule(null: _Pmf, noise: Noise, alpha: Array, alternative: Alternative) -> Array:

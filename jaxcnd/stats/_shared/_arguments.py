@@ -91,7 +91,7 @@ def valid_count(tail: Tail, count: Array) -> Array:
     return tail.valid() & (count == xp.round(count) if tail.is_whole else ~xp.isnan(count))
 
 
-def held_whole(noise: Noise, count: Array) -> Array:
+def no_grad_if_whole(noise: Noise, count: Array) -> Array:
     """With whole noise the cuts jump between one count or size and the next, so it has no slope."""
     if not is_whole(noise):
         return count

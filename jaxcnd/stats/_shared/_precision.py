@@ -42,7 +42,7 @@ def precision_for(
     return "given" if is_enough else "widened"
 
 
-def rounding_of(x: Array) -> float:
+def eps_of(x: Array) -> float:
     """Return the relative spacing of the numbers that the caller gave, before any widening."""
     return float(jnp.finfo(getattr(x, "dtype", np.float64)).eps)
 

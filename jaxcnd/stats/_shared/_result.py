@@ -34,14 +34,14 @@ class TestResult(NamedTuple):
 TestResult.__test__ = False  # type: ignore[attr-defined]  # Its name would make pytest collect it.
 
 
-def summed(statistic: Array, pvalue: Array) -> TestResult:
+def result_of_sum(statistic: Array, pvalue: Array) -> TestResult:
     """Wrap a p-value whose only error is rounding."""
     pvalue = special.at_most(pvalue, 1.0)
     error = special.by_precision(pvalue, *_SUM_ROUNDING) * pvalue
     return TestResult(xp.broadcast_to(statistic, pvalue.shape), pvalue, error, ~xp.isnan(pvalue))
 
 
-def from_tails(less: Array, greater: Array, alternative: Alternative) -> Array:
+def pvalue_from_tails(less: Array, greater: Array, alternative: Alternative) -> Array:
     """Return the p-value for ``alternative``, doubling the smaller tail for a two-sided test."""
     if alternative == "two-sided":
         return special.at_most(2 * xp.minimum(less, greater), 1.0)

@@ -19,7 +19,7 @@ _SLOPE_SPAN = 0.02
 """The power's slope in ``n`` is taken over this share of ``n`` each way, to smooth its ripple."""
 
 
-def crossing_size(is_enough: Callable[[Array], Array], most: Array) -> Array:
+def bisect_size(is_enough: Callable[[Array], Array], most: Array) -> Array:
     """Return an ``n`` that is enough while ``n - 1`` is not, or infinity past ``most``."""
 
     def step(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -35,17 +35,17 @@ def crossing_size(is_enough: Callable[[Array], Array], most: Array) -> Array:
     return xlax.while_loop(unfinished, step, (xp.zeros_like(most), xp.full_like(most, xp.inf)))[1]
 
 
-def steady_size(
+def size_past_dips(
     all_enough: Callable[[Array, Array], Array],
     top: Array,
     bottom: Array,
     stride: Array,
-    looks: Any,
+    most_steps: Any,
 ) -> Array:
     """Walk down from ``top``, above which every size is enough, to the last that is, or ``bottom``.
 
     ``all_enough(low, high)`` speaks for up to ``stride`` sizes at once. It may wrongly say no for
-    several, but not for one. After ``looks`` calls the walk stops short, at a size that is safe.
+    several, but not for one. After ``most_steps`` calls the walk stops short, at a safe size.
     """
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -57,13 +57,13 @@ def steady_size(
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         n, length, taken = state
-        return (n > bottom) & (length > 0) & (taken < looks)
+        return (n > bottom) & (length > 0) & (taken < most_steps)
 
     start = top, stride, xp.zeros_like(top)
     return xlax.while_loop(lambda state: loops.anywhere(unfinished(state)), step, start)[0]
 
 
-def with_slope(n: Array, power: Callable[[Array], Array], wanted: Array) -> Array:
+def with_implicit_grad(n: Array, power: Callable[[Array], Array], wanted: Array) -> Array:
     """Give ``n`` the derivative of the smooth curve through the sizes that have the wanted power.
 
     ``power`` must have no jumps, since its derivatives would miss them.

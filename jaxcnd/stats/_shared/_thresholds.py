@@ -34,7 +34,7 @@ class Null(Protocol):
     def mean(self) -> Array: ...
 
     @property
-    def doubt(self) -> Array:
+    def mean_rounding(self) -> Array:
         """How far twice the mean may be from what the caller meant, whose numbers are rounded."""
 
     def outside(self, below: Array | None, above: Array | None) -> Array:
@@ -69,7 +69,7 @@ def on_lattice(
 def tie_slack(null: Null, distance: Array) -> Array:
     """Return how much nearer the mean a whole value may seem, and still tie with ``distance``."""
     rounding = _TIE_UNITS * special.eps(distance) * (1 + xp.abs(null.mean) + xp.abs(distance))
-    return xlax.stop_gradient(xp.minimum(null.doubt + rounding, _MOST_TIE))
+    return xlax.stop_gradient(xp.minimum(null.mean_rounding + rounding, _MOST_TIE))
 
 
 def pvalue_at(null: Null, distance: Array, alternative: Alternative) -> Array:
@@ -111,7 +111,7 @@ def critical_cuts(
     null: Null, alpha: Array, reach: Array, alternative: Alternative
 ) -> tuple[Array | None, Array | None]:
     """Return the cuts past which a value has a p-value of at most ``alpha``."""
-    distance = spread_distance(null, alpha, reach, alternative)
+    distance = smooth_distance(null, alpha, reach, alternative)
     below, above = cuts(distance, alternative)
     if not null.tail.is_whole:
         return below, above
@@ -127,7 +127,7 @@ def critical_cuts(
     return below, None if above is None else settled(above, 1)
 
 
-def spread_distance(null: Null, alpha: Array, reach: Array, alternative: Alternative) -> Array:
+def smooth_distance(null: Null, alpha: Array, reach: Array, alternative: Alternative) -> Array:
     """Return the critical distance, with any whole noise spread evenly over its cells."""
 
     def size(null: Null, distance: Array) -> Array:

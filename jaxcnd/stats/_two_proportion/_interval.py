@@ -15,7 +15,7 @@ from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import pmf, roots, special
-from jaxcnd.stats._inversion import Design, Route, both_tails, for_each_design, null_rates
+from jaxcnd.stats._inversion import Design, TailOptions, both_tails, for_each_design, null_rates
 from jaxcnd.stats._shared._arguments import (
     SIDES,
     Alternative,
@@ -40,7 +40,7 @@ _LOPSIDED, _SHARE_WHEN_LOPSIDED, _MOST_SHARE = 100, 1e-4, 1e-2
 tails take many nodes. Their allowance, as a part of the level, then grows with the sizes' ratio."""
 _SHARE_FOR_EACH_BOUND = 1 / 400
 """An end's limit rests on four bounds, which between them add at most 1% to its chance."""
-_ROUTE = Route(balanced=False, relative=False)
+_OPTIONS = TailOptions(balanced=False, relative=False)
 
 
 def two_proportion_interval(
@@ -100,7 +100,7 @@ def two_proportion_interval(
     )
 
 
-class _Question(NamedTuple):
+class _Problem(NamedTuple):
     """Which values put the data past ``chance`` in a tail. ``side`` is 1 for the upper end."""
 
     design: Design
@@ -113,13 +113,13 @@ class _Question(NamedTuple):
     def lesser_chance(self) -> Array:
         return xp.minimum(self.chance, 1 - self.chance)
 
-    def evidence(self, tail: Array) -> Array:
+    def acceptance(self, tail: Array) -> Array:
         """At most zero where the value is rejected. Normal scores make it nearly linear."""
         held = special.at_most(special.at_least(tail, _FAINTEST_TAIL), 1 - special.eps(tail))
         return special.ndtri(held) - special.ndtri(self.chance)
 
     def tail(self, design: Design, rates: Array, t: Array) -> Array:
-        less, greater = both_tails(_ROUTE, design, rates, t)
+        less, greater = both_tails(_OPTIONS, design, rates, t)
         return xp.where(self.side > 0, less.value, greater.value)
 
     def plausible_rates(self, tails: PerGroup) -> tuple[Array, Array]:
@@ -156,7 +156,7 @@ def _interval(
     def one(tails: PerGroup, design: Design, x: Array, y: Array, alpha: Array) -> tuple[Array, ...]:
         # Data on the high side rule out low values.
         sides = -xp.array(SIDES[alternative][::-1], x.dtype)
-        ends = find(tails, _Question(design, x, y, alpha / sides.size, sides))
+        ends = find(tails, _Problem(design, x, y, alpha / sides.size, sides))
         low = xp.full_like(x, limits[0]) if alternative == "less" else ends[0]
         return low, xp.full_like(x, limits[1]) if alternative == "greater" else ends[-1]
 
@@ -164,37 +164,37 @@ def _interval(
     return poison(low, ok), poison(high, ok)
 
 
-def _differences(tails: PerGroup, question: _Question, may_be_lopsided: bool) -> Array:
-    design, x, y, _, side = question
+def _differences(tails: PerGroup, problem: _Problem, may_be_lopsided: bool) -> Array:
+    design, x, y, _, side = problem
     n, m = design.n, design.m
     # An allowance that varies with the level would keep a batch of levels from sharing its nodes.
     if may_be_lopsided:
         excess = xp.maximum(n / m, m / n) / _LOPSIDED
         share = xp.where(excess > 1, xp.minimum(_SHARE_WHEN_LOPSIDED * excess, _MOST_SHARE), 0.0)
-        allowed = share * question.lesser_chance
-        question = question._replace(design=design._replace(allowed_error=allowed))
+        allowed = share * problem.lesser_chance
+        problem = problem._replace(design=design._replace(allowed_error=allowed))
     # A third of the chance goes to the counts, by Hoeffding's inequality, and to each noise.
-    slack = question.lesser_chance / 3
+    slack = problem.lesser_chance / 3
     noise = tails.vmap(functools.partial(noise_reach, chance=slack)) * xp.abs(design.weight)
     reach = xp.sqrt(-xp.log(slack) * (1 / n + 1 / m) / 2) + noise.sum()
     tolerance = xp.minimum(_RELATIVE_TOLERANCE * reach, _TOLERANCE_IN_COUNTS / xp.maximum(n, m))
-    lows, highs = question.plausible_rates(tails)
+    lows, highs = problem.plausible_rates(tails)
     limits = lows[0] - highs[1], highs[0] - lows[1]
     outer, inner = (xp.clip(x / n - y / m + sign * side * reach, *limits) for sign in (1, -1))
-    ends = roots.solve(_against_difference, question, outer, inner, tolerance, rest=True)[0]
+    ends = roots.solve(_against_difference, problem, outer, inner, tolerance, rest=True)[0]
     return _within(ends, *limits)
 
 
-def _against_difference(question: _Question, difference: Array) -> Array:
-    design, x, y, _, _ = question
+def _against_difference(problem: _Problem, difference: Array) -> Array:
+    design, x, y, _, _ = problem
     rates = null_rates(design, (x + y) / (design.n + design.m), difference)
     t = x / design.n - y / design.m - difference
-    return question.evidence(question.tail(design, rates, t))
+    return problem.acceptance(problem.tail(design, rates, t))
 
 
-def _ratios(tails: PerGroup, question: _Question) -> Array:
+def _ratios(tails: PerGroup, problem: _Problem) -> Array:
     """Search in ``u``, where the ratio is ``rough * u / (1 - u)``, so that infinity is in reach."""
-    design, x, y, _, sides = question
+    design, x, y, _, sides = problem
     sizes = xp.stack([design.n, design.m])
     rough_counts = xlax.stop_gradient(xp.clip(xp.stack([x, y]), 1, sizes))
     rough = rough_counts[0] / rough_counts[1] * (design.m / design.n)
@@ -204,27 +204,27 @@ def _ratios(tails: PerGroup, question: _Question) -> Array:
         # At a ratio of zero or infinity, one count is pure noise and the other has no weight.
         pairs = zip(tails.both, (side * x, -side * y), strict=True)
         limits = xp.stack([tail.cdf(count + tail.is_whole / 2) for tail, count in pairs])
-        one, outer = question._replace(side=side), (side + 1) / 2
+        one, outer = problem._replace(side=side), (side + 1) / 2
         params = one, rough, limits
         u = roots.solve(_against_ratio, params, outer, 1 - outer, tolerance, rest=True)[0]
-        u = xp.where(xp.where(side > 0, limits[1], limits[0]) > question.chance, outer, u)
+        u = xp.where(xp.where(side > 0, limits[1], limits[0]) > problem.chance, outer, u)
         return xp.where(u < 1, rough * u / xp.where(u < 1, 1 - u, 1.0), xp.inf)
 
-    lows, highs = question.plausible_rates(tails)
+    lows, highs = problem.plausible_rates(tails)
     most = xp.where(lows[1] > 0, highs[0] / xp.where(lows[1] > 0, lows[1], 1.0), xp.inf)
     return _within(xlax.vmap(end)(sides), lows[0] / highs[1], most)
 
 
-def _against_ratio(params: tuple[_Question, Array, Array], u: Array) -> Array:
+def _against_ratio(params: tuple[_Problem, Array, Array], u: Array) -> Array:
     """The statistic is ``X/n - ratio Y/m``, here scaled by ``1 - u``."""
-    question, rough, limits = params
-    design, x, y, _, _ = question
+    problem, rough, limits = params
+    design, x, y, _, _ = problem
     inner = xp.where((u == 0) | (u == 1), 0.5, u)
     shares = xp.stack([rough * inner, 1 - inner])
     pooled = special.at_least(x + y, 0.0) / (design.n * shares[0] + design.m * shares[1])
     rates = shares / shares.max() * special.at_most(pooled * shares.max(), 1.0)
     weight = design.weight * shares[::-1]
-    allowed = _SHARE_OF_CHANCE * question.lesser_chance
+    allowed = _SHARE_OF_CHANCE * problem.lesser_chance
     weighted = design._replace(weight=weight, allowed_error=allowed)
-    tail = question.tail(weighted, rates, weight[0] * x + weight[1] * y)
-    return question.evidence(xp.where(u == 0, limits[0], xp.where(u == 1, limits[1], tail)))
+    tail = problem.tail(weighted, rates, weight[0] * x + weight[1] * y)
+    return problem.acceptance(xp.where(u == 0, limits[0], xp.where(u == 1, limits[1], tail)))

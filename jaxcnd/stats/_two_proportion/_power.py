@@ -25,17 +25,17 @@ from jaxcnd.stats._shared._arguments import (
     PerGroup,
     check_group_noise,
     check_size,
-    held_whole,
     largest_size,
+    no_grad_if_whole,
     valid_size,
 )
 from jaxcnd.stats._shared._precision import precision_for
-from jaxcnd.stats._shared._sizes import crossing_size, narrow_size, steady_size, with_slope
+from jaxcnd.stats._shared._sizes import bisect_size, narrow_size, size_past_dips, with_implicit_grad
 
 _LEAST_ALPHA = 1e-5, 1e-10
 """By precision. Below these, a table's rounding would move the power by 0.001."""
 _ALPHA = Domain("lie in [1e-10, 1)", lambda alpha: (alpha >= _LEAST_ALPHA[1]) & (alpha < 1))
-_LOOKS = 64
+_DIP_STEPS = 64
 """The most sizes that are tried across a dip. Between them the power moves less than its error."""
 _SMOOTH_DIP = 8.0
 """Unless the noise is whole, only tiny groups have dips, of fewer sizes than this."""
@@ -71,12 +71,12 @@ def two_proportion_power(
     0.50
     """
     noises = check_group_noise(noise, sensitivity, alternative)
-    trial = _Trial(rate_x, rate_y, noises, alpha, difference)
+    study = _Study(rate_x, rate_y, noises, alpha, difference)
     n, m = check_size("n", n), check_size("m", m)
-    broadcastable(n=n, m=m, others=trial)
+    broadcastable(n=n, m=m, others=study)
     for one in noises.each:
-        n, m = held_whole(one, n), held_whole(one, m)
-    args = trial, n, m
+        n, m = no_grad_if_whole(one, n), no_grad_if_whole(one, m)
+    args = study, n, m
     return entry.run(
         _power,
         *args,
@@ -119,14 +119,14 @@ def two_proportion_sample_size(
     395.0
     """
     noises = check_group_noise(noise, sensitivity, alternative)
-    trial = _Trial(rate_x, rate_y, noises, alpha, difference)
+    study = _Study(rate_x, rate_y, noises, alpha, difference)
     power, allocation = LEVEL.check("power", power), POSITIVE.check("allocation", allocation)
-    broadcastable(power=power, allocation=allocation, others=trial)
-    if not is_traced(power, trial.alpha) and np.any(np.less_equal(power, trial.alpha)):
-        raise ValueError(f"power must be above alpha, got {power} and {trial.alpha}.")
-    if not is_traced(trial.rate_x, trial.rate_y, trial.difference):
-        _require_an_effect(np.subtract(trial.rate_x, trial.rate_y) - trial.difference, alternative)
-    args = trial, power, allocation
+    broadcastable(power=power, allocation=allocation, others=study)
+    if not is_traced(power, study.alpha) and np.any(np.less_equal(power, study.alpha)):
+        raise ValueError(f"power must be above alpha, got {power} and {study.alpha}.")
+    if not is_traced(study.rate_x, study.rate_y, study.difference):
+        _require_an_effect(np.subtract(study.rate_x, study.rate_y) - study.difference, alternative)
+    args = study, power, allocation
     n = entry.run(
         _sample_size, *args, narrow=narrow_size, numpy_up_to=entry.FEW, alternative=alternative
     )
@@ -153,7 +153,7 @@ def _require_an_effect(effect: np.ndarray, alternative: Alternative) -> None:
         )
 
 
-class _Trial(Node):
+class _Study(Node):
     """All that the power depends on, but the sizes."""
 
     rate_x: Array
@@ -177,52 +177,52 @@ class _Trial(Node):
 
 
 class _Planner(NamedTuple):
-    """One trial, with its noise prepared."""
+    """One study, with its noise prepared."""
 
-    trial: _Trial
+    study: _Study
     tails: PerGroup
     design: Design
 
     @classmethod
-    def of(cls, trial: _Trial) -> "_Planner":
-        one = xp.ones_like(trial.alpha)
-        tails = trial.noises.map(functools.partial(tail_of, like=one))
-        return cls(trial, tails, Design.of(tails, one, one))
+    def of(cls, study: _Study) -> "_Planner":
+        one = xp.ones_like(study.alpha)
+        tails = study.noises.map(functools.partial(tail_of, like=one))
+        return cls(study, tails, Design.of(tails, one, one))
 
     def is_valid(self) -> Array:
-        trial, least = self.trial, special.by_precision(self.trial.alpha, *_LEAST_ALPHA)
-        rates = PROBABILITY.contains(trial.rate_x) & PROBABILITY.contains(trial.rate_y)
-        null = (trial.alpha >= least) & (trial.alpha < 1) & DIFFERENCE.contains(trial.difference)
+        study, least = self.study, special.by_precision(self.study.alpha, *_LEAST_ALPHA)
+        rates = PROBABILITY.contains(study.rate_x) & PROBABILITY.contains(study.rate_y)
+        null = (study.alpha >= least) & (study.alpha < 1) & DIFFERENCE.contains(study.difference)
         return rates & null & self.tails.vmap(lambda tail: tail.valid()).all()
 
     def longest_dip(self, allocation: Array) -> Array:
         """Return how many sizes past one that has a power may lack it."""
-        trial = self.trial
+        study = self.study
         if not self.design.has_whole_noise:
             return xp.full_like(allocation, _SMOOTH_DIP)
         # The critical value jumps by a count, on which the effect gains at half its own pace.
-        effect = xp.abs(trial.rate_x - trial.rate_y - trial.difference)
+        effect = xp.abs(study.rate_x - study.rate_y - study.difference)
         return xp.ceil(2 / (effect * xp.minimum(allocation, 1)))
 
     def power(self, n: Array, m: Array, alternative: Alternative, smooth: bool = False) -> Array:
-        trial, design = self.trial, self.design.resized(n, m)
-        truth = xp.stack([trial.rate_x, trial.rate_y])
-        test = trial.difference, trial.alpha, alternative
+        study, design = self.study, self.design.resized(n, m)
+        truth = xp.stack([study.rate_x, study.rate_y])
+        test = study.difference, study.alpha, alternative
         return power_of(self.tails, design, truth, *test, smooth)
 
 
-def _power(trial: _Trial, n: Array, m: Array, alternative: Alternative) -> Array:
-    def one(trial: _Trial, n: Array, m: Array) -> Array:
-        planner, ok = _Planner.of(trial), valid_size(n) & valid_size(m)
+def _power(study: _Study, n: Array, m: Array, alternative: Alternative) -> Array:
+    def one(study: _Study, n: Array, m: Array) -> Array:
+        planner, ok = _Planner.of(study), valid_size(n) & valid_size(m)
         power = planner.power(xp.where(ok, n, 1.0), xp.where(ok, m, 1.0), alternative)
         return poison(power, ok & planner.is_valid())
 
-    return pytrees.map_members(one, trial, n, m)
+    return pytrees.map_members(one, study, n, m)
 
 
-def _sample_size(trial: _Trial, power: Array, allocation: Array, alternative: Alternative) -> Array:
-    def one(trial: _Trial, power: Array, allocation: Array) -> Array:
-        planner = _Planner.of(trial)
+def _sample_size(study: _Study, power: Array, allocation: Array, alternative: Alternative) -> Array:
+    def one(study: _Study, power: Array, allocation: Array) -> Array:
+        planner = _Planner.of(study)
         fixed, wanted, share = xlax.stop_gradient((planner, power, allocation))
 
         def is_enough(n: Array) -> Array:
@@ -233,13 +233,13 @@ def _sample_size(trial: _Trial, power: Array, allocation: Array, alternative: Al
             return planner.power(n, m, alternative, smooth=True)
 
         most = xp.floor(largest_size(power.dtype) / xp.maximum(share, 1))
-        ok = planner.is_valid() & (trial.alpha < power) & (power < 1) & POSITIVE.contains(share)
-        n = crossing_size(is_enough, xp.where(ok, most, 0.0))
+        ok = planner.is_valid() & (study.alpha < power) & (power < 1) & POSITIVE.contains(share)
+        n = bisect_size(is_enough, xp.where(ok, most, 0.0))
         ok &= xp.isfinite(n)
         n = xp.where(ok, n, 1.0)
         dip = xp.where(ok, xp.minimum(fixed.longest_dip(share), most - n), 0.0)
-        stride = xp.maximum(xp.ceil(dip / _LOOKS), 1)
-        n = steady_size(lambda low, _: is_enough(low), n + dip, n, stride, 2 * _LOOKS)
-        return poison(with_slope(n, smooth_power, power), ok)
+        stride = xp.maximum(xp.ceil(dip / _DIP_STEPS), 1)
+        n = size_past_dips(lambda low, _: is_enough(low), n + dip, n, stride, 2 * _DIP_STEPS)
+        return poison(with_implicit_grad(n, smooth_power, power), ok)
 
-    return pytrees.map_members(one, trial, power, allocation)
+    return pytrees.map_members(one, study, power, allocation)

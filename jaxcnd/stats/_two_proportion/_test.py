@@ -19,11 +19,11 @@ from jaxcnd.noise import is_whole
 from jaxcnd.stats._inversion import (
     Design,
     Estimate,
-    Route,
+    TailOptions,
     both_tails,
     for_each_design,
     null_rates,
-    pvalue_from,
+    pvalue_estimate,
 )
 from jaxcnd.stats._shared._arguments import (
     DIFFERENCE,
@@ -105,7 +105,7 @@ def _inversion(
     gamma: Array,
     difference: Array,
     alternative: Alternative,
-    route: Route,
+    options: TailOptions,
 ) -> Estimate:
     n, m = design.n, design.m
     # Counting failures only flips the statistic's sign, and keeps a rate near 1 accurate.
@@ -113,8 +113,10 @@ def _inversion(
     x, y = xp.where(mirrored, n - x, x), xp.where(mirrored, m - y, y)
     difference = xp.where(mirrored, -difference, difference)
     rates = null_rates(design, (x + y) / (n + m), difference)
-    less, greater = both_tails(route, design, rates, x / n - y / m - difference)
-    return pvalue_from(greater.where(mirrored, less), less.where(mirrored, greater), alternative)
+    less, greater = both_tails(options, design, rates, x / n - y / m - difference)
+    return pvalue_estimate(
+        greater.where(mirrored, less), less.where(mirrored, greater), alternative
+    )
 
 
 def _test(
@@ -132,7 +134,7 @@ def _test(
     fn = functools.partial(
         _inversion if method == "inversion" else berger_boos,
         alternative=alternative,
-        route=Route(balanced, relative=method == "inversion"),
+        options=TailOptions(balanced, relative=method == "inversion"),
     )
     possible = DIFFERENCE.contains(difference)
     arguments = noises, x, n, y, m, gamma, xp.where(possible, difference, 0.0)

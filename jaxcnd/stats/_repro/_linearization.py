@@ -26,7 +26,7 @@ _LEAST_UNITS = 256
 """A span is at least this many roundings of its point, or the difference would be theirs."""
 
 
-class Tangent(NamedTuple):
+class Linearization(NamedTuple):
     """``slopes`` has a row for each axis, and ``spans`` is how far they were meant to serve."""
 
     point: Array
@@ -35,8 +35,8 @@ class Tangent(NamedTuple):
     spans: Array
 
     @property
-    def standing(self) -> Array:
-        return self.fit.standing
+    def rank(self) -> Array:
+        return self.fit.rank
 
     @property
     def deviations(self) -> Array:
@@ -83,7 +83,7 @@ class Tangent(NamedTuple):
         return jnp.nan_to_num(special.matmul(rows, self.fit.whitener.T), posinf=0.0, neginf=0.0)
 
 
-def _linearize(model: Model, points: Array, spans: Array) -> Tangent:
+def _linearize(model: Model, points: Array, spans: Array) -> Linearization:
     """Simulate at each row of ``points``, and a little way inward from it along each axis."""
     size = points.shape[1]
     probes = _PROBE_SHARE * jnp.where(2 * points < sum(model.corners), spans, -spans)
@@ -91,14 +91,14 @@ def _linearize(model: Model, points: Array, spans: Array) -> Tangent:
     fits = model.fits(points[:, None] + offsets)
     slopes = (fits.residual[:, 1:] - fits.residual[:, :1]) / probes[..., None]
     slopes = jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-    return Tangent(points, jax.tree.map(lambda x: x[:, 0], fits), slopes, spans)
+    return Linearization(points, jax.tree.map(lambda x: x[:, 0], fits), slopes, spans)
 
 
 def iterate(
     model: Model,
     states: State,
     propose: Callable[[State], tuple[Array, Array]],
-    update: Callable[[State, Tangent], State],
+    update: Callable[[State, Linearization], State],
     unfinished: Callable[[State], Array],
     most_steps: int,
 ) -> State:
@@ -120,5 +120,5 @@ def iterate(
     return xlax.while_loop(goes_on, step, (jnp.int32(0), states))[1]
 
 
-def either(condition: Array, first: Any, second: Any) -> Any:
+def tree_where(condition: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
