@@ -1,6 +1,9 @@
 """Tests, p-values, intervals and power for values that carry canonical noise.
 
 Arguments broadcast. ``alternative`` is "two-sided", "less" or "greater", as in SciPy.
+
+"Awan and Vadhan (2023)" is *Canonical Noise Distributions and Private Hypothesis Tests*, Annals of
+Statistics 51(2).
 """
 
 from jaxcnd.stats import comparators

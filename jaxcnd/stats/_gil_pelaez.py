@@ -1,5 +1,7 @@
 """The cdf of any continuous distribution from its characteristic function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,7 +27,13 @@ _OCTAVES, _SCAN_BLOCKS, _LATTICE_BLOCKS = 40, 64, 4
 
 
 class Inversion(NamedTuple):
-    """A cdf, an estimate of its absolute error, and whether that is within the tolerance."""
+    """A cdf that was computed from a characteristic function.
+
+    Attributes:
+        cdf: The chance of a value of at most ``x``.
+        error: An estimate of the absolute error of ``cdf``.
+        converged: Whether ``error`` is within the tolerance.
+    """
 
     cdf: Array
     error: Array
@@ -35,19 +43,33 @@ class Inversion(NamedTuple):
 def gil_pelaez(
     cf: Callable[..., Array], x: Real, *params: Real, tolerance: float | None = None
 ) -> Inversion:
-    """Return ``F(x) = 1/2 - (1/pi) * integral of Im(exp(-itx) cf(t, *params)) / t`` over ``t > 0``.
+    """Return the cdf of a continuous distribution, from its characteristic function.
 
-    ``cf`` takes a vector ``t`` and scalar ``params``, which broadcast against ``x``. The step is
-    halved and the range doubled until each changes the result by less than ``tolerance``, by
-    default 1e-8 in float64 and 1e-5 in float32.
+    The cdf is ``1/2 - (1/pi) * integral of Im(exp(-itx) cf(t)) / t`` over ``t > 0``. The step is
+    halved and the range doubled until the estimated error is within the tolerance.
 
-    The ``cf`` of a noisy count dies away and revives at each multiple of 2 pi. The range takes in
-    any revival there, or anywhere up to 16,000 over the distribution's width. The error is an
-    estimate, which a later revival can escape.
+    Args:
+        cf: ``cf(t, *params)`` is the characteristic function, for a vector ``t`` and scalar
+            parameters. JAX must be able to trace it.
+        x: Where to evaluate the cdf.
+        *params: The parameters of ``cf``, which broadcast against ``x``.
+        tolerance: The absolute error to aim for. By default 1e-8 in float64 and 1e-5 in float32.
 
-    >>> laplace = lambda t, scale: 1 / (1 + (scale * t) ** 2)
-    >>> print(f"{jaxcnd.stats.gil_pelaez(laplace, -1.0, 2.0).cdf:.4f}")
-    0.3033
+    Returns:
+        An ``Inversion``.
+
+    Guarantee:
+        The error is an estimate, not a bound. The ``cf`` of a noisy count dies away and returns at
+        each multiple of 2 pi. The estimate allows for the first 512 of those, and for any return
+        before ``t`` is 16,000 over the distribution's width, but can miss a later one.
+
+    References:
+        Awan and Vadhan (2023), Lemma 5.6, whose misprint is corrected here.
+
+    Examples:
+        >>> laplace = lambda t, scale: 1 / (1 + (scale * t) ** 2)
+        >>> print(f"{jaxcnd.stats.gil_pelaez(laplace, -1.0, 2.0).cdf:.4f}")
+        0.3033
     """
     if not callable(cf):
         raise TypeError(f"cf must be a function of t, got {describe(cf)}.")
@@ -126,7 +148,7 @@ class _LookAhead(NamedTuple):
     integrals: Array
 
     @classmethod
-    def of(cls, cf: Callable[[Array], Array], width: Array) -> "_LookAhead":
+    def of(cls, cf: Callable[[Array], Array], width: Array) -> _LookAhead:
         spacing, octaves = 1 / width, jnp.arange(_OCTAVES, dtype=width.dtype)[:, None]
 
         def look(block: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:

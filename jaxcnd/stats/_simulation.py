@@ -1,5 +1,7 @@
 """Tests and intervals for any release that can be simulated: Awan and Wang's repro samples."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -30,7 +32,12 @@ _MOST_PARAMETERS, _MOST_REPLICATES = 20, 10**6
 
 
 class SimulationResult(NamedTuple):
-    """The largest p-value that was found in the null, and the parameter that has it."""
+    """The outcome of ``simulation_test``.
+
+    Attributes:
+        pvalue: The largest p-value that was found in the null.
+        theta: The parameters that have it.
+    """
 
     pvalue: Array
     theta: Array
@@ -40,8 +47,11 @@ class SimulationInterval(Node):
     """An interval for each parameter, which all hold together. It unpacks as ``(low, high)``.
 
     Attributes:
-        at_edge: For each parameter, whether an end is the box's own, so that the box set it.
-        empty: Whether every parameter was rejected. The ends are then NaN.
+        low: Each parameter's lower end.
+        high: Each parameter's upper end.
+        at_edge: For each parameter, whether an end is on ``bounds``, so that the data did not set
+            it.
+        empty: Whether every ``theta`` was rejected. The ends are then NaN.
     """
 
     low: Array
@@ -74,21 +84,37 @@ def simulation_test(
     replicates: int = 200,
     depth: Depth | None = None,
 ) -> SimulationResult:
-    """Test whether the parameter behind ``observed`` lies in the box ``bounds = (low, high)``.
+    """Test whether the parameters behind any release that you can simulate lie within ``bounds``.
 
-    ``simulate(key, theta)`` makes data, clamps, adds noise and returns the release. At each theta
-    it runs on ``jax.random.split(key, replicates)``, and ``p(theta)`` is the share of that pool,
-    with ``observed``, that is no deeper than ``observed``. The p-value is the largest in the box.
-    ``depth(release, pool, theta)`` replaces Mahalanobis depth, and must ignore the pool's order.
+    At each ``theta``, ``simulate`` runs on ``jax.random.split(key, replicates)``. Those releases
+    and ``observed`` form a pool, and ``p(theta)`` is the share of the pool whose depth is at most
+    that of ``observed``. The p-value is the largest ``p(theta)`` within ``bounds``.
+
+    Args:
+        key: A JAX random key, chosen once and independently of the release.
+        observed: The values that were released.
+        simulate: ``simulate(key, theta)`` draws data for the parameters ``theta``, clamps them,
+            adds noise and returns the release. JAX must be able to trace it.
+        bounds: The null hypothesis, as ``(low, high)``: two numbers, or vectors of up to 20.
+        replicates: The number of simulations at each ``theta``.
+        depth: ``depth(release, pool, theta)`` is lower for a release that is more unusual in the
+            pool, and must ignore the pool's order. By default, Mahalanobis depth.
+
+    Returns:
+        A ``SimulationResult``.
 
     Guarantee:
-        This is post-processing. It is valid at any sample size if ``key`` is independent of the
-        release and the search finds the largest ``p(theta)``.
+        The p-value is valid at any sample size if the search finds the largest ``p(theta)``, which
+        no search can promise for every simulator. This is post-processing, so it spends no privacy.
 
-    >>> simulate = lambda key, theta: theta + jaxcnd.Tulap(1.0).sample(key)
-    >>> result = jaxcnd.stats.simulation_test(jax.random.key(0), 20.0, simulate, (0, 1))
-    >>> print(f"{result.pvalue:.3f}")
-    0.005
+    References:
+        Awan and Wang, *Simulation-based, Finite-sample Inference for Privatized Data*.
+
+    Examples:
+        >>> simulate = lambda key, theta: theta + jaxcnd.Tulap(1.0).sample(key)
+        >>> result = jaxcnd.stats.simulation_test(jax.random.key(0), 20.0, simulate, (0, 1))
+        >>> print(f"{result.pvalue:.3f}")
+        0.005
     """
     args, method = _checked(key, observed, simulate, bounds, replicates, depth)
     return entry.run(_test, *args, precision="given", method=method)
@@ -104,9 +130,37 @@ def simulation_interval(
     replicates: int = 200,
     depth: Depth | None = None,
 ) -> SimulationInterval:
-    """Return each parameter's range over the thetas in ``bounds`` that are not rejected.
+    """Return confidence intervals for the parameters behind any release that you can simulate.
 
-    The arguments, ``p(theta)`` and the guarantee are those of ``simulation_test``.
+    Args:
+        key: A JAX random key, chosen once and independently of the release.
+        observed: The values that were released.
+        simulate: ``simulate(key, theta)`` draws data for the parameters ``theta``, clamps them,
+            adds noise and returns the release. JAX must be able to trace it.
+        bounds: The region to search, as ``(low, high)``: two numbers, or vectors of up to 20.
+        confidence: The least chance that all the intervals hold.
+        replicates: The number of simulations at each ``theta``.
+        depth: ``depth(release, pool, theta)`` is lower for a release that is more unusual in the
+            pool, and must ignore the pool's order. By default, Mahalanobis depth.
+
+    Returns:
+        A ``SimulationInterval``: each parameter's range over the thetas whose ``p(theta)``, as
+        ``simulation_test`` defines it, is above ``1 - confidence``.
+
+    Guarantee:
+        The intervals hold together with chance at least ``confidence``, at any sample size, if the
+        true parameters are within ``bounds`` and the search finds the furthest such thetas. This is
+        post-processing, so it spends no privacy.
+
+    References:
+        Awan and Wang, *Simulation-based, Finite-sample Inference for Privatized Data*.
+
+    Examples:
+        >>> simulate = lambda key, theta: theta + jax.random.normal(key)
+        >>> args = jax.random.key(0), 3.0, simulate, (-10, 10)
+        >>> low, high = jaxcnd.stats.simulation_interval(*args)  # doctest: +SKIP
+        >>> print(f"{low:.0f} {high:.0f}")  # doctest: +SKIP
+        1 5
     """
     args, method = _checked(key, observed, simulate, bounds, replicates, depth)
     alpha = 1 - LEVEL.check("confidence", confidence)

@@ -1,5 +1,7 @@
 """Plan Kazan, Shi, Groce and Bray's test of tests, which makes any test private."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +23,13 @@ _MOST_PARTS, _CHOICES = 10_000, 96
 
 
 class PartsPlan(NamedTuple):
-    """How many parts to split the data into, each part's level, and the whole test's power."""
+    """How to run a test of tests.
+
+    Attributes:
+        parts: The number of parts to split the records into.
+        level: The level at which to test each part.
+        power: The power of the whole private test.
+    """
 
     parts: Array
     level: Array
@@ -31,16 +39,39 @@ class PartsPlan(NamedTuple):
 def plan_test_of_tests(
     power: Callable[[int, np.ndarray], Real], n: int, noise: CountNoise, alpha: Real = 0.05
 ) -> PartsPlan:
-    """Choose how to make any test private, by counting the parts of the data on which it rejects.
+    """Plan how to make any test private, by counting the parts of the data on which it rejects.
 
-    ``power(size, levels)`` is that test's power on ``size`` records, for a NumPy vector of levels.
-    It may be NaN where a part is too small. Split the ``n`` records at random, test each part at
-    the plan's level, release the number that reject, and use
+    To follow the plan, split the records at random into ``parts`` parts, test each at ``level``,
+    and release the number that reject. Then call
     ``binomial_test(released, parts, level, noise, "greater")``.
+
+    Args:
+        power: ``power(size, levels)`` is the ordinary test's power on ``size`` records, at each of
+            a NumPy vector of levels. It may be NaN where a part is too small.
+        n: The number of records.
+        noise: The noise that will be added to the count. For an integer release, its
+            ``DiscreteCND``.
+        alpha: The private test's level.
+
+    Returns:
+        The ``PartsPlan`` with the most power, from a grid of levels and numbers of parts.
 
     Guarantee:
         Changing one record changes one part, so the count has sensitivity 1. The plan must not
-        depend on the data, and a part whose test fails must count as not rejecting.
+        depend on the data, and a part whose test cannot be computed must count as not rejecting.
+
+    References:
+        Kazan, Shi, Groce and Bray (2023), *The Test of Tests: A Framework for Differentially
+        Private Hypothesis Testing*.
+
+    Examples:
+        A two-sided z-test, of an effect of half a standard deviation:
+
+        >>> from scipy.stats import chi2, ncx2
+        >>> power = lambda size, levels: ncx2.sf(chi2.isf(levels, 1), 1, size / 4)
+        >>> plan = jaxcnd.stats.plan_test_of_tests(power, 100, jaxcnd.Tulap(1.0))  # doctest: +SKIP
+        >>> print(f"{plan.parts:.0f} {plan.level:.2f} {plan.power:.2f}")  # doctest: +SKIP
+        10 0.16 0.72
     """
     check_noise(noise, 1, "greater")
     if not callable(power):

@@ -4,6 +4,8 @@ Each compares the rate behind ``x`` of ``n`` with that behind ``y`` of ``m``, an
 the first is lower. Those that take raw counts say whether they are private.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -44,7 +46,30 @@ __all__ = [
 def z_test(
     x: Real, n: Real, y: Real, m: Real, alternative: Alternative = "two-sided"
 ) -> TestResult:
-    """The classic pooled z-test on raw counts. It is not private."""
+    """Run the classic pooled z-test on raw counts. **It is not private.**
+
+    Args:
+        x: The first group's true count.
+        n: The first group's size.
+        y: The second group's true count.
+        m: The second group's size.
+        alternative: "two-sided", or "less" or "greater" for a first rate below or above the second.
+
+    Returns:
+        A ``TestResult``, whose statistic is ``x / n - y / m``.
+
+    Guarantee:
+        None of privacy. The p-value is a normal approximation, which needs large groups.
+
+    References:
+        Awan and Vadhan (2023), Section 5.3.
+
+    Examples:
+        >>> from jaxcnd.stats import comparators
+        >>> result = comparators.z_test(10, 30, 19, 30)
+        >>> print(f"{result.pvalue:.3f}")
+        0.020
+    """
     one_of("alternative", alternative, ALTERNATIVES)
     return _run(_normal, *_check_raw(x, n, y, m), None, alternative=alternative)
 
@@ -57,7 +82,32 @@ def normal_test(
     noise: Noise,
     alternative: Alternative = "two-sided",
 ) -> TestResult:
-    """The z-test on noisy counts, with the noise's variance added. The paper uses Laplace noise."""
+    """Run the z-test on noisy counts, with the noise's variance added to that of the counts.
+
+    Args:
+        noisy_x: The first group's count, with its noise.
+        n: The first group's size.
+        noisy_y: The second group's count, with its noise.
+        m: The second group's size.
+        noise: The noise of which each count has its own draw. The paper uses Laplace noise.
+        alternative: "two-sided", or "less" or "greater" for a first rate below or above the second.
+
+    Returns:
+        A ``TestResult``, whose statistic is ``noisy_x / n - noisy_y / m``.
+
+    Guarantee:
+        The p-value is a normal approximation, and can be too small. This is post-processing, so it
+        spends no privacy.
+
+    References:
+        Awan and Vadhan (2023), Appendix E in the supplement.
+
+    Examples:
+        >>> from jaxcnd.stats import comparators
+        >>> result = comparators.normal_test(10.3, 30, 19.7, 30, jaxcnd.LaplaceNoise(1.0))
+        >>> print(f"{result.pvalue:.3f}")
+        0.031
+    """
     check_test(noise, alternative)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
@@ -67,7 +117,33 @@ def normal_test(
 def nonprivate_umpu_test(
     key: Array, x: Real, n: Real, y: Real, m: Real, alternative: Alternative = "two-sided"
 ) -> TestResult:
-    """Fisher's exact test with ties broken at random, which is UMP unbiased. It is not private."""
+    """Run Fisher's exact test, with ties broken at random. **It is not private.**
+
+    Args:
+        key: A JAX random key, for breaking ties.
+        x: The first group's true count.
+        n: The first group's size.
+        y: The second group's true count.
+        m: The second group's size.
+        alternative: "two-sided", or "less" or "greater" for a first rate below or above the second.
+
+    Returns:
+        A ``TestResult``, whose statistic is ``x / n - y / m`` with the tie-breaking noise.
+
+    Guarantee:
+        None of privacy. The p-value is exact, and each one-sided test is uniformly most powerful
+        among unbiased tests.
+
+    References:
+        Awan and Vadhan (2023), Appendix C in the supplement.
+
+    Examples:
+        >>> from jaxcnd.stats import comparators
+        >>> key = jax.random.key(0)
+        >>> result = comparators.nonprivate_umpu_test(key, 10, 30, 19, 30)  # doctest: +SKIP
+        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        0.023
+    """
     one_of("alternative", alternative, ALTERNATIVES)
     args, key = (*_check_raw(x, n, y, m), Tulap(np.inf)), prng_key(key)
     return _run(_conditional, *args, key=key, alternative=alternative, kind="nonprivate")
@@ -82,10 +158,33 @@ def semiprivate_test(
     noise: Noise,
     alternative: Alternative = "two-sided",
 ) -> TestResult:
-    """The semi-private UMP unbiased test. **It is not differentially private.**
+    """Run the test that adds noise to ``y - x`` but uses ``x + y`` exactly. **It is not private.**
 
-    It adds noise to ``y - x`` but uses ``x + y`` exactly. Its one-sided power bounds that of every
-    unbiased f-DP test from above, which is its only purpose.
+    Args:
+        key: A JAX random key, for the noise.
+        x: The first group's true count.
+        n: The first group's size.
+        y: The second group's true count.
+        m: The second group's size.
+        noise: A canonical noise for the guarantee ``f``.
+        alternative: "two-sided", or "less" or "greater" for a first rate below or above the second.
+
+    Returns:
+        A ``TestResult``, whose statistic is a noisy estimate of the first rate minus the second.
+
+    Guarantee:
+        It is not differentially private. Its one-sided power is an upper bound on that of every
+        unbiased f-DP test, which is its only purpose.
+
+    References:
+        Awan and Vadhan (2023), Theorem 5.2 and Corollary 5.3.
+
+    Examples:
+        >>> from jaxcnd.stats import comparators
+        >>> key, noise = jax.random.key(0), jaxcnd.GaussianNoise(1.0)
+        >>> result = comparators.semiprivate_test(key, 10, 30, 19, 30, noise)  # doctest: +SKIP
+        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        0.024
     """
     check_test(noise, alternative)
     args, key = (*_check_raw(x, n, y, m), noise), prng_key(key)
@@ -101,10 +200,33 @@ def plugin_test(
     noise: Noise,
     alternative: Alternative = "two-sided",
 ) -> TestResult:
-    """The semi-private test with a noisy ``x + y``, rounded and clamped, in place of the exact one.
+    """Run ``semiprivate_test`` with a noisy ``x + y``, rounded and clamped, for the exact one.
+
+    Args:
+        key: A JAX random key, for the noise.
+        x: The first group's true count.
+        n: The first group's size.
+        y: The second group's true count.
+        m: The second group's size.
+        noise: The noise to add to each of ``y - x`` and ``x + y``.
+        alternative: "two-sided", or "less" or "greater" for a first rate below or above the second.
+
+    Returns:
+        A ``TestResult``, whose statistic is a noisy estimate of the first rate minus the second.
 
     Guarantee:
-        Two releases with ``noise``, so ``Tulap(epsilon / 2)`` makes it epsilon-DP.
+        It makes two releases with ``noise``, so ``Tulap(epsilon / 2)`` makes it epsilon-DP. The
+        p-value is approximate.
+
+    References:
+        Awan and Vadhan (2023), Appendix E in the supplement.
+
+    Examples:
+        >>> from jaxcnd.stats import comparators
+        >>> key, noise = jax.random.key(0), jaxcnd.GaussianNoise(1.0)
+        >>> result = comparators.plugin_test(key, 10, 30, 19, 30, noise)  # doctest: +SKIP
+        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        0.024
     """
     check_test(noise, alternative)
     args, key = (*_check_raw(x, n, y, m), noise), prng_key(key)
@@ -122,11 +244,38 @@ def bootstrap_test(
     *,
     replicates: int = 999,
 ) -> TestResult:
-    """A reconstruction of the one-step bootstrap, which the paper cites but does not spell out.
+    """Run a one-step bootstrap on noisy counts.
 
-    It simulates the noisy counts at the pooled estimate ``t``, and again with the same random
-    numbers at ``2 t`` minus the first simulation's estimate, clamped to [0, 1]. The p-value is the
-    rank of ``noisy_y`` among the second simulations.
+    The paper cites this method without giving it, so this is a reconstruction. It simulates the
+    noisy counts at the pooled estimate ``t``, and again with the same random numbers at ``2 t``
+    minus the first simulation's estimate, clamped to [0, 1]. The p-value is the rank of ``noisy_y``
+    among the second simulations.
+
+    Args:
+        key: A JAX random key, for the simulations.
+        noisy_x: The first group's count, with its noise.
+        n: The first group's size.
+        noisy_y: The second group's count, with its noise.
+        m: The second group's size.
+        noise: The noise of which each count has its own draw.
+        alternative: "two-sided", or "less" or "greater" for a first rate below or above the second.
+        replicates: The number of simulations.
+
+    Returns:
+        A ``TestResult``, whose statistic is ``noisy_x / n - noisy_y / m``.
+
+    Guarantee:
+        The p-value is approximate. This is post-processing, so it spends no privacy.
+
+    References:
+        Awan and Vadhan (2023), Section 5.3.
+
+    Examples:
+        >>> from jaxcnd.stats import comparators
+        >>> key, noise = jax.random.key(0), jaxcnd.GaussianNoise(1.0)
+        >>> result = comparators.bootstrap_test(key, 10.3, 30, 19.7, 30, noise)  # doctest: +SKIP
+        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        0.012
     """
     check_test(noise, alternative)
     replicates = static_count("replicates", replicates, most=10**7)

@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -52,23 +54,34 @@ def binomial_interval(
     method: Method = "distance",
     sensitivity: Real = 1,
 ) -> tuple[Array, Array]:
-    """Return the lowest and highest rates that ``binomial_test`` does not reject.
-
-    The one-sided bounds are uniformly most accurate. If noise has carried the count so far
-    outside [0, n] that every rate is rejected, both ends are the nearer of 0 and 1.
+    """Return a confidence interval for the rate behind one noisy count.
 
     Args:
         noisy_count: The count, with its noise.
         n: The number of trials.
-        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        noise: The noise that was added to the count. For an integer release, its ``DiscreteCND``.
         confidence: The least chance that the interval holds the true rate.
         alternative: "two-sided", or "less" for an upper bound, or "greater" for a lower one.
-        method: That of ``binomial_test``.
-        sensitivity: What the noise is multiplied by.
+        method: "distance" or "unbiased", as in ``binomial_test``.
+        sensitivity: The factor by which the noise was multiplied, as in ``release``.
 
-    >>> low, high = jaxcnd.stats.binomial_interval(18.4, 30, jaxcnd.Tulap(1.0))
-    >>> print(f"{low:.4f} {high:.4f}")
-    0.4158 0.7855
+    Returns:
+        ``(low, high)``, the lowest and highest rates that ``binomial_test`` does not reject. If
+        noise has carried the count so far outside [0, n] that every rate is rejected, both ends are
+        the nearer of 0 and 1.
+
+    Guarantee:
+        The coverage is at least ``confidence`` at every rate and every fixed ``n``. Where the
+        one-sided tests are uniformly most powerful, the one-sided bounds are uniformly most
+        accurate. This is post-processing, so it spends no privacy.
+
+    References:
+        Awan and Vadhan (2023), Remark 4.10.
+
+    Examples:
+        >>> low, high = jaxcnd.stats.binomial_interval(18.4, 30, jaxcnd.Tulap(1.0))
+        >>> print(f"{low:.4f} {high:.4f}")
+        0.4158 0.7855
     """
     noise = check_noise(noise, sensitivity, alternative)
     check_method(method, noise)

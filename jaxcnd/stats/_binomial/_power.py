@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 import numpy as np
 from jax import Array
 
@@ -38,19 +40,31 @@ def binomial_power(
     *,
     sensitivity: Real = 1,
 ) -> Array:
-    """Return the exact chance that ``binomial_test`` rejects ``p`` when the rate is ``true_p``.
+    """Return the chance that ``binomial_test`` rejects ``p`` when the rate is ``true_p``.
 
     Args:
         n: The number of trials.
-        p: The rate under the null.
+        p: The rate under the null hypothesis.
         true_p: The true rate.
-        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
+        noise: The noise that will be added to the count. For an integer release, its
+            ``DiscreteCND``.
         alpha: The test's level.
-        alternative: "two-sided", or "less" or "greater" for the true rate.
-        sensitivity: What the noise is multiplied by.
+        alternative: "two-sided", or "less" or "greater" for a true rate below or above ``p``.
+        sensitivity: The factor by which the noise will be multiplied, as in ``release``.
 
-    >>> print(f"{jaxcnd.stats.binomial_power(100, 0.5, 0.5, jaxcnd.Tulap(1.0)):.4f}")
-    0.0500
+    Returns:
+        The power of the test with ``method="distance"``.
+
+    Guarantee:
+        It is summed over the counts, with no simulation or normal approximation. No data are read,
+        so no privacy is spent.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.8, for the test.
+
+    Examples:
+        >>> print(f"{jaxcnd.stats.binomial_power(100, 0.5, 0.65, jaxcnd.Tulap(1.0)):.4f}")
+        0.8340
     """
     noise = check_noise(noise, sensitivity, alternative)
     n = no_grad_if_whole(noise, check_size("n", n))

@@ -6,6 +6,8 @@ So a search finds a size above every dip, and a walk comes down from there to th
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 
@@ -51,24 +53,34 @@ def binomial_sample_size(
 ) -> Array:
     """Return the least ``n`` from which on ``binomial_test`` has the power at every size.
 
+    Power can dip as ``n`` grows, so some smaller sizes may have it too.
+
     Args:
-        p: The rate under the null.
+        p: The rate under the null hypothesis.
         true_p: The true rate.
-        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
-        power: The least chance of rejecting, by ``binomial_power``.
+        noise: The noise that will be added to the count. For an integer release, its
+            ``DiscreteCND``.
+        power: The least chance of rejecting.
         alpha: The test's level.
-        alternative: "two-sided", or "less" or "greater" for the true rate.
-        sensitivity: What the noise is multiplied by.
+        alternative: "two-sided", or "less" or "greater" for a true rate below or above ``p``.
+        sensitivity: The factor by which the noise will be multiplied, as in ``release``.
 
     Returns:
-        A whole float, with the derivative of the smooth curve through such sizes. One that float32
-        cannot hold is NumPy float64. Power can dip as ``n`` grows, so some smaller sizes may have
-        it too. Where the count's standard deviation is in the hundreds and the noise is whole or
-        nearly so, the result may be up to 0.3% above the least.
+        A whole number as a float, or as NumPy float64 if float32 cannot hold it. Its derivative is
+        that of a smooth curve through such sizes.
 
-    >>> noise = jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0))
-    >>> print(jaxcnd.stats.binomial_sample_size(0.02, 0.08, noise, alternative="greater"))
-    115.0
+    Guarantee:
+        The power is that of ``binomial_power``. Where the count's standard deviation is in the
+        hundreds and the noise is integer or nearly so, the result may be up to 0.3% above the
+        least. No data are read, so no privacy is spent.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.8, for the test.
+
+    Examples:
+        >>> noise = jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0))
+        >>> print(jaxcnd.stats.binomial_sample_size(0.02, 0.08, noise, alternative="greater"))
+        115.0
     """
     noise = check_noise(noise, sensitivity, alternative)
     p, true_p, sign, rate_eps = check_rates(p, true_p)

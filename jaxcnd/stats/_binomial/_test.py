@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 from typing import Any, Literal, get_args
 
 from jax import Array
@@ -45,21 +47,33 @@ def binomial_test(
 ) -> TestResult:
     """Test whether the rate behind ``noisy_count = Binomial(n, rate) + noise`` is ``p``.
 
-    The p-value is exact. The one-sided tests are uniformly most powerful among all f-DP tests.
-    The two-sided p-value is ``P(|Z - np| >= |z - np|)``; ``method="unbiased"`` shifts the two
-    cuts so that no alternative is rejected less often than the null.
-
     Args:
         noisy_count: The count, with its noise.
         n: The number of trials.
-        p: The rate under the null.
-        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
-        alternative: "two-sided", or "less" or "greater" for the true rate.
-        method: "distance" or "unbiased", for a two-sided test.
-        sensitivity: What the noise is multiplied by.
+        p: The rate under the null hypothesis.
+        noise: The noise that was added to the count. For an integer release, its ``DiscreteCND``.
+        alternative: "two-sided", or "less" or "greater" for a true rate below or above ``p``.
+        method: For a two-sided test. "distance" gives ``P(|Z - np| >= |z - np|)``, for the observed
+            count ``z`` and a noisy count ``Z`` under the null. "unbiased" moves the two critical
+            values so that no other rate is rejected less often than ``p``, and needs continuous
+            noise.
+        sensitivity: The factor by which the noise was multiplied, as in ``release``.
 
-    >>> print(f"{jaxcnd.stats.binomial_test(18.4, 30, 0.5, jaxcnd.Tulap(1.0)).pvalue:.4f}")
-    0.2635
+    Returns:
+        A ``TestResult``, whose statistic is ``noisy_count / n``.
+
+    Guarantee:
+        The p-value is exact, for an ``n`` that is public and fixed in advance. If ``noise`` is a
+        continuous canonical noise for ``f`` and ``sensitivity`` is 1, each one-sided test is
+        uniformly most powerful among all f-DP tests. This is post-processing, so it spends no
+        privacy.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.8 and Remark 4.10.
+
+    Examples:
+        >>> print(f"{jaxcnd.stats.binomial_test(18.4, 30, 0.5, jaxcnd.Tulap(1.0)).pvalue:.4f}")
+        0.2635
     """
     noise = check_noise(noise, sensitivity, alternative)
     check_method(method, noise)

@@ -1,5 +1,7 @@
 """The uniformly most powerful unbiased private test of one proportion."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +21,13 @@ _LARGEST_SIZE = 10**6
 
 
 class UnbiasedRule(NamedTuple):
-    """``phi[x] = F(|x - k| - s)`` is the chance of rejecting at the true count ``x``."""
+    """The test function ``phi[x] = F(|x - k| - s)``, where ``F`` is the cdf of the noise.
+
+    Attributes:
+        phi: The chance of rejecting at each true count from 0 to ``n``, on a last axis.
+        k: The centre, at which rejecting is least likely.
+        s: The distance from ``k`` at which that chance is one half.
+    """
 
     phi: Array
     k: Array
@@ -30,11 +38,29 @@ def binomial_umpu(n: int, p: Real, noise: Noise, alpha: Real = 0.05) -> Unbiased
     """Return the uniformly most powerful unbiased f-DP test of ``p`` against any other rate.
 
     It is not a function of the noisy count: it needs a release of its own, for this ``p`` and
-    ``alpha``. ``free_statistic`` makes that release and ``free_pvalue`` gives its p-value. From
-    a noisy count, use ``method="unbiased"`` in ``binomial_test`` and ``binomial_interval``.
+    ``alpha``. ``free_statistic`` makes that release and ``free_pvalue`` gives its p-value. From a
+    noisy count, use ``method="unbiased"`` in ``binomial_test`` and ``binomial_interval``.
 
-    >>> print(f"{jaxcnd.stats.binomial_umpu(8, 0.3, jaxcnd.Tulap(1.0)).phi[0]:.4f}")
-    0.1725
+    Args:
+        n: The number of trials, a concrete integer of at most a million.
+        p: The rate under the null hypothesis.
+        noise: A canonical noise for the guarantee ``f``.
+        alpha: The test's level.
+
+    Returns:
+        An ``UnbiasedRule``.
+
+    Guarantee:
+        Rejecting with chance ``phi[x]`` at the true count ``x`` is f-DP and has size ``alpha``.
+        Among f-DP tests of that level that reject every other rate with chance at least ``alpha``,
+        none has more power at any rate.
+
+    References:
+        Awan and Vadhan (2023), Corollary 4.3 and Remark 4.10.
+
+    Examples:
+        >>> print(f"{jaxcnd.stats.binomial_umpu(8, 0.3, jaxcnd.Tulap(1.0)).phi[0]:.4f}")
+        0.1725
     """
     require_noise(noise)
     n = static_count("n", n, most=_LARGEST_SIZE)

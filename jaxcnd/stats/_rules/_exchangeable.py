@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -42,22 +44,35 @@ def exchangeable_test(
     *,
     sensitivity: Real = 1,
 ) -> TestResult:
-    """Test whether the count behind ``noisy_count`` follows ``null_pmf``, given over 0..n.
+    """Test whether the true count behind ``noisy_count`` follows ``null_pmf``.
 
-    The p-value is exact. A one-sided test is the most powerful f-DP test against every
-    alternative whose likelihood ratio is monotone in that direction. The two-sided test uses the
-    distance from the null mean.
+    The count is the sum of n exchangeable bits, one for each person, as in sampling without
+    replacement. The two-sided test rejects when the count is far from its mean under the null.
 
     Args:
         noisy_count: The count, with its noise.
-        null_pmf: The chance of each true count under the null, on a last axis.
-        noise: The noise on the count, or for a whole release its ``DiscreteCND``.
-        alternative: "two-sided", or "less" or "greater" for the count.
-        sensitivity: What the noise is multiplied by.
+        null_pmf: The chance of each true count from 0 to n under the null, on a last axis.
+        noise: The noise that was added to the count. For an integer release, its ``DiscreteCND``.
+        alternative: "two-sided", or "less" or "greater" for counts lower or higher than under the
+            null.
+        sensitivity: The factor by which the noise was multiplied, as in ``release``.
 
-    >>> result = jaxcnd.stats.exchangeable_test(1.0, [0.25, 0.5, 0.25], jaxcnd.Tulap(1), "greater")
-    >>> print(f"{result.pvalue:.2f}")
-    0.50
+    Returns:
+        A ``TestResult``, whose statistic is ``noisy_count``.
+
+    Guarantee:
+        The p-value is exact. If ``noise`` is a continuous canonical noise for ``f`` and
+        ``sensitivity`` is 1, a one-sided test is the most powerful f-DP test against every
+        exchangeable alternative whose likelihood ratio is monotone in that direction. This is
+        post-processing, so it spends no privacy.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.8.
+
+    Examples:
+        >>> null, noise = [0.25, 0.5, 0.25], jaxcnd.Tulap(1.0)
+        >>> print(f"{jaxcnd.stats.exchangeable_test(3.2, null, noise, 'greater').pvalue:.4f}")
+        0.0701
     """
     noise = check_noise(noise, sensitivity, alternative)
     null = _Pmf(PMF.check("null_pmf", null_pmf))
@@ -82,7 +97,33 @@ def exchangeable_rule(
     *,
     sensitivity: Real = 1,
 ) -> Array:
-    """Return the chance that ``exchangeable_test`` rejects at each true count, on a last axis."""
+    """Return the test function of ``exchangeable_test``.
+
+    Args:
+        null_pmf: The chance of each true count from 0 to n under the null, on a last axis.
+        noise: The noise that will be added to the count. For an integer release, its
+            ``DiscreteCND``.
+        alpha: The test's level.
+        alternative: "two-sided", or "less" or "greater" for counts lower or higher than under the
+            null.
+        sensitivity: The factor by which the noise will be multiplied, as in ``release``.
+
+    Returns:
+        The chance of rejecting at each true count from 0 to n, on a last axis.
+
+    Guarantee:
+        Its mean under ``null_pmf`` is ``alpha``, or with integer noise at most ``alpha``. It is as
+        private as the noisy count, and optimal where ``exchangeable_test`` is.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.8.
+
+    Examples:
+        >>> null, noise = [0.25, 0.5, 0.25], jaxcnd.Tulap(1.0)
+        >>> rule = jaxcnd.stats.exchangeable_rule(null, noise, 0.05, "greater")
+        >>> print(*(f"{chance:.3f}" for chance in rule.tolist()))
+        0.014 0.039 0.107
+    """
     noise = check_noise(noise, sensitivity, alternative)
     null = _Pmf(PMF.check("null_pmf", null_pmf))
     args = null, noise, LEVEL.check("alpha", alpha)
@@ -104,7 +145,33 @@ def exchangeable_power(
     *,
     sensitivity: Real = 1,
 ) -> Array:
-    """Return the exact chance that ``exchangeable_test`` rejects when ``true_pmf`` holds."""
+    """Return the chance that ``exchangeable_test`` rejects when the count follows ``true_pmf``.
+
+    Args:
+        null_pmf: The chance of each true count from 0 to n under the null, on a last axis.
+        true_pmf: The true chance of each count, on a last axis of the same length.
+        noise: The noise that will be added to the count. For an integer release, its
+            ``DiscreteCND``.
+        alpha: The test's level.
+        alternative: "two-sided", or "less" or "greater" for counts lower or higher than under the
+            null.
+        sensitivity: The factor by which the noise will be multiplied, as in ``release``.
+
+    Returns:
+        The mean of ``exchangeable_rule`` under ``true_pmf``.
+
+    Guarantee:
+        It is summed over the counts, with no simulation or normal approximation. No data are read,
+        so no privacy is spent.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.8, for the test.
+
+    Examples:
+        >>> null, truth, noise = [0.25, 0.5, 0.25], [0.01, 0.18, 0.81], jaxcnd.Tulap(1.0)
+        >>> print(f"{jaxcnd.stats.exchangeable_power(null, truth, noise, 0.05, 'greater'):.3f}")
+        0.094
+    """
     rule = exchangeable_rule(null_pmf, noise, alpha, alternative, sensitivity=sensitivity)
     true_pmf = PMF.check("true_pmf", true_pmf)
     if np.shape(true_pmf)[-1] != rule.shape[-1]:
@@ -139,7 +206,7 @@ class _NoisySum(NamedTuple):
     mean_rounding: Array
 
     @classmethod
-    def of(cls, tail: Tail, null: _Pmf) -> "_NoisySum":
+    def of(cls, tail: Tail, null: _Pmf) -> _NoisySum:
         counts = xp.arange(null.pmf.size, dtype=null.pmf.dtype)
         rough = xp.sum(counts * null.pmf)
         # Measured from nearby, the mean takes the pmf's error times its spread, not its size.

@@ -1,5 +1,7 @@
 """The p-value that comes free with any private test function ``phi``."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,11 +17,28 @@ from jaxcnd.stats._shared._thresholds import BATCH
 
 
 def free_statistic(key: Array, phi_x: Real, noise: Noise) -> Array:
-    """Return ``T = F^-1(phi(x)) + N``, given the test function's value at the data.
+    """Release a statistic that carries a private test's decision, and gives it a p-value.
+
+    Args:
+        key: A JAX random key, which must stay secret.
+        phi_x: The test function's value at the data: its chance of rejecting them.
+        noise: A canonical noise for the guarantee ``f``.
+
+    Returns:
+        ``T = F^-1(phi_x) + N``, where ``N`` is a draw of ``noise`` and ``F`` is its cdf. Reject if
+        ``T >= 0``, or pass it to ``free_pvalue``.
 
     Guarantee:
-        ``T`` is f-DP if ``phi`` is, and ``T >= 0`` has chance ``phi(x)``, so it carries the
-        decision at no further cost. The noise comes from a JAX key, as in ``privatize``.
+        If the test function is f-DP, so is ``T``, and ``T >= 0`` has chance ``phi_x``. As in
+        ``privatize``, the key and the low bits of the result are not protected.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.5, parts 1 and 2.
+
+    Examples:
+        >>> noise = jaxcnd.GaussianNoise(1.0)
+        >>> print(f"{jaxcnd.stats.free_statistic(jax.random.key(0), 0.9, noise):.2f}")
+        1.35
     """
     require_noise(noise)
     centre = noise.quantile(PROBABILITY.check("phi_x", phi_x))
@@ -28,10 +47,31 @@ def free_statistic(key: Array, phi_x: Real, noise: Noise) -> Array:
 
 
 def free_pvalue(statistic: Real, phi: Real, null_pmf: Real, noise: Noise) -> Array:
-    """Return the p-value of ``free_statistic``'s result, for the whole test function ``phi``.
+    """Return the p-value of a statistic from ``free_statistic``.
 
-    ``null_pmf`` has the shape of ``phi``. Leading axes list the members of a composite null, over
-    which the p-value is the largest.
+    Args:
+        statistic: The result of ``free_statistic``.
+        phi: The test function: the chance of rejecting at each point of a finite sample space.
+        null_pmf: The chance of each point under the null, in the shape of ``phi``. Leading axes
+            list the members of a composite null.
+        noise: The noise that was given to ``free_statistic``.
+
+    Returns:
+        The chance under the null of a statistic at least this large. For a composite null, the
+        largest such chance.
+
+    Guarantee:
+        The p-value is valid. For a simple null under which ``phi`` has size alpha, rejecting when
+        it is at most alpha has the power of ``phi``. This is post-processing, so it spends no
+        privacy.
+
+    References:
+        Awan and Vadhan (2023), Theorem 4.5, parts 3 and 4.
+
+    Examples:
+        >>> phi, null, noise = [0.02, 0.04, 0.1], [0.25, 0.5, 0.25], jaxcnd.GaussianNoise(1.0)
+        >>> print(f"{jaxcnd.stats.free_pvalue(0.0, phi, null, noise):.2f}")
+        0.05
     """
     require_noise(noise)
     phi = PROBABILITY.check("phi", phi)

@@ -1,5 +1,7 @@
 """Whether a test function, the chance of rejecting at each point of a finite space, is f-DP."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp
@@ -36,13 +38,28 @@ def adjacent_pairs(shape: Shape, neighbours: Real | None) -> tuple[np.ndarray, n
 def is_private(
     phi: Real, f: Tradeoff, *, neighbours: Real | None = None, tolerance: float | None = None
 ) -> Array:
-    """Return whether ``phi(x) <= 1 - f(phi(x'))`` for all neighbours, which makes ``phi`` f-DP.
+    """Return whether rejecting with the chances ``phi`` satisfies the guarantee ``f``.
 
-    Points are neighbours if they differ by one along one axis of ``phi``, unless ``neighbours``
-    lists pairs of flat indices. ``tolerance`` is 1e-9 in float64 and 1e-5 in float32.
+    Args:
+        phi: The test function: the chance of rejecting at each point of a finite sample space.
+        f: The guarantee.
+        neighbours: Pairs of flat indices into ``phi``, for the points that differ in one person. By
+            default, the points that are one apart along one axis.
+        tolerance: The slack for rounding. By default 1e-9 in float64 and 1e-5 in float32.
 
-    >>> print(jaxcnd.stats.is_private([0.1, 0.2, 0.4], jaxcnd.ApproxDP(0.7)))
-    True
+    Returns:
+        A boolean array, with an element for each curve in ``f``.
+
+    Guarantee:
+        It checks ``phi(x) <= 1 - f(phi(x')) + tolerance`` for all neighbours, in both orders.
+        Without the tolerance, that holds exactly when the test is f-DP.
+
+    References:
+        Awan and Vadhan (2023), Lemma 4.1.
+
+    Examples:
+        >>> print(jaxcnd.stats.is_private([0.1, 0.2, 0.4], jaxcnd.ApproxDP(0.7)))
+        True
     """
     require_tradeoff("f", f)
     phi = jnp.asarray(PROBABILITY.check("phi", phi))

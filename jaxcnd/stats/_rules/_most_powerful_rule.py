@@ -1,5 +1,7 @@
 """The most powerful private test on a small sample space, as a convex program."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,11 +33,33 @@ def most_powerful_rule(
 ) -> np.ndarray:
     """Return the f-DP test function of level ``alpha`` with the most power under ``true_pmf``.
 
-    ``null_pmf`` has the shape of ``true_pmf``, with leading axes for a composite null. With
-    ``exact_size`` the rejection rate equals ``alpha`` under each null, as an unbiased test's does
-    on the boundary. Neighbours are as in ``is_private``, which the result passes.
+    It solves linear programs with SciPy's HiGHS, adding tangents of ``f`` as constraints until the
+    solution is private. So its arguments cannot be traced.
 
-    This runs on the host with SciPy's HiGHS, adding tangents of ``f`` as cutting planes.
+    Args:
+        null_pmf: The chance of each point under the null, in the shape of ``true_pmf``. Leading
+            axes list the members of a composite null.
+        true_pmf: The chance of each point under the alternative, for at most 10,000 points.
+        f: The guarantee, a single curve.
+        alpha: The test's level.
+        exact_size: Whether the chance of rejecting must equal ``alpha`` under each null, as an
+            unbiased test's does on the boundary of the null.
+        neighbours: The points that differ in one person, as in ``is_private``.
+
+    Returns:
+        A NumPy array in the shape of ``true_pmf``: the chance of rejecting at each point.
+
+    Guarantee:
+        The result passes ``is_private``, and is optimal up to the solver's tolerance. No data are
+        read, so no privacy is spent.
+
+    References:
+        Awan and Vadhan (2023), Proposition B.1 in the supplement.
+
+    Examples:
+        >>> null, truth = [0.25, 0.5, 0.25], [0.01, 0.18, 0.81]
+        >>> print(jaxcnd.stats.most_powerful_rule(null, truth, jaxcnd.ApproxDP(1.0)).round(3))
+        [0.014 0.039 0.107]
     """
     from scipy import optimize, sparse
 

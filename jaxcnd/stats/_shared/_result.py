@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 from jax import Array
@@ -22,7 +24,7 @@ class TestResult(NamedTuple):
         statistic: The estimate that was tested, such as the noisy proportion.
         pvalue: The p-value.
         error: A bound on the numerical error of ``pvalue``.
-        converged: Whether that is within the documented tolerance.
+        converged: Whether ``error`` is within the tolerance in docs/accuracy.md.
     """
 
     statistic: Array

@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Literal, NamedTuple, get_args
 
@@ -55,30 +57,41 @@ def two_proportion_interval(
     measure: Measure = "difference",
     sensitivity: Real = 1,
 ) -> tuple[Array, Array]:
-    """Return an interval for the first rate minus the second, or for the first over the second.
+    """Return a confidence interval for the difference or the ratio of two rates.
 
-    It inverts the "inversion" test, with the two rates estimated under each value of the measure,
-    so its coverage is likewise approximate. It also leaves out values that no two plausible rates
-    have, which that test can miss when one group is tiny and the other large.
+    It inverts the "inversion" method of ``two_proportion_test``, with the two rates estimated under
+    each candidate value. It also leaves out values that the two counts, each taken alone, rule out.
+    The test can miss those when one group is tiny and the other large.
 
     Args:
         noisy_x: The first group's count, with its noise.
         n: The first group's size.
         noisy_y: The second group's count, with its noise.
         m: The second group's size.
-        noise: The noise on each count, or a pair with one for each.
-        confidence: The chance that the interval holds the true value.
+        noise: The noise of which each count has its own draw, or a pair with one for each group.
+            For an integer release, its ``DiscreteCND``.
+        confidence: The intended chance that the interval holds the true value.
         alternative: "two-sided", or "less" for an upper bound, or "greater" for a lower one.
-        measure: "difference" or "ratio".
-        sensitivity: What the noise is multiplied by.
+        measure: "difference" for the first rate minus the second, or "ratio" for the first over the
+            second.
+        sensitivity: The factor by which the noise was multiplied, as in ``release``.
 
     Returns:
-        The two ends. A ratio's upper end is infinite if noise alone could explain the second count.
+        ``(low, high)``. A ratio's upper end is infinite if noise alone could explain the second
+        count.
 
-    >>> counts = 8, 18_198, 162, 18_325
-    >>> ends = jaxcnd.stats.two_proportion_interval(*counts, jaxcnd.Tulap(1.0), measure="ratio")
-    >>> print(f"{ends[0]:.3f} {ends[1]:.3f}")
-    0.020 0.100
+    Guarantee:
+        The coverage is approximate, and is lowest for tiny groups or rare events with little noise.
+        docs/inference.md has measured figures. This is post-processing, so it spends no privacy.
+
+    References:
+        Awan and Vadhan (2023), Section 5.2, for the test.
+
+    Examples:
+        >>> counts, noise = (8, 18_198, 162, 18_325), jaxcnd.Tulap(1.0)
+        >>> low, high = jaxcnd.stats.two_proportion_interval(*counts, noise, measure="ratio")
+        >>> print(f"{low:.3f} {high:.3f}")
+        0.020 0.100
     """
     noises = check_group_noise(noise, sensitivity, alternative)
     one_of("measure", measure, get_args(Measure))

@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Any, NamedTuple
 
@@ -53,22 +55,35 @@ def two_proportion_power(
     difference: Real = 0.0,
     sensitivity: Real = 1,
 ) -> Array:
-    """Return the chance that ``two_proportion_test`` rejects at these rates, to within 0.003.
+    """Return the chance that ``two_proportion_test`` rejects at these true rates.
 
     Args:
         n: The first group's size.
         rate_x: The first group's true rate.
         m: The second group's size.
         rate_y: The second group's true rate.
-        noise: The noise on each count, or a pair with one for each.
-        alpha: The test's level.
-        alternative: "two-sided", or "less" or "greater" for the first rate.
-        difference: The first rate minus the second, under the null.
-        sensitivity: What the noise is multiplied by.
+        noise: The noise of which each count has its own draw, or a pair with one for each group.
+            For an integer release, its ``DiscreteCND``.
+        alpha: The test's level, at least 1e-10.
+        alternative: "two-sided", or "less" or "greater" for a true difference below or above
+            ``difference``.
+        difference: The first rate minus the second, under the null hypothesis.
+        sensitivity: The factor by which the noise will be multiplied, as in ``release``.
 
-    >>> noise = jaxcnd.Tulap(0.1)
-    >>> print(f"{jaxcnd.stats.two_proportion_power(400, 0.5, 400, 0.6, noise, 0.05, 'less'):.2f}")
-    0.50
+    Returns:
+        The power of the test with ``method="inversion"``.
+
+    Guarantee:
+        It is a numerical integral, accurate to 0.003. No data are read, so no privacy is spent.
+
+    References:
+        Awan and Vadhan (2023), Section 5.2, for the test.
+
+    Examples:
+        >>> noise = jaxcnd.Tulap(0.1)
+        >>> power = jaxcnd.stats.two_proportion_power(400, 0.5, 400, 0.6, noise, 0.05, "less")
+        >>> print(f"{power:.2f}")
+        0.50
     """
     noises = check_group_noise(noise, sensitivity, alternative)
     study = _Study(rate_x, rate_y, noises, alpha, difference)
@@ -98,25 +113,36 @@ def two_proportion_sample_size(
     difference: Real = 0.0,
     sensitivity: Real = 1,
 ) -> Array:
-    """Return the first group's size ``n``, from which on every size has the power.
+    """Return the first group's size ``n``, from which on ``two_proportion_test`` has the power.
 
     Args:
         rate_x: The first group's true rate.
         rate_y: The second group's true rate.
-        noise: The noise on each count, or a pair with one for each.
-        power: The least chance of rejecting, by ``two_proportion_power``.
-        alpha: The test's level.
-        alternative: "two-sided", or "less" or "greater" for the first rate.
+        noise: The noise of which each count has its own draw, or a pair with one for each group.
+            For an integer release, its ``DiscreteCND``.
+        power: The least chance of rejecting. It must be above ``alpha``.
+        alpha: The test's level, at least 1e-10.
+        alternative: "two-sided", or "less" or "greater" for a true difference below or above
+            ``difference``.
         allocation: The second group's size is ``ceil(allocation * n)``.
-        difference: The first rate minus the second, under the null.
-        sensitivity: What the noise is multiplied by.
+        difference: The first rate minus the second, under the null hypothesis.
+        sensitivity: The factor by which the noise will be multiplied, as in ``release``.
 
     Returns:
-        A whole float, with the derivative of the smooth curve through such sizes. The size
-        ``n - 1`` lacks the power. With whole noise some smaller sizes may have it.
+        A whole number as a float, or as NumPy float64 if float32 cannot hold it. Its derivative is
+        that of a smooth curve through such sizes.
 
-    >>> print(jaxcnd.stats.two_proportion_sample_size(0.5, 0.6, jaxcnd.Tulap(1.0)))
-    395.0
+    Guarantee:
+        By ``two_proportion_power``, which is accurate to 0.003, the size ``n`` has the power and
+        ``n - 1`` lacks it. With integer noise some smaller sizes may have it. No data are read, so
+        no privacy is spent.
+
+    References:
+        Awan and Vadhan (2023), Section 5.2, for the test.
+
+    Examples:
+        >>> print(jaxcnd.stats.two_proportion_sample_size(0.5, 0.6, jaxcnd.Tulap(1.0)))
+        395.0
     """
     noises = check_group_noise(noise, sensitivity, alternative)
     study = _Study(rate_x, rate_y, noises, alpha, difference)
@@ -184,7 +210,7 @@ class _Planner(NamedTuple):
     design: Design
 
     @classmethod
-    def of(cls, study: _Study) -> "_Planner":
+    def of(cls, study: _Study) -> _Planner:
         one = xp.ones_like(study.alpha)
         tails = study.noises.map(functools.partial(tail_of, like=one))
         return cls(study, tails, Design.of(tails, one, one))

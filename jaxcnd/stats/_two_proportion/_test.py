@@ -3,6 +3,8 @@
 Runs in NumPy or JAX.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Literal, get_args
 
@@ -58,18 +60,41 @@ def two_proportion_test(
     difference: Real = 0.0,
     sensitivity: Real = 1,
 ) -> TestResult:
-    """Test whether the first rate minus the second is ``difference``, from a count for each.
+    """Test whether the first rate minus the second is ``difference``, from two noisy counts.
 
-    Each count has its own draw of ``noise``, which may be a pair, times ``sensitivity``. The
-    statistic is ``noisy_x / n - noisy_y / m``, and "less" says that the true difference is lower.
-    Method "inversion" takes its exact distribution at the pooled estimate of the rates, which is
-    very nearly valid. Method "berger-boos" is valid at every sample size: it takes the largest
-    p-value over a ``1 - gamma`` interval for the pooled rate, and adds ``gamma``. Neither allows
-    repeated looks as data arrive.
+    Args:
+        noisy_x: The first group's count, with its noise.
+        n: The first group's size.
+        noisy_y: The second group's count, with its noise.
+        m: The second group's size.
+        noise: The noise of which each count has its own draw, or a pair with one for each group.
+            For an integer release, its ``DiscreteCND``.
+        alternative: "two-sided", or "less" or "greater" for a true difference below or above
+            ``difference``.
+        method: "inversion" takes the exact distribution of the statistic at the pooled estimate of
+            the rates. "berger-boos" takes the largest such p-value over a ``1 - gamma`` confidence
+            interval for the pooled rate, and adds ``gamma``.
+        gamma: For "berger-boos", the chance that its interval misses, and so its least p-value.
+        difference: The first rate minus the second, under the null hypothesis.
+        sensitivity: The factor by which the noise was multiplied, as in ``release``.
 
-    >>> result = jaxcnd.stats.two_proportion_test(10.3, 30, 19.7, 30, jaxcnd.Tulap(0.1), "less")
-    >>> print(f"{result.pvalue:.4f}")
-    0.2936
+    Returns:
+        A ``TestResult``, whose statistic is ``noisy_x / n - noisy_y / m``.
+
+    Guarantee:
+        "berger-boos" is valid at every sample size. "inversion" is very nearly valid, but can
+        exceed its level in small groups with little noise. Both need sizes that are public and
+        fixed in advance, and neither allows repeated looks as data arrive. This is post-processing,
+        so it spends no privacy.
+
+    References:
+        Awan and Vadhan (2023), Section 5.2. Berger and Boos (1994), *P Values Maximized Over a
+        Confidence Set for the Nuisance Parameter*.
+
+    Examples:
+        >>> result = jaxcnd.stats.two_proportion_test(10.3, 30, 19.7, 30, jaxcnd.Tulap(0.1), "less")
+        >>> print(f"{result.pvalue:.4f}")
+        0.2936
     """
     noises = check_group_noise(noise, sensitivity, alternative)
     one_of("method", method, get_args(Method))
