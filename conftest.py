@@ -10,6 +10,16 @@ import pytest
 import jaxcnd
 
 _CACHE = "JAXCND_TEST_CACHE"
+_SLOW_EXAMPLES = {
+    "bootstrap_test",
+    "least_noise",
+    "nonprivate_umpu_test",
+    "plan_test_of_tests",
+    "plugin_test",
+    "semiprivate_test",
+    "simulation_interval",
+}
+"""The functions whose docstring examples compile for seconds."""
 
 
 def pytest_configure(config):
@@ -24,6 +34,11 @@ def pytest_configure(config):
     jax.config.update("jax_numpy_rank_promotion", "raise")
     # One worker may read an entry that another is still writing, and then compiles it too.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+def pytest_itemcollected(item):
+    if isinstance(item, pytest.DoctestItem) and item.name.rpartition(".")[2] in _SLOW_EXAMPLES:
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._jax import backend, meshes, platforms, pytrees, xlax
+from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp
 
@@ -23,10 +23,6 @@ Unfinished = Callable[[Any, State], Array]
 _FAN_OUT, _DEPTH = 32, 4
 """Reverse mode replays a loop as this many nested scans, keeping a state for each step."""
 MAX_STEPS = _FAN_OUT**_DEPTH
-_BLOCK, _CACHE_BLOCK = 1 << 14, 1 << 18
-"""The lanes that are worth packing, and the most that stay in cache."""
-_SHRINK, _STAGES = 3, 3
-"""Lanes are packed when a third are left, three times over. Each stage adds to compiling."""
 
 
 @jax.custom_batching.custom_vmap
@@ -63,9 +59,10 @@ def map_sum(fn: Callable[[Any], State], xs: Any) -> State:
     return xlax.scan(add, zeros, xs)[0]
 
 
-def _run(
+def run_steps(
     step: Step, go_on: Unfinished, params: Any, state: State, start: Any = 0
 ) -> tuple[Array, State]:
+    """Return the count of steps, from ``start`` on, and the last state. It has no reverse mode."""
     return xlax.while_loop(
         lambda carry: anywhere(go_on(params, carry[1])) & (carry[0] < MAX_STEPS),
         lambda carry: (carry[0] + 1, step(params, carry[1])),
@@ -97,7 +94,7 @@ def iterate(step: Step, unfinished: Unfinished, params: Any, state: State) -> St
 
 
 def _last_state(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
-    return _run(step, unfinished, params, state)[1]
+    return run_steps(step, unfinished, params, state)[1]
 
 
 _iterate: Any = custom_jvp(_last_state, nondiff_argnums=(0, 1))
@@ -105,74 +102,5 @@ _iterate: Any = custom_jvp(_last_state, nondiff_argnums=(0, 1))
 
 @_iterate.defjvp
 def _iterate_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any) -> Any:
-    steps, _ = _run(step, unfinished, *lax.stop_gradient(primals))
+    steps, _ = run_steps(step, unfinished, *lax.stop_gradient(primals))
     return jax.jvp(functools.partial(_replay, step, steps=steps), primals, tangents)
-
-
-def iterate_lanes(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
-    """Like ``iterate``, for lanes that share ``params`` and finish at different times."""
-    lanes = jax.tree.leaves(state)[0]
-    together = functools.partial(iterate, step, unfinished, params, state)
-    size = pytrees.known_size(lanes.shape)
-    # Packing would gather a sharded array. On an accelerator its scatters cost more than it saves.
-    if size is None or size <= _BLOCK or meshes.is_on_mesh(lanes):
-        return together()
-
-    def packed() -> State:
-        flat = _packed(step, unfinished, params, jax.tree.map(jnp.ravel, state))
-        return jax.tree.map(lambda x: x.reshape(lanes.shape), flat)
-
-    return platforms.by_platform(packed, together)
-
-
-@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
-def _packed(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
-    """Run in stages, each on the lanes that the one before left unfinished."""
-
-    def stage(state: State, taken: Any, stages_left: int) -> State:
-        if not stages_left:
-            return _run(step, unfinished, params, state, taken)[1]
-        size = jax.tree.leaves(state)[0].size
-        room = _round_up(size // _SHRINK)
-        taken, state = _run(step, lambda *a: jnp.sum(unfinished(*a)) > room, params, state, taken)
-        index = _positions(unfinished(params, state), room)
-        rest = jax.tree.map(lambda x: x.at[index].get(mode="clip"), state)
-        rest = stage(rest, taken, stages_left - 1)
-        return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), state, rest)
-
-    return _in_blocks(lambda block: stage(block, 0, _STAGES), state, _CACHE_BLOCK)
-
-
-@_packed.defjvp
-def _packed_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any) -> Any:
-    def blockwise(params: Any, state: State) -> State:
-        # Reverse mode keeps _FAN_OUT * _DEPTH copies of the state, so keep the state small.
-        run = jax.checkpoint(functools.partial(iterate, step, unfinished, params))
-        return _in_blocks(run, state, _BLOCK)
-
-    return jax.jvp(blockwise, primals, tangents)
-
-
-def _positions(flags: Array, room: int) -> Array:
-    """Like ``jnp.nonzero``, whose cumulative sum lowers with 64-bit indices on CUDA."""
-    rows = flags.reshape(-1, _FAN_OUT).astype(jnp.float32)
-    within = (rows @ jnp.triu(jnp.ones((_FAN_OUT, _FAN_OUT), jnp.float32))).astype(jnp.int32)
-    before = lax.associative_scan(jnp.add, within[:, -1]) - within[:, -1]
-    slots = jnp.where(flags, (before[:, None] + within).ravel() - 1, room)
-    lanes = jnp.arange(flags.size, dtype=jnp.int32)
-    return jnp.full(room, flags.size, jnp.int32).at[slots].set(lanes, mode="drop")
-
-
-def _round_up(size: int) -> int:
-    """Return a size that splits evenly over threads and vector lanes."""
-    return -(-size // 1024) * 1024
-
-
-def _in_blocks(fn: Callable[[State], State], lanes: State, most: int) -> State:
-    size = jax.tree.leaves(lanes)[0].size
-    blocks = -(-size // most)
-    padding = blocks * _round_up(-(-size // blocks)) - size
-    padded = jax.tree.map(
-        lambda x: jnp.pad(x, (0, padding), mode="edge").reshape(blocks, -1), lanes
-    )
-    return jax.tree.map(lambda x: x.ravel()[:size], lax.map(fn, padded))

@@ -54,7 +54,10 @@ def solve(
 
 
 def newton(fn: Residual, params: Any, low: Array, high: Array, guess: Array) -> Array:
-    """Solve ``fn(params, x) = 0`` for an increasing ``fn``, by Newton steps kept in a bracket."""
+    """Solve ``fn(params, x) = 0`` for an increasing ``fn``, by Newton steps kept in a bracket.
+
+    It differentiates ``fn``, so unlike ``solve`` it has no form for NumPy.
+    """
     fixed, low, high, guess = lax.stop_gradient((params, low, high, guess))
     eps = jnp.finfo(guess.dtype).eps
 

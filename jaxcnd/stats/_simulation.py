@@ -158,8 +158,8 @@ def simulation_interval(
     Examples:
         >>> simulate = lambda key, theta: theta + jax.random.normal(key)
         >>> args = jax.random.key(0), 3.0, simulate, (-10, 10)
-        >>> low, high = jaxcnd.stats.simulation_interval(*args)  # doctest: +SKIP
-        >>> print(f"{low:.0f} {high:.0f}")  # doctest: +SKIP
+        >>> low, high = jaxcnd.stats.simulation_interval(*args)
+        >>> print(f"{low:.0f} {high:.0f}")
         1 5
     """
     args, method = _checked(key, observed, simulate, bounds, replicates, depth)

@@ -69,8 +69,8 @@ def plan_test_of_tests(
 
         >>> from scipy.stats import chi2, ncx2
         >>> power = lambda size, levels: ncx2.sf(chi2.isf(levels, 1), 1, size / 4)
-        >>> plan = jaxcnd.stats.plan_test_of_tests(power, 100, jaxcnd.Tulap(1.0))  # doctest: +SKIP
-        >>> print(f"{plan.parts:.0f} {plan.level:.2f} {plan.power:.2f}")  # doctest: +SKIP
+        >>> plan = jaxcnd.stats.plan_test_of_tests(power, 100, jaxcnd.Tulap(1.0))
+        >>> print(f"{plan.parts:.0f} {plan.level:.2f} {plan.power:.2f}")
         10 0.16 0.72
     """
     check_noise(noise, 1, "greater")

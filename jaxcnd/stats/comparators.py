@@ -140,8 +140,8 @@ def nonprivate_umpu_test(
     Examples:
         >>> from jaxcnd.stats import comparators
         >>> key = jax.random.key(0)
-        >>> result = comparators.nonprivate_umpu_test(key, 10, 30, 19, 30)  # doctest: +SKIP
-        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        >>> result = comparators.nonprivate_umpu_test(key, 10, 30, 19, 30)
+        >>> print(f"{result.pvalue:.3f}")
         0.023
     """
     one_of("alternative", alternative, ALTERNATIVES)
@@ -182,8 +182,8 @@ def semiprivate_test(
     Examples:
         >>> from jaxcnd.stats import comparators
         >>> key, noise = jax.random.key(0), jaxcnd.GaussianNoise(1.0)
-        >>> result = comparators.semiprivate_test(key, 10, 30, 19, 30, noise)  # doctest: +SKIP
-        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        >>> result = comparators.semiprivate_test(key, 10, 30, 19, 30, noise)
+        >>> print(f"{result.pvalue:.3f}")
         0.024
     """
     check_test(noise, alternative)
@@ -224,8 +224,8 @@ def plugin_test(
     Examples:
         >>> from jaxcnd.stats import comparators
         >>> key, noise = jax.random.key(0), jaxcnd.GaussianNoise(1.0)
-        >>> result = comparators.plugin_test(key, 10, 30, 19, 30, noise)  # doctest: +SKIP
-        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        >>> result = comparators.plugin_test(key, 10, 30, 19, 30, noise)
+        >>> print(f"{result.pvalue:.3f}")
         0.024
     """
     check_test(noise, alternative)
@@ -273,8 +273,8 @@ def bootstrap_test(
     Examples:
         >>> from jaxcnd.stats import comparators
         >>> key, noise = jax.random.key(0), jaxcnd.GaussianNoise(1.0)
-        >>> result = comparators.bootstrap_test(key, 10.3, 30, 19.7, 30, noise)  # doctest: +SKIP
-        >>> print(f"{result.pvalue:.3f}")  # doctest: +SKIP
+        >>> result = comparators.bootstrap_test(key, 10.3, 30, 19.7, 30, noise)
+        >>> print(f"{result.pvalue:.3f}")
         0.012
     """
     check_test(noise, alternative)

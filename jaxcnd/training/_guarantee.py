@@ -141,7 +141,7 @@ def least_noise(
 
     Examples:
         >>> target = jaxcnd.ApproxDP(1.0, 1e-5)
-        >>> round(jaxcnd.training.least_noise(target, rate=1.0, steps=1).sigma, 2)  # doctest: +SKIP
+        >>> round(jaxcnd.training.least_noise(target, rate=1.0, steps=1).sigma, 2)
         3.73
     """
     require_guarantee(f)

@@ -193,8 +193,3 @@ def test_least_noise_for_a_curve_from_renyi_bounds():
     mu, alpha = training.least_noise(target, 1.0, 1).mu, np.geomspace(1e-12, 0.5, 2000)
     powers = norm.cdf(norm.ppf(alpha) + np.array([[mu], [1.005 * mu]]))
     assert np.all(powers <= target.power(alpha) + 1e-8, axis=1).tolist() == [True, False]
-
-
-@pytest.mark.slow
-def test_the_example_of_least_noise_that_is_too_slow_for_a_doctest():
-    assert round(training.least_noise(ApproxDP(1.0, 1e-5), rate=1.0, steps=1).sigma, 2) == 3.73

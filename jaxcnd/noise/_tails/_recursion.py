@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcnd._jax.derivatives import poison
-from jaxcnd._math import loops, roots, special
+from jaxcnd._math import lanes, loops, roots, special
 from jaxcnd.noise._tails._base import Tail, centre_mass, split_cell
 from jaxcnd.tradeoffs import Half, Tradeoff, checked_half, resolution
 
@@ -97,7 +97,7 @@ class Recursion(Tail):
         return self.c.shape
 
     def _loop(self, step: Any, unfinished: Any, params: Any, state: Any) -> Any:
-        iterate = loops.iterate if self._shape else loops.iterate_lanes
+        iterate = loops.iterate if self._shape else lanes.iterate
         return iterate(step, unfinished, params, state)
 
     def _geometric_tail(self, floor: float) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcnd._math import loops, roots
+from jaxcnd._math import lanes, loops, roots
 
 
 def _multiply(base, state):
@@ -16,9 +16,7 @@ def _unfinished(_, state):
 
 
 def power(base, exponents):
-    return loops.iterate_lanes(_multiply, _unfinished, base, (jnp.ones_like(exponents), exponents))[
-        0
-    ]
+    return lanes.iterate(_multiply, _unfinished, base, (jnp.ones_like(exponents), exponents))[0]
 
 
 @pytest.mark.slow
