@@ -1,7 +1,4 @@
-"""Composition of any guarantees.
-
-Runs in NumPy or JAX.
-"""
+"""Composition of any guarantees."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,24 +8,30 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import Real, instance
+from jaxcnd._jax import pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.accounting._base import require_guarantee
-from jaxcnd.accounting._composed import Composed
-from jaxcnd.accounting._from_renyi import RenyiBounded, add_up
-from jaxcnd.accounting._rounds import (
+from jaxcnd.accounting._composition._composed import Composed, deepened
+from jaxcnd.accounting._composition._rounds import (
     FRACTION_HINT,
     TIMES,
     TRACED_TIMES,
-    FractionalRounds,
     Recipe,
     Rounds,
-    group_alike,
-    joined,
-    spread_out,
 )
-from jaxcnd.tradeoffs import GaussianDP, Tradeoff, common_relation, with_relation
+from jaxcnd.accounting._composition._stacking import group_alike, joined, repeated, spread_out
+from jaxcnd.accounting._curves._base import require_guarantee
+from jaxcnd.accounting._curves._from_renyi import RenyiBounded, add_up
+from jaxcnd.tradeoffs import (
+    GaussianDP,
+    ReadInFloat64,
+    Tradeoff,
+    common_relation,
+    grouped,
+    tagged,
+    with_relation,
+)
 
 _ADDS_UP = GaussianDP, RenyiBounded
 """The kinds of guarantee that compose in closed form."""
@@ -65,10 +68,10 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
         instance("Each argument", f, Tradeoff, "compose(f, g, times=10) or compose(*many)")
         require_guarantee(f)
     relation = common_relation(*guarantees)
-    return with_relation(_compose(guarantees, times, schedule), relation)
+    return with_relation(_closed_form_or_grid(guarantees, times, schedule), relation)
 
 
-def _compose(guarantees: Sequence[Tradeoff], times: Array, schedule: bool) -> Tradeoff:
+def _closed_form_or_grid(guarantees: Sequence[Tradeoff], times: Array, schedule: bool) -> Tradeoff:
     parts: list[tuple[Tradeoff, Array]] = []
     rounds: list[Rounds] = []
     whole: list[Tradeoff] = []
@@ -85,11 +88,11 @@ def _compose(guarantees: Sequence[Tradeoff], times: Array, schedule: bool) -> Tr
                     parts += [(member, own * counts) for member, own in r.rows()]
             rest = [r for r in f.recipe.rounds if not isinstance(r.members, _ADDS_UP)]
             if _too_many(rest, counts, schedule):
-                rest = group_alike([Composed(Recipe(*rest)).deepened()], 1.0)
-            rounds += [new for r in rest for new in _repeated(r, counts, schedule)]
+                rest = group_alike([deepened(Composed(Recipe(*rest)))], 1.0)
+            rounds += [new for r in rest for new in repeated(r, counts, schedule)]
     rounds += [spread_out(f, times) for f in whole] if schedule else group_alike(whole, times)
     if is_traced(times):
-        rounds = [FractionalRounds(r.members, r.times) for r in rounds]
+        rounds = [pytrees.replace(r, is_fractional=True) for r in rounds]
 
     merged = _added_up(parts, schedule)
     if len(merged) == 1 and not rounds:
@@ -106,16 +109,6 @@ def _too_many(rounds: Sequence[Rounds], times: Array, schedule: bool) -> bool:
     return not TRACED_TIMES.contains(max(map(np.max, counts)) * repeats)
 
 
-def _repeated(rounds: Rounds, times: Array, schedule: bool) -> list[Rounds]:
-    if not schedule:
-        return [rounds.repeated(times)]
-    if not rounds._shape:
-        # A single guarantee is used in every step of the schedule.
-        return [rounds.repeated(times.sum() if np.ndim(times) else times)]
-    spread = (spread_out(member, own * times) for member, own in rounds.rows())
-    return [type(rounds)(r.members, r.times) for r in spread]
-
-
 def _added_up(parts: Sequence[tuple[Tradeoff, Array]], schedule: bool) -> list[Tradeoff]:
     """Compose the Renyi bounds, and the Gaussians, each of which comes with its count."""
     merged: list[Tradeoff] = [
@@ -128,25 +121,23 @@ def _added_up(parts: Sequence[tuple[Tradeoff, Array]], schedule: bool) -> list[T
 
 @np.errstate(over="ignore")
 def _root_sum_square(gaussians: list[tuple[Array, Array]], schedule: bool) -> Array:
-    xp: Any = jnp if is_traced(gaussians) else np
+    arrays: Any = jnp if is_traced(gaussians) else np
 
     def square(mu: Array) -> Array:
         # A tiny mu must not square to no loss, nor a negative traced one into a valid one.
-        raised = xp.where((mu > 0) & (mu < _LEAST_MU), _LEAST_MU, mu)
-        return xp.where(mu >= 0, raised**2, np.nan)
+        raised = arrays.where((mu > 0) & (mu < _LEAST_MU), _LEAST_MU, mu)
+        return arrays.where(mu >= 0, raised**2, np.nan)
 
-    squares = [times * square(xp.asarray(mu, float)) for mu, times in gaussians]
-    total = sum(xp.sum(s) if schedule else s for s in squares)
-    return xp.where(total == 0, 0.0, xp.sqrt(xp.where(total == 0, 1.0, total)))[()]
+    squares = [times * square(arrays.asarray(mu, float)) for mu, times in gaussians]
+    total = sum(arrays.sum(s) if schedule else s for s in squares)
+    return arrays.where(total == 0, 0.0, arrays.sqrt(arrays.where(total == 0, 1.0, total)))[()]
 
 
-class _Gaussian(GaussianDP):
+class _Gaussian(GaussianDP, ReadInFloat64):
     """A composition of Gaussians, which is read in float64 as accounting's other results are."""
 
-    _is_accounted = True
+    def group(self, k: Real) -> Tradeoff:
+        return grouped(self, k, lambda k: _Gaussian(k * self.mu))
 
-    def _group(self, k: Array) -> "_Gaussian":
-        return _Gaussian(k * self.mu)
-
-    def _describe(self) -> str:
-        return f"GaussianDP(mu={self.mu})"
+    def __repr__(self) -> str:
+        return tagged(self, f"GaussianDP(mu={self.mu})")

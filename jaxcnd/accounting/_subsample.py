@@ -1,36 +1,33 @@
 """Amplification by Poisson subsampling."""
 
-from collections.abc import Callable
-
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY, Real, broadcastable
-from jaxcnd._jax import derivatives, internals
+from jaxcnd._jax import internals
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd._math import special
-from jaxcnd.accounting._base import Accounted, is_guarantee, require_guarantee, ungrouped
 from jaxcnd.accounting._compose import compose
-from jaxcnd.accounting._composed import Composed, EachWay
-from jaxcnd.accounting._from_renyi import RenyiBounded
-from jaxcnd.accounting._pmfs import Chances, Pair
-from jaxcnd.accounting._steps import Lopsided
+from jaxcnd.accounting._composition._composed import (
+    Composed,
+    ComposedByDirection,
+    as_guarantee,
+    deepened,
+)
+from jaxcnd.accounting._curves._base import Asymmetric, require_guarantee, ungrouped
+from jaxcnd.accounting._curves._from_renyi import RenyiBounded
+from jaxcnd.accounting._curves._pmfs import Pair
+from jaxcnd.accounting._curves._sampled import (
+    ONE_RECORD,
+    SampledByDirection,
+    SampledPair,
+    Subsampled,
+)
 from jaxcnd.tradeoffs import (
-    Half,
-    Relation,
-    SteepestLine,
     Tradeoff,
     check_tradeoff,
-    invert_power,
     relation_of,
-    untagged,
     with_relation,
 )
-
-_ONE_RECORD = Relation("add-remove")
-_NEVER_ADDED = 300.0
-"""No rate that float64 can tell from 1 leaves adding a record a loss this large."""
 
 
 def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
@@ -48,7 +45,7 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     """
     rate = PROBABILITY.check("rate", rate, "It is the expected batch size over the dataset's size.")
     require_guarantee(f)
-    if (relation := relation_of(f)) and relation.option != _ONE_RECORD.option:
+    if (relation := relation_of(f)) and relation.option != ONE_RECORD.option:
         raise ValueError(
             f'subsample adds or removes a record, but f is about "{f.neighbours}". '
             'For Gaussian noise, use dp_sgd with neighbours="replace".'
@@ -57,171 +54,33 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
         broadcastable(f=f, rate=rate)
     if isinstance(f, Composed | RenyiBounded) and is_one(rate):
         # Their parts compose more tightly than their curve.
-        return with_relation(f, _ONE_RECORD)
+        return with_relation(f, ONE_RECORD)
     if isinstance(f, Pair):
         return SampledPair(f, rate)
-    if isinstance(f, Composed) and f._is_lopsided:
-        return compose(SampledEachWay(EachWay(f), rate))
-    if not f._is_proven and not is_traced(f):
-        with internals.eval_context():
-            symmetric = np.all(check_tradeoff(ungrouped(f)).findings["symmetric"].ok)
-        f = f if symmetric else compose(f)
-    if isinstance(f, Composed):
-        f = f.deepened()
-    return Subsampled(f, rate)
+    if not _is_symmetric(f):
+        f = compose(f)
+    if not isinstance(f, Composed):
+        return Subsampled(f, rate)
+    if _has_two_known_directions(f):
+        return with_relation(
+            as_guarantee(SampledByDirection(ComposedByDirection(f), rate)), ONE_RECORD
+        )
+    return Subsampled(deepened(f), rate)
+
+
+def _is_symmetric(f: Tradeoff) -> bool:
+    """A traced curve passes here, and gives NaN later if it is not symmetric."""
+    if f._is_proven or is_traced(f):
+        return True
+    with internals.eval_context():
+        return bool(np.all(check_tradeoff(ungrouped(f)).findings["symmetric"].ok))
+
+
+def _has_two_known_directions(f: Composed) -> bool:
+    """Whether adding a record may be the worse direction, and every round's order is known."""
+    members = [r.members for r in f.recipe.rounds]
+    return all(m._is_proven for m in members) and any(isinstance(m, Asymmetric) for m in members)
 
 
 def is_one(value: Array) -> bool:
     return not is_traced(value) and np.ndim(value) == 0 and bool(value == 1)
-
-
-class _Sample(Tradeoff):
-    """The guarantee ``f`` on a Poisson sample of this ``rate``."""
-
-    f: Tradeoff
-    rate: Array
-    neighbours = _ONE_RECORD.words
-
-    def __init__(self, f: Tradeoff, rate: Array) -> None:
-        self.f, self.rate = f, rate
-
-    def _describe(self) -> str:
-        return f"subsample({untagged(self.f)}, {self.rate!r})"
-
-
-class SampledPair(_Sample, Pair):
-    """A pair's directions may differ, and adding a record is then sometimes the worse one."""
-
-    f: Pair
-
-    def _valid(self) -> Array:
-        return PROBABILITY.contains(self.rate) & self.f._valid()
-
-    def _chances(self) -> Chances:
-        p, q, gap, rate = jnp.broadcast_arrays(*self.f._chances(), self.rate[..., None])
-        # At a rate of zero no output has a loss, and a derivative must see which are about to.
-        nudge = jnp.where(
-            derivatives.is_differentiated(rate) & (rate == 0), special.tiny(rate) ** 0.5, 0.0
-        )
-        return Chances(rate * p + (1 - rate) * q, q, (rate + nudge) * gap)
-
-
-class _Amplified(Half):
-    """The lower half of the subsampled curve: a mixture with ``1 - alpha``, then a bridge."""
-
-    f: Half
-    rate: Array
-
-    def __init__(self, f: Half, rate: Array) -> None:
-        self.f, self.rate = f, rate
-
-    @property
-    def c(self) -> Array:
-        return (1 - self.rate * (1 - 2 * self.f.c)) / 2
-
-    @property
-    def is_precise(self) -> bool:
-        return self.f.is_precise
-
-    def power_at(self, alpha: Array) -> Array:
-        own = self.f.power_at(special.at_most(alpha, self.f.c))
-        mixed = self.rate * own + (1 - self.rate) * alpha
-        return jnp.where(alpha <= self.f.c, mixed, alpha + 1 - 2 * self.c)
-
-    def level_at(self, power: Array) -> Array:
-        bridge = power - (1 - 2 * self.c)
-        curved = bridge < self.f.c
-        return jnp.where(curved, invert_power(_Amplified.power_at, self, power, curved), bridge)
-
-
-class Subsampled(_Sample, Accounted):
-    @property
-    def _is_precise(self) -> bool:
-        return self.f._is_precise
-
-    @property
-    def _is_smooth(self) -> bool:
-        return self.f._is_smooth
-
-    def _valid(self) -> Array:
-        return PROBABILITY.contains(self.rate) & is_guarantee(self.f, self.rate, ("nontrivial",))
-
-    def _prepared(self, like: Array) -> "Subsampled":
-        return Subsampled(self.f._prepared(like), self.rate)
-
-    def _lower_half(self, like: Array) -> Half:
-        return _Amplified(self.f._lower_half(like), self.rate)
-
-    def _removing(self, epsilon: Array) -> Array:
-        """Return the ``x`` with ``exp(x) = 1 + (exp(epsilon) - 1) / rate``, without overflow."""
-        endless = jnp.isinf(epsilon) | ((self.rate == 0) & (epsilon > 0))
-        finite = jnp.where(endless, 0.0, epsilon)
-        x = finite + jnp.log1p(-jnp.expm1(-finite) * self._odds_against())
-        return jnp.where(endless, jnp.inf, x)
-
-    def _adding(self, epsilon: Array) -> tuple[Array, Array]:
-        """Return where ``f``'s profile is read for adding a record, and the weight that it gets."""
-        lost = jnp.expm1(special.at_most(epsilon, _NEVER_ADDED)) * self._odds_against()
-        possible = (lost < 1) & ((self.rate > 0) | (epsilon == 0))
-        x = epsilon - jnp.log1p(-jnp.where(possible, lost, 0.0))
-        return x, self.rate * jnp.where(possible, 1 - lost, 0.0)
-
-    def _odds_against(self) -> Array:
-        """Return ``(1 - rate) / rate``, or less, which is safe, if its slope would overflow."""
-        return (1 - self.rate) / jnp.maximum(self.rate, special.tiny(self.rate) ** 0.45)
-
-    def _both_ways(
-        self, profile: Callable[[Array], tuple[Array, Array]], removing: Array, adding: Array
-    ) -> tuple[Array, Array]:
-        if self.f._is_proven:
-            return profile(removing)[0], profile(adding)[1]
-        # A user's curve is symmetric only to a tolerance, and may be in either order.
-        return jnp.maximum(*profile(removing)), jnp.maximum(*profile(adding))
-
-    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        adding, weight = self._adding(epsilon)
-        remove, add = self._both_ways(self.f._profile, self._removing(epsilon), adding)
-        return self.rate * remove, weight * add
-
-    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
-        adding, weight = self._adding(epsilon)
-        remove, add = self._both_ways(self.f._log_profile, self._removing(epsilon), adding)
-        return special.safe_log(self.rate) + remove, special.safe_log(weight) + add
-
-    # For a symmetric f, removing a record is the worse direction.
-
-    def _delta_at(self, epsilon: Array) -> Array:
-        return self.rate * self.f._delta_at(self._removing(epsilon))
-
-    def _epsilon_at(self, delta: Array) -> Array:
-        free = (delta >= self.rate) & (delta > 0)
-        # The nudge keeps rounding from putting this below f's own delta.
-        own = delta / jnp.where(delta < self.rate, self.rate, 1.0) * (1 + 2 * special.eps(delta))
-        return self._amplified(self.f._epsilon_at(jnp.where(free, 1.0, special.at_most(own, 1.0))))
-
-    def _steepest_line(self) -> SteepestLine:
-        epsilon, delta = self.f._steepest_line()
-        return SteepestLine(*jnp.broadcast_arrays(self._amplified(epsilon), self.rate * delta))
-
-    def _amplified(self, epsilon: Array) -> Array:
-        """Return ``log(1 + rate * (exp(epsilon) - 1))``, without overflow."""
-        moderate = special.at_most(epsilon, special.largest_exponent(epsilon))
-        beyond = jnp.where(self.rate > 0, epsilon - moderate, 0.0)
-        return jnp.log1p(self.rate * jnp.expm1(moderate)) + beyond
-
-
-class SampledEachWay(Lopsided, Subsampled):
-    """Its curve and epsilon have no closed form, so it is read only through ``compose``."""
-
-    f: EachWay
-
-    def _steepest_lines(self) -> tuple[SteepestLine, SteepestLine]:
-        remove, add = self.f._steepest_lines()
-        # Any output may come from a sample without the record, which bounds the loss of adding it.
-        is_part = self.rate < 1
-        fall = jnp.where(add.delta > 0, 1.0, -jnp.expm1(-add.epsilon))
-        bound = -jnp.log1p(-jnp.where(is_part, self.rate, 0.0) * fall)
-        return (
-            SteepestLine(self._amplified(remove.epsilon), self.rate * remove.delta),
-            SteepestLine(jnp.where(is_part, bound, add.epsilon), jnp.where(is_part, 0, add.delta)),
-        )

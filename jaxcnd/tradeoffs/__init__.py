@@ -1,11 +1,13 @@
 """Guarantees: tradeoff functions, their families, and checks on them."""
 
+from jaxcnd.tradeoffs._accounted import Accounted, BareCurve, CurveOf, curve_alone, prepared
 from jaxcnd.tradeoffs._approx import ApproxDP
 from jaxcnd.tradeoffs._base import (
     DELTA_HINT,
     Group,
+    ReadInFloat64,
     Tradeoff,
-    curve_alone,
+    grouped,
     read_delta,
     read_epsilon,
 )
@@ -13,16 +15,17 @@ from jaxcnd.tradeoffs._check import (
     TRIVIAL,
     TradeoffReport,
     check_tradeoff,
+    checked_half,
     holds,
     require,
     require_tradeoff,
 )
 from jaxcnd.tradeoffs._current import current_curves
-from jaxcnd.tradeoffs._curve import Half, invert_power
+from jaxcnd.tradeoffs._curve import Half, invert_power, is_precise, kinks, lower_half
 from jaxcnd.tradeoffs._custom import CustomTradeoff
 from jaxcnd.tradeoffs._family import Family, require_sound
 from jaxcnd.tradeoffs._gaussian import GaussianDP
-from jaxcnd.tradeoffs._interface import checked_half, is_precise, kinks, lower_half, power_and_slope
+from jaxcnd.tradeoffs._group import power_and_slope
 from jaxcnd.tradeoffs._laplace import LaplaceDP
 from jaxcnd.tradeoffs._neighbours import (
     RELATIONS,
@@ -30,11 +33,12 @@ from jaxcnd.tradeoffs._neighbours import (
     Relation,
     common_relation,
     relation_of,
+    tagged,
     untagged,
     with_relation,
 )
 from jaxcnd.tradeoffs._piecewise import PiecewiseLinear
-from jaxcnd.tradeoffs._profile import SteepestLine
+from jaxcnd.tradeoffs._profile import Profile, SteepestLine
 from jaxcnd.tradeoffs._properties import FLOAT32_TOLERANCE
 from jaxcnd.tradeoffs._tangents import delta_from_table, resolution, tangent_table
 
@@ -43,7 +47,10 @@ __all__ = [
     "FLOAT32_TOLERANCE",
     "RELATIONS",
     "TRIVIAL",
+    "Accounted",
     "ApproxDP",
+    "BareCurve",
+    "CurveOf",
     "CustomTradeoff",
     "Family",
     "GaussianDP",
@@ -52,6 +59,8 @@ __all__ = [
     "LaplaceDP",
     "Neighbours",
     "PiecewiseLinear",
+    "Profile",
+    "ReadInFloat64",
     "Relation",
     "SteepestLine",
     "Tradeoff",
@@ -62,12 +71,14 @@ __all__ = [
     "current_curves",
     "curve_alone",
     "delta_from_table",
+    "grouped",
     "holds",
     "invert_power",
     "is_precise",
     "kinks",
     "lower_half",
     "power_and_slope",
+    "prepared",
     "read_delta",
     "read_epsilon",
     "relation_of",
@@ -75,6 +86,7 @@ __all__ = [
     "require_sound",
     "require_tradeoff",
     "resolution",
+    "tagged",
     "tangent_table",
     "untagged",
     "with_relation",

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Real, broadcastable
 from jaxcnd._math import special
 from jaxcnd.tradeoffs._base import DELTA_HINT, Tradeoff
+from jaxcnd.tradeoffs._curve import Half, WholeCurve
 
 
 class ApproxDP(Tradeoff):
@@ -37,7 +37,7 @@ class ApproxDP(Tradeoff):
         """Whether ``alpha`` is on the steep line, the power there, and ``f`` on the flat line."""
         steep = self.delta + special.safe_exp(self.epsilon) * alpha
         flat = special.at_least(jnp.exp(-self.epsilon) * (complement - self.delta), 0.0)
-        return alpha <= self._fixed_point(alpha.dtype), steep, flat
+        return alpha <= self._lower_half(alpha).c, steep, flat
 
     def _beta(self, alpha: Array) -> Array:
         is_steep, steep, flat = self._lines(alpha, 1 - alpha)
@@ -51,8 +51,8 @@ class ApproxDP(Tradeoff):
         is_steep, steep, flat = self._lines(1 - power, power)
         return jnp.where(is_steep, special.at_least(1 - steep, flat), flat)
 
-    def _fixed_point(self, dtype: DTypeLike) -> Array:
-        return (1 - self.delta) * jax.nn.sigmoid(-self.epsilon)
+    def _lower_half(self, like: Array) -> Half:
+        return WholeCurve(self, (1 - self.delta) * jax.nn.sigmoid(-self.epsilon))
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         shortfall = -jnp.expm1(-special.excess(self.epsilon, epsilon))

@@ -1,26 +1,29 @@
 """What a guarantee is to its users: checked arguments in, results in their precision out."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Domain, Real, traceable
 from jaxcnd._jax import derivatives, entry, precision
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Shape, is_traced
+from jaxcnd._math import special
+from jaxcnd.tradeoffs import _tangents
+from jaxcnd.tradeoffs._curve import Curve, symmetrized_beta
 from jaxcnd.tradeoffs._group import GROUP_SIZE, Iterated
-from jaxcnd.tradeoffs._neighbours import Related, relation_of, untagged, with_relation
-from jaxcnd.tradeoffs._profile import Profiled
-from jaxcnd.tradeoffs._symmetrized import symmetrized_beta
+from jaxcnd.tradeoffs._neighbours import Related, relation_of, tagged, untagged, with_relation
+from jaxcnd.tradeoffs._profile import SteepestLine
 
 DELTA_HINT = "It is a probability, such as 1e-5."
 
 
-class Tradeoff(Profiled, Related):
+class Tradeoff(Curve, Related):
     """A guarantee: ``f(alpha)`` is the least type II error of any attack at type I error ``alpha``.
 
     To add a family, subclass this and define ``__call__`` elementwise. Attributes become pytree
@@ -67,16 +70,7 @@ class Tradeoff(Profiled, Related):
 
     def group(self, k: Real) -> "Tradeoff":
         """Return the guarantee for datasets that differ in ``k`` times as many records."""
-        k = GROUP_SIZE.check("k", k)
-        if isinstance(k, float) and k == 1:
-            return self
-        if isinstance(k, jax.Array):
-            k = poison(k, GROUP_SIZE.contains(k))
-        relation = relation_of(self)
-        # A traced size cannot go into the words, which stay true of the smaller group.
-        if relation and not is_traced(k) and np.size(k):
-            relation = relation._replace(group=relation.group * int(np.min(k)))
-        return with_relation(self._group(k), relation)
+        return grouped(self, k, lambda k: Group(self, k))
 
     def symmetrize(self) -> "Tradeoff":
         """Return the larger of ``f`` and its inverse at each point, to make noise from.
@@ -87,16 +81,17 @@ class Tradeoff(Profiled, Related):
         """
         return self if self._is_proven else with_relation(_Symmetrized(self), relation_of(self))
 
-    def _group(self, k: Array) -> "Tradeoff":
-        return Group(self, k)
+    # Without a closed form, (epsilon, delta) pairs are found among the curve's tangents.
 
-    def _curve_alone(self) -> "Tradeoff":
-        return self
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return _tangents.both_directions(_tangents.delta_at, self, epsilon)
 
-    @property
-    def _is_accounted(self) -> bool:
-        """Whether this came out of accounting, whose concrete readings are all float64."""
-        return relation_of(self) is not None
+    def _epsilon_at(self, delta: Array) -> Array:
+        return jnp.maximum(*_tangents.both_directions(_tangents.epsilon_at, self, delta))
+
+    def _steepest_line(self) -> SteepestLine:
+        floor = self._delta_at(jnp.full(self._shape, jnp.inf, precision.common_float(self)))
+        return SteepestLine(self._epsilon_at(lax.stop_gradient(floor)), floor)
 
     # A user's subclass reaches the internal interface through its public methods.
 
@@ -123,9 +118,28 @@ class Tradeoff(Profiled, Related):
         return jax.eval_shape(lambda: self._beta(jnp.zeros(()))).shape
 
 
-def curve_alone(f: Tradeoff) -> Tradeoff:
-    """Return what noise made from ``f`` has: its curve, but not how that came about."""
-    return f._curve_alone()
+class ReadInFloat64(Tradeoff):
+    """Marks a result of accounting, whose concrete epsilon and delta are not rounded to float32."""
+
+
+def _is_read_in_float64(f: Tradeoff) -> bool:
+    if isinstance(f, ReadInFloat64) or relation_of(f) is not None:
+        return True
+    return isinstance(f, Group) and _is_read_in_float64(f.f)
+
+
+def grouped(f: Tradeoff, k: Real, build: Callable[[Array], Tradeoff]) -> Tradeoff:
+    """Check a group's size, and return ``build(k)`` with the group's neighbour relation."""
+    k = GROUP_SIZE.check("k", k)
+    if isinstance(k, float) and k == 1:
+        return f
+    if isinstance(k, jax.Array):
+        k = poison(k, GROUP_SIZE.contains(k))
+    relation = relation_of(f)
+    # A traced size cannot go into the words, which stay true of the smaller group.
+    if relation and not is_traced(k) and np.size(k):
+        relation = relation._replace(group=relation.group * int(np.min(k)))
+    return with_relation(build(k), relation)
 
 
 def _evaluate(f: Tradeoff, x: Array, method: str, domain: Domain) -> Array:
@@ -152,12 +166,12 @@ def read_epsilon(f: Tradeoff, delta: Real, chosen: entry.Precision = "widened") 
 
 def _read_profile(f: Tradeoff, x: Array, chosen: entry.Precision, **static: Any) -> Array:
     # In float32, 1 - f(0) would round a delta of 1e-8 to zero.
-    narrow = operator.itemgetter(()) if f._is_accounted else precision.rounded_up
+    narrow = operator.itemgetter(()) if _is_read_in_float64(f) else precision.rounded_up
     return entry.run(_evaluate, f, x, precision=chosen, narrow=narrow, light=True, **static)
 
 
 def _fixed_point(f: Tradeoff, like: Array) -> Array:
-    return poison(f._fixed_point(like.dtype), f._valid())
+    return poison(f._lower_half(like).c, f._valid())
 
 
 class Group(Iterated, Tradeoff):
@@ -168,15 +182,29 @@ class Group(Iterated, Tradeoff):
     def __init__(self, f: Tradeoff, k: Array) -> None:
         self.f, self.k = f, derivatives.not_differentiable(k, "The guarantee of a group")
 
-    def _describe(self) -> str:
-        return f"{untagged(self.f)}.group({self.k})"
+    def __repr__(self) -> str:
+        return tagged(self, f"{untagged(self.f)}.group({self.k})")
 
-    @property
-    def _is_accounted(self) -> bool:
-        return self.f._is_accounted or super()._is_accounted
+    def _steepest_line(self) -> SteepestLine:
+        """(epsilon, delta)-DP gives ``k epsilon``, and delta times a geometric series."""
+        epsilon, delta = self.f._steepest_line()
+        moderate = special.at_most(epsilon, special.largest_exponent(epsilon) / self.k)
+        series = self.k * special.exprel(self.k * moderate) / special.exprel(moderate)
+        delta = jnp.where((epsilon > moderate) & (delta > 0), 1.0, delta * series)
+        return SteepestLine(*jnp.broadcast_arrays(self.k * epsilon, special.at_most(delta, 1.0)))
 
+    # Tangents are sought only as far as alpha can be held, which a pure guarantee may outrun.
 
-_Group = Group  # The name in the first release's pickles.
+    def _epsilon_at(self, delta: Array) -> Array:
+        line = self._steepest_line()
+        bound = jnp.where(delta < line.delta, jnp.inf, line.epsilon)
+        is_exact = (delta == 0) & (line.delta == 0)
+        return jnp.where(is_exact, bound, special.at_most(super()._epsilon_at(delta), bound))
+
+    def _delta_at(self, epsilon: Array) -> Array:
+        line = self._steepest_line()
+        bound = jnp.where(epsilon < line.epsilon, 1.0, line.delta)
+        return special.at_most(super()._delta_at(epsilon), bound)
 
 
 class _Symmetrized(Tradeoff):
@@ -185,8 +213,8 @@ class _Symmetrized(Tradeoff):
     def __init__(self, f: Tradeoff) -> None:
         self.f = f
 
-    def _describe(self) -> str:
-        return f"{untagged(self.f)}.symmetrize()"
+    def __repr__(self) -> str:
+        return tagged(self, f"{untagged(self.f)}.symmetrize()")
 
     def _beta(self, alpha: Array) -> Array:
         return symmetrized_beta(self.f, alpha)

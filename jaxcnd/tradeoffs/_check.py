@@ -10,8 +10,12 @@ import numpy as np
 from jaxcnd._checks import instance
 from jaxcnd._jax import backend, entry, internals, precision
 from jaxcnd._jax.pytrees import Node, is_traced
+from jaxcnd._math import special
+from jaxcnd.tradeoffs import _probe
+from jaxcnd.tradeoffs._accounted import prepared
 from jaxcnd.tradeoffs._base import Tradeoff
-from jaxcnd.tradeoffs._properties import Finding, judge, read
+from jaxcnd.tradeoffs._curve import Half
+from jaxcnd.tradeoffs._properties import Finding, Readings, judge
 
 _FAILURES = {
     "bounded": "f(alpha) is not between 0 and 1 - alpha",
@@ -82,7 +86,7 @@ def check_tradeoff(f: Tradeoff) -> TradeoffReport:
     f is not symmetric (off by 0.2 at alpha = 0.599609).
     """
     require_tradeoff("f", f)
-    readings = entry.run(read, f, 0.0, precision="given", light=True)
+    readings = entry.run(_read, f, 0.0, precision="given", light=True)
     if not precision.is_local(readings):
         return TradeoffReport(
             entry.run(judge, readings, precision="given", is_precise=f._is_precise)
@@ -90,6 +94,10 @@ def check_tradeoff(f: Tradeoff) -> TradeoffReport:
     with backend.in_numpy():
         findings = judge(backend.to_numpy(readings), f._is_precise)
     return TradeoffReport(jax.device_put(dict(sorted(findings.items()))))
+
+
+def _read(f: Tradeoff, like: jax.Array, tolerance: float | None = None) -> Readings:
+    return _probe.read(prepared(jax.lax.stop_gradient(f), like), like, tolerance)
 
 
 def require_tradeoff(name: str, f: Any) -> None:
@@ -112,5 +120,16 @@ def holds(
     f: Tradeoff, like: jax.Array, *, waive: tuple[str, ...] = (), tolerance: float | None = None
 ) -> jax.Array:
     """The traced counterpart of ``require``."""
-    findings = judge(read(f, like, tolerance), f._is_precise, tolerance)
+    findings = judge(_read(f, like, tolerance), f._is_precise, tolerance)
     return jnp.all(jnp.stack([x.ok for name, x in findings.items() if name not in waive]), axis=0)
+
+
+def checked_half(f: Tradeoff, like: jax.Array, trusted: bool = False) -> tuple[Half, jax.Array]:
+    """Return the lower half, and whether ``f`` is a symmetric, nontrivial tradeoff function.
+
+    ``trusted`` says that these very values have passed ``require``.
+    """
+    half = f._lower_half(like)
+    if trusted or f._is_proven:
+        return half, f._valid() & (1 - 2 * half.c > 2 * special.eps(like))
+    return half, holds(f, like)

@@ -1,18 +1,15 @@
-"""A curve point by point: the first half of the internal interface, with numerical defaults.
-
-Every method here takes arrays of one precision, runs inside ``jit``, and checks nothing.
-"""
+"""A curve point by point, and the numerical methods that serve where it has no closed form."""
 
 import math
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxcnd._jax.pytrees import Node
 from jaxcnd._math import roots, special
+from jaxcnd.tradeoffs._profile import Profile
 
 N = TypeVar("N", bound=Node)
 _FIRST_GUESS = 0.1
@@ -42,8 +39,8 @@ class Half(Node):
         raise NotImplementedError
 
 
-class Curve(Node):
-    """A family defines ``_beta`` and ``_power``, and any other method that it can do better."""
+class Curve(Profile):
+    """The hooks of a whole curve. A family defines the first two, and any it can do better."""
 
     def _beta(self, alpha: Array) -> Array:
         """Return ``f(alpha)``."""
@@ -61,46 +58,27 @@ class Curve(Node):
         direct = self._beta(jnp.where(small, 0.5, 1 - power))
         return jnp.where(small, invert_power(type(self)._power, self, power, small), direct)
 
-    def _fixed_point(self, dtype: DTypeLike) -> Array:
-        # On a log scale the root may be as small as the format allows.
-        floor = jnp.log(jnp.full(self._shape, jnp.finfo(dtype).tiny, dtype))
-        half = jnp.full_like(floor, math.log(0.5))
-        root = roots.newton(_fixed_point_residual, self, floor, half, half - 0.5)
-        return jnp.where(root < floor + 1, 0.0, jnp.exp(root))
-
     def _lower_half(self, like: Array) -> Half:
-        return _Whole(self, self._fixed_point(like.dtype))
+        """Return the curve up to its fixed point, in the precision of ``like``."""
+        return WholeCurve(self, _solve_fixed_point(self, like))
 
-    def _prepared(self, like: Array) -> Self:
-        """Return an equal curve, with any work that its evaluations would repeat done once."""
-        return self
-
-    def _power_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        return roots.value_and_slope(self._power, alpha)
-
-    def _beta_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        return roots.value_and_slope(self._beta, alpha)
-
-    def _kinks(self) -> Array | None:
-        """Return the values of alpha, on a last axis, at which the slope is known to jump."""
-        return None
-
-    def _valid(self) -> Array:
-        """Whether the parameters are in range. Traced ones cannot be refused, so they give NaN."""
-        return jnp.array(True)
+    def _epsilon_at(self, delta: Array) -> Array:
+        """Return the inverse of ``_delta_at``."""
+        raise NotImplementedError
 
     @property
     def _is_precise(self) -> bool:
         """Whether ``_power`` keeps its relative accuracy near zero."""
         return True
 
-    @property
-    def _is_proven(self) -> bool:
-        """Whether this is a symmetric tradeoff function whenever it is ``_valid``."""
-        return False
+
+class Polygon(Curve):
+    """A curve whose slope jumps at ``alpha``, which has the knots on its last axis."""
+
+    alpha: Array
 
 
-class _Whole(Half):
+class WholeCurve(Half):
     """A whole curve, serving as its own lower half."""
 
     f: Curve
@@ -124,6 +102,29 @@ class _Whole(Half):
         return self.f._level(power)
 
 
+def lower_half(f: Curve, like: Array) -> Half:
+    """Return a symmetric curve up to its fixed point, in the precision of ``like``."""
+    return f._lower_half(like)
+
+
+def is_precise(f: Curve) -> bool:
+    """Whether ``f.power`` keeps its relative accuracy near zero."""
+    return f._is_precise
+
+
+def kinks(f: Curve) -> Array:
+    """Return the values of alpha at which one curve's slope is known to jump."""
+    return f.alpha if isinstance(f, Polygon) else jnp.zeros(0)
+
+
+def _solve_fixed_point(f: Curve, like: Array) -> Array:
+    # On a log scale the root may be as small as the format allows.
+    floor = jnp.log(jnp.full(f._shape, jnp.finfo(like.dtype).tiny, like.dtype))
+    half = jnp.full_like(floor, math.log(0.5))
+    root = roots.newton(_fixed_point_residual, f, floor, half, half - 0.5)
+    return jnp.where(root < floor + 1, 0.0, jnp.exp(root))
+
+
 def _fixed_point_residual(f: Curve, log_alpha: Array) -> Array:
     return log_alpha - special.safe_log(f._beta(jnp.exp(log_alpha)))
 
@@ -144,3 +145,20 @@ def invert_power(
     high = jnp.log(target)
     root = roots.newton(residual, (curve, target), jnp.log(floor), high, high - _FIRST_GUESS)
     return jnp.where(solvable, jnp.exp(root), 0.0)
+
+
+def symmetrized_beta(f: Curve, alpha: Array) -> Array:
+    """Return the larger of ``f`` and its inverse."""
+    direct = f._beta(alpha)
+    zero = jnp.zeros_like(direct)
+    reached = alpha < f._beta(zero)
+    target = jnp.where(reached, alpha, f._beta(zero + 0.5))
+    # Raising the target by a hair finds the left end of a stretch where f is zero.
+    target = target + special.tiny(target)
+    inverse = roots.newton(_inverse_residual, (f, target), zero, zero + 1, zero + 0.5)
+    return special.at_least(direct, jnp.where(reached, inverse, 0.0))
+
+
+def _inverse_residual(params: tuple[Curve, Array], alpha: Array) -> Array:
+    f, target = params
+    return target - f._beta(alpha)

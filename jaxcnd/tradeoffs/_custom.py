@@ -13,6 +13,7 @@ from jaxcnd._jax import derivatives
 from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import Shape, UserCurve
 from jaxcnd.tradeoffs._base import Tradeoff
+from jaxcnd.tradeoffs._neighbours import tagged
 
 Formula = Callable[..., Real]
 
@@ -46,9 +47,9 @@ class CustomTradeoff(UserCurve, Tradeoff):
         self._power_fn, power_captured = _with_captured(power, self.params)
         self._captured = (fn_captured, power_captured)
 
-    def _describe(self) -> str:
+    def __repr__(self) -> str:
         parts = [getattr(self._fn, "__name__", "fn"), *map(repr, self.params)]
-        return f"CustomTradeoff({', '.join(parts)})"
+        return tagged(self, f"CustomTradeoff({', '.join(parts)})")
 
     def _apply(self, curve: Formula, captured: tuple[Array, ...], alpha: Array) -> Array:
         return _call(curve, not self._shape, alpha, (*self.params, *captured))

@@ -10,6 +10,7 @@ from jaxcnd._checks import NON_NEGATIVE, Real
 from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd._math import roots, special
 from jaxcnd._math.standard import Normal
+from jaxcnd.tradeoffs._base import Tradeoff, grouped
 from jaxcnd.tradeoffs._profile import SteepestLine
 from jaxcnd.tradeoffs._shift import ShiftFamily
 
@@ -28,7 +29,6 @@ class GaussianDP(ShiftFamily):
 
     mu: Array
     _standard = Normal()
-    _is_smooth = True
 
     def __init__(self, mu: Real) -> None:
         self.mu = NON_NEGATIVE.check("mu", mu)
@@ -37,8 +37,8 @@ class GaussianDP(ShiftFamily):
     def _shift(self) -> Array:
         return self.mu
 
-    def _group(self, k: Array) -> "GaussianDP":
-        return GaussianDP(k * self.mu)
+    def group(self, k: Real) -> Tradeoff:
+        return grouped(self, k, lambda k: GaussianDP(k * self.mu))
 
     @property
     def _is_regular(self) -> Array:

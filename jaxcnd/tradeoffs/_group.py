@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcnd._checks import COUNT, Domain
-from jaxcnd._math import loops, special
+from jaxcnd._math import loops, roots
 from jaxcnd.tradeoffs._curve import Curve
-from jaxcnd.tradeoffs._profile import Profiled, SteepestLine
 
 GROUP_SIZE = Domain(
     f"be a whole number from 1 to {loops.MAX_STEPS:,}",
@@ -17,10 +16,10 @@ GROUP_SIZE = Domain(
 )
 
 
-class Iterated(Profiled):
+class Iterated(Curve):
     """The curve whose power is that of ``f`` applied ``k`` times."""
 
-    f: Profiled
+    f: Curve
     k: Array
 
     @property
@@ -55,39 +54,25 @@ class Iterated(Profiled):
     def _level(self, power: Array) -> Array:
         return self._repeat(lambda f, x: [f._level(x)], self.k, power)[0]
 
+
+def power_and_slope(f: Curve, alpha: Array) -> tuple[Array, Array]:
+    """Return ``1 - f(alpha)`` and its derivative."""
+    if not isinstance(f, Iterated):
+        return roots.value_and_slope(f._power, alpha)
     # Carrying the slope along compiles far faster than differentiating the loop.
+    power, slope = f._repeat(_chain, f.k, alpha, jnp.ones_like(alpha))
+    return power, slope
 
-    def _power_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        power, slope = self._repeat(_chain, self.k, alpha, jnp.ones_like(alpha))
-        return power, slope
 
-    def _beta_and_slope(self, alpha: Array) -> tuple[Array, Array]:
-        power, slope = self._repeat(_chain, self.k - 1, alpha, jnp.ones_like(alpha))
-        beta, last = self.f._beta_and_slope(power)
-        return beta, slope * last
-
-    def _steepest_line(self) -> SteepestLine:
-        """(epsilon, delta)-DP gives ``k epsilon``, and delta times a geometric series."""
-        epsilon, delta = self.f._steepest_line()
-        moderate = special.at_most(epsilon, special.largest_exponent(epsilon) / self.k)
-        series = self.k * special.exprel(self.k * moderate) / special.exprel(moderate)
-        delta = jnp.where((epsilon > moderate) & (delta > 0), 1.0, delta * series)
-        return SteepestLine(*jnp.broadcast_arrays(self.k * epsilon, special.at_most(delta, 1.0)))
-
-    # Tangents are sought only as far as alpha can be held, which a pure guarantee may outrun.
-
-    def _epsilon_at(self, delta: Array) -> Array:
-        line = self._steepest_line()
-        bound = jnp.where(delta < line.delta, jnp.inf, line.epsilon)
-        is_exact = (delta == 0) & (line.delta == 0)
-        return jnp.where(is_exact, bound, special.at_most(super()._epsilon_at(delta), bound))
-
-    def _delta_at(self, epsilon: Array) -> Array:
-        line = self._steepest_line()
-        bound = jnp.where(epsilon < line.epsilon, 1.0, line.delta)
-        return special.at_most(super()._delta_at(epsilon), bound)
+def beta_and_slope(f: Curve, alpha: Array) -> tuple[Array, Array]:
+    """Return ``f(alpha)`` and its derivative."""
+    if not isinstance(f, Iterated):
+        return roots.value_and_slope(f._beta, alpha)
+    power, slope = f._repeat(_chain, f.k - 1, alpha, jnp.ones_like(alpha))
+    beta, last = beta_and_slope(f.f, power)
+    return beta, slope * last
 
 
 def _chain(f: Curve, x: Array, slope: Array) -> list[Array]:
-    power, rise = f._power_and_slope(x)
+    power, rise = power_and_slope(f, x)
     return [power, slope * rise]

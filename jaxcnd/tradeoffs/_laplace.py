@@ -6,6 +6,7 @@ from jax import Array
 from jaxcnd._checks import NON_NEGATIVE, Real
 from jaxcnd._math import special
 from jaxcnd._math.standard import Laplace
+from jaxcnd.tradeoffs._base import Tradeoff, grouped
 from jaxcnd.tradeoffs._shift import ShiftFamily
 
 
@@ -26,8 +27,8 @@ class LaplaceDP(ShiftFamily):
     def _shift(self) -> Array:
         return self.epsilon
 
-    def _group(self, k: Array) -> "LaplaceDP":
-        return LaplaceDP(k * self.epsilon)
+    def group(self, k: Real) -> Tradeoff:
+        return grouped(self, k, lambda k: LaplaceDP(k * self.epsilon))
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         delta = -jnp.expm1(-special.excess(self.epsilon, epsilon) / 2)

@@ -36,20 +36,17 @@ class Related(Node):
     """
 
     def __repr__(self) -> str:
-        return self._describe() + _tag(self)
-
-    def _describe(self) -> str:
-        """Write the guarantee as a call, without its relation."""
         fields = (f"{k}={v!r}" for k, v in self._fields().items() if k != "neighbours")
-        return f"{type(self).__name__}({', '.join(fields)})"
+        return tagged(self, f"{type(self).__name__}({', '.join(fields)})")
 
 
-def _tag(f: Related) -> str:
+def tagged(f: Related, call: str) -> str:
+    """Return the repr of ``f``: the call that builds it, and then its relation if it has one."""
     relation = relation_of(f)
     if relation is None:
-        return ""
+        return call
     group = "" if relation.group == 1 else f", group of {relation.group}"
-    return f" [{relation.option}{group}]"
+    return f"{call} [{relation.option}{group}]"
 
 
 def relation_of(f: Related) -> Relation | None:
@@ -61,8 +58,9 @@ def relation_of(f: Related) -> Relation | None:
     return next((relation for relation in candidates if relation.words == f.neighbours), None)
 
 
-def untagged(f: Related) -> str:
-    return repr(f).removesuffix(_tag(f))
+def untagged(f: Node) -> str:
+    """Return the repr of ``f`` without its relation, to go inside another repr."""
+    return repr(f).removesuffix(tagged(f, "") if isinstance(f, Related) else "")
 
 
 def with_relation(f: R, relation: Relation | None) -> R:

@@ -12,13 +12,14 @@ from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import UserCurve, is_traced
 from jaxcnd._math import special
 from jaxcnd.tradeoffs._base import Tradeoff
+from jaxcnd.tradeoffs._curve import Polygon
 from jaxcnd.tradeoffs._tangents import FORGIVEN
 
 _FEW_KNOTS = 16
 """Up to this many, comparing with every knot beats a binary search."""
 
 
-class PiecewiseLinear(UserCurve, Tradeoff):
+class PiecewiseLinear(UserCurve, Tradeoff, Polygon):
     """The curve through the knots ``(alpha[i], beta[i])``.
 
     ``alpha`` rises strictly from 0 to 1 along the last axis. Other axes are batch axes.
@@ -72,9 +73,6 @@ class PiecewiseLinear(UserCurve, Tradeoff):
 
     def _epsilon_at(self, delta: Array) -> Array:
         return jnp.maximum(*(polygon_epsilon(delta, *side) for side in self._sides()))
-
-    def _kinks(self) -> Array:
-        return self.alpha
 
 
 def _spans_unit_interval(knots: Any, rising: Any) -> Any:

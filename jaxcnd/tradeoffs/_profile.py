@@ -1,21 +1,15 @@
-"""A curve as (epsilon, delta) pairs: the second half of the internal interface.
-
-Every method here takes arrays of one precision, runs inside ``jit``, and checks nothing. The
-defaults search the curve's tangents.
+"""A guarantee as (epsilon, delta) pairs, which is all that composition reads.
 
 Runs in NumPy or JAX.
 """
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcnd._jax import precision
 from jaxcnd._jax.backend import xp
+from jaxcnd._jax.pytrees import Node
 from jaxcnd._math import special
-from jaxcnd.tradeoffs import _tangents
-from jaxcnd.tradeoffs._curve import Curve
 
 
 class SteepestLine(NamedTuple):
@@ -30,26 +24,38 @@ class SteepestLine(NamedTuple):
         return self.delta + (1 - self.delta) * shortfall
 
 
-class Profiled(Curve):
+class Profile(Node):
+    """The hooks that guarantees share with the steps of a composition.
+
+    A hook takes arrays of one precision, runs inside ``jit``, and checks nothing.
+    """
+
+    def _valid(self) -> Array:
+        """Whether the parameters are in range. Traced ones cannot be refused, so they give NaN."""
+        return xp.array(True)
+
     @property
-    def _is_smooth(self) -> bool:
-        """Whether the privacy loss is known to have a density, as second derivatives need."""
+    def _is_proven(self) -> bool:
+        """Whether being ``_valid`` is enough to trust this, with no numerical check.
+
+        Its curve, if it has one, is then a symmetric tradeoff function, and its profile has
+        removing a record first.
+        """
         return False
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        """Return delta at ``epsilon >= 0`` for ``f`` and for its inverse."""
-        return _tangents.both_ways(_tangents.delta_at, self, epsilon)
+        """Return delta at ``epsilon >= 0`` for each order of the two neighbouring datasets."""
+        raise NotImplementedError
 
     def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
+        """Return the log of ``_profile``. Override it to reach deltas that underflow."""
         forward, backward = self._profile(epsilon)
         return special.safe_log(forward), special.safe_log(backward)
 
     def _delta_at(self, epsilon: Array) -> Array:
-        return jnp.maximum(*self._profile(epsilon))
-
-    def _epsilon_at(self, delta: Array) -> Array:
-        return jnp.maximum(*_tangents.both_ways(_tangents.epsilon_at, self, delta))
+        """Return the larger delta of ``_profile``. Override it if that is always the same one."""
+        return xp.maximum(*self._profile(epsilon))
 
     def _steepest_line(self) -> SteepestLine:
-        floor = self._delta_at(jnp.full(self._shape, jnp.inf, precision.common_float(self)))
-        return SteepestLine(self._epsilon_at(lax.stop_gradient(floor)), floor)
+        """Return the pair with the least delta, which keeps pure DP pure under composition."""
+        raise NotImplementedError

@@ -5,21 +5,15 @@ Runs in NumPy or JAX.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.tradeoffs._curve import Curve
 
 FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE = 4e-6, 1e-10
 """What a curve of some tens of operations may be off by."""
 _STRIDES = (1, 8, 64, 256)
 """Chords of several lengths, since a gentle bulge is below the tolerance between neighbours."""
-_EVEN_POINTS, _PER_OCTAVE = 1024, 4
-_OCTAVES = 20, 48
-"""How near the grid comes to each end, by precision: a few bits short of rounding."""
 
 
 class Finding(NamedTuple):
@@ -34,32 +28,11 @@ def default_tolerance(like: Array) -> float:
     return special.by_precision(like, FLOAT32_TOLERANCE, _FLOAT64_TOLERANCE)
 
 
-def _grid(f: Curve, like: Array) -> Array:
-    """Return increasing values of alpha on a first axis, dense towards both ends."""
-    deepest = special.by_precision(like, *_OCTAVES)
-    near_zero = 2.0 ** -np.arange(deepest, np.log2(_EVEN_POINTS), -1 / _PER_OCTAVE)
-    # Whole multiples of eps survive the 1 - alpha that many curves start with.
-    near_zero = np.round(near_zero / special.eps(like)) * special.eps(like)
-    even = np.arange(1, _EVEN_POINTS) / _EVEN_POINTS
-    points = np.concatenate([[0], near_zero, even, 1 - near_zero[::-1], [1]])
-    alpha = jnp.broadcast_to(jnp.asarray(points, like.dtype), (*f._shape, points.size))
-    kinks = f._kinks()
-    if kinks is not None:
-        kinks = jnp.broadcast_to(kinks, (*f._shape, kinks.shape[-1]))
-        alpha = jnp.sort(jnp.concatenate([alpha, kinks], axis=-1), axis=-1)
-    return jnp.moveaxis(alpha, -1, 0)
-
-
 def _worst(violation: Array, alpha: Array, tolerance: float) -> Finding:
     violation = xp.where(xp.isnan(violation), xp.inf, violation)
     worst = xp.maximum(violation.max(axis=0), 0.0)
     where = xp.where(violation >= violation.max(axis=0), alpha, 1.0).min(axis=0)
     return Finding(worst <= tolerance, worst, where)
-
-
-def _mirror_images(f: Curve, beta: Array, tolerance: float) -> Array:
-    """Return ``f`` on both sides of ``beta``, so that a steep stretch does not magnify rounding."""
-    return f._beta(jnp.clip(jnp.stack([beta + tolerance, beta - tolerance]), 0, 1))
 
 
 def _asymmetry(alpha: Array, beta: Array, images: Array, tolerance: float) -> Array:
@@ -83,31 +56,18 @@ def _concavity(alpha: Array, beta: Array, slope: Array) -> Array:
     return excess
 
 
-def is_symmetric(f: Curve, like: Array) -> Array:
-    f, tolerance = lax.stop_gradient(f), default_tolerance(like)
-    alpha = _grid(f, like)
-    beta = f._beta(alpha)
-    images = _mirror_images(f, beta, tolerance)
-    return _worst(_asymmetry(alpha, beta, images, tolerance), alpha, tolerance).ok
+def symmetry(alpha: Array, beta: Array, images: Array, tolerance: float) -> Finding:
+    return _worst(_asymmetry(alpha, beta, images, tolerance), alpha, tolerance)
 
 
 class Readings(NamedTuple):
-    """A curve on its grid. Only these need JAX."""
+    """A curve on its grid."""
 
     alpha: Array
     beta: Array
     slope: Array
     power: Array
     images: Array
-
-
-def read(f: Curve, like: Array, tolerance: float | None = None) -> Readings:
-    f = lax.stop_gradient(f)._prepared(like)
-    alpha = _grid(f, like)
-    beta, slope = f._beta_and_slope(alpha)
-    beta = jnp.where(f._valid(), beta, jnp.nan)
-    images = _mirror_images(f, beta, tolerance or default_tolerance(like))
-    return Readings(alpha, beta, slope, f._power(alpha), images)
 
 
 def judge(

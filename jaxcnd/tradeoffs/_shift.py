@@ -4,12 +4,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxcnd._checks import NON_NEGATIVE
 from jaxcnd._math import special, standard
 from jaxcnd._math.standard import Standard
 from jaxcnd.tradeoffs._base import Tradeoff
+from jaxcnd.tradeoffs._curve import Half, WholeCurve
 
 
 class ShiftFamily(Tradeoff):
@@ -42,5 +42,6 @@ class ShiftFamily(Tradeoff):
     def _level(self, power: Array) -> Array:
         return self._moved(power, -1, 1)
 
-    def _fixed_point(self, dtype: DTypeLike) -> Array:
-        return self._standard.cdf(-special.at_most(self._shift, standard.ENDLESS_SHIFT) / 2)
+    def _lower_half(self, like: Array) -> Half:
+        shift = special.at_most(self._shift, standard.ENDLESS_SHIFT)
+        return WholeCurve(self, self._standard.cdf(-shift / 2))

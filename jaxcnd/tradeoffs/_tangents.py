@@ -3,24 +3,23 @@
 The power is concave, so it lies below each tangent ``delta + exp(epsilon) * alpha`` and below any
 mixture of two. Mixing the tangents on either side of the wanted one is therefore safe, exact at a
 kink, and has the right derivative there too.
-
-Runs in NumPy or JAX.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcnd._jax import backend, xlax
-from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.tradeoffs._curve import Curve
-from jaxcnd.tradeoffs._properties import is_symmetric
+from jaxcnd.tradeoffs._group import beta_and_slope, power_and_slope
+from jaxcnd.tradeoffs._probe import is_symmetric
 
 FORGIVEN = 1e-6
 """The most, as a share of delta, that is put down to the rounding of ``1 - (1 - delta)``."""
@@ -52,17 +51,17 @@ def _start(like: Array, precise: bool) -> float:
 def _tangent(f: Curve, inverse: bool, x: Array) -> Line:
     """Return the tangent that touches ``x`` from the start of the curve, or of its inverse."""
     if inverse:
-        beta, slope = f._beta_and_slope(1 - x)
+        beta, slope = beta_and_slope(f, 1 - x)
         # The floor keeps a flat stretch's reciprocal, and its derivatives, finite.
         slope = 1 / special.at_least(-slope, special.tiny(x) ** 0.25)
         return Line(slope, x - jnp.maximum(beta, 0.0) * slope)
-    power, slope = f._power_and_slope(x)
+    power, slope = power_and_slope(f, x)
     return Line(slope, power - x * slope)
 
 
 def _is_flat(f: Curve, x: Array) -> Array:
     """Whether ``f`` has stopped falling at ``1 - x``, which gives its inverse an endless loss."""
-    return lax.stop_gradient(f)._beta_and_slope(1 - x)[1] >= 0
+    return beta_and_slope(lax.stop_gradient(f), 1 - x)[1] >= 0
 
 
 def _origin(f: Curve, inverse: bool, like: Array) -> Array:
@@ -163,8 +162,10 @@ def tangent_table(f: Curve, inverse: bool) -> Line:
     like, precise = jnp.zeros(()), f._is_precise and not inverse
     start = _start(like, precise)
     with backend.in_numpy():
-        near_one, near_zero = special.ndtri(xp.array([resolution(like), start]))
-        x = special.ndtr(xp.linspace(-near_one, near_zero, _TABLE_SIZE))
+        ends: Any = np.array([resolution(like), start])
+        near_one, near_zero = special.ndtri(ends)
+        scores: Any = np.linspace(-near_one, near_zero, _TABLE_SIZE)
+        x = special.ndtr(scores)
     origin, grain = _origin(f, inverse, like), special.eps(like) / 2
     x = origin + (1 - origin) * x
     lines = _tangent(f, inverse, x if precise else jnp.round(x / grain) * grain)
@@ -179,7 +180,7 @@ def delta_from_table(table: Line, epsilon: Array) -> Array:
     return special.at_most(_interpolate(slope, *slopes, *intercepts), 1.0)
 
 
-def both_ways(
+def both_directions(
     reading: Callable[[Curve, bool, Array], Array], f: Curve, x: Array
 ) -> tuple[Array, Array]:
     """Take a reading of ``f`` and of its inverse, which is the coarser and so is avoided."""

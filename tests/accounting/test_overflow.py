@@ -9,7 +9,8 @@ from scipy.stats import binom
 
 from jaxcnd import GaussianDP
 from jaxcnd.accounting import compose, dp_sgd, from_event
-from jaxcnd.accounting._steps import Step
+from jaxcnd.accounting._composition._composed import as_guarantee
+from jaxcnd.accounting._curves._base import Step
 from jaxcnd.tradeoffs import SteepestLine
 
 
@@ -69,7 +70,7 @@ class Broken(Step):
 
 
 def test_a_nan_inside_the_accountant_reads_as_no_privacy():
-    f = compose(Broken(), GaussianDP(0.1), times=2)
+    f = compose(as_guarantee(Broken()), GaussianDP(0.1), times=2)
     assert f.epsilon_at(1e-5) == np.inf and f.delta_at(1) == 1
 
 

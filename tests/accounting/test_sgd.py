@@ -7,7 +7,7 @@ import pytest
 
 from jaxcnd import CND, GaussianDP, GaussianNoise, LaplaceDP, LaplaceNoise, training
 from jaxcnd.accounting import compose, dp_sgd, epsilon_error, renyi, subsample
-from jaxcnd.accounting._mixtures import BinomialShift, Opposed, RandomShift
+from jaxcnd.accounting._curves._mixtures import BinomialShift, RandomShift, ReplaceOneGaussian
 from tests.accounting.peers import assert_tight
 
 RUN = 1.1, 256 / 60000, 14_063
@@ -56,7 +56,7 @@ def test_each_step_against_mpmath(mu, rate, usual_promotion):
         shifted = (group, [(1, 0)]), ([(1, 0)], [(weight, -mean) for weight, mean in group])
     weights, shifts = np.array(group, float).T
     steps = [
-        (Opposed(mu, rate), (opposed, opposed)),
+        (ReplaceOneGaussian(mu, rate), (opposed, opposed)),
         (BinomialShift(mu, rate, 3), shifted),
         (RandomShift(shifts[::-1], weights[::-1]), shifted),
     ]

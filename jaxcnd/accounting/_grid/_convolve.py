@@ -14,11 +14,11 @@ from jax import Array
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import loops, roots, special
+from jaxcnd.accounting._composition._members import profile_at
+from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots, move_atoms
-from jaxcnd.accounting._grid._members import profile_at
 from jaxcnd.accounting._grid._plan import Grid, rounding
-from jaxcnd.accounting._rounds import Rounds
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.tradeoffs import Profile
 
 _FAINT = 1e-100
 """A spectrum is kept this far from zero, so that its square has a logarithm."""
@@ -70,7 +70,7 @@ class _Tilt(NamedTuple):
 
 
 def _one_round(
-    f: Tradeoff, top: Array, either_order: Array, grid: Grid, points: int, sliding: bool
+    f: Profile, top: Array, either_order: Array, grid: Grid, points: int, sliding: bool
 ) -> _Totals:
     losses = xp.arange(points) * grid.step
     top = xp.minimum(top + grid.step, losses[-1])
@@ -107,7 +107,7 @@ def _one_round(
 def _all_rounds(
     one_round: Callable[..., _Totals], alike: Rounds, tops: Array, either_order: Array
 ) -> _Totals:
-    def repeated(one: tuple[Tradeoff, Array, Array, Array]) -> _Totals:
+    def repeated(one: tuple[Profile, Array, Array, Array]) -> _Totals:
         f, times, top, either_order = one
         return jax.tree.map(
             lambda x: xlax.stop_gradient(times) * x, one_round(f, top, either_order)

@@ -15,8 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxcnd._jax.promotion import custom_jvp, usual_promotion
+from jaxcnd.accounting._composition._members import is_smooth
+from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid._plan import Grid
-from jaxcnd.accounting._rounds import Rounds
 
 Read = Callable[[tuple[Rounds, ...], Array, int], tuple[Array, Array]]
 """Gives a value, fit for derivatives of the given order, and whether the grid is too coarse."""
@@ -51,7 +52,7 @@ def following_rate(grid: Grid, rounds: tuple[Rounds, ...]) -> tuple[Grid, Any]:
         [leaf.ravel() for path, leaf in jax.tree.leaves_with_path(r) if _is_rate(path, leaf)]
         for r in rounds
     ]
-    if not all(found) or not all(r.members._is_smooth for r in rounds):
+    if not all(found) or not all(is_smooth(r.members) for r in rounds):
         return grid, any(found)
     rates = jnp.concatenate(list(itertools.chain(*found)))
     follows = (rates.min() == rates.max()) & (rates.min() > 0)
@@ -138,7 +139,7 @@ def _moves(tangent: Any) -> bool:
 
 @functools.partial(_value_and_slopes.defjvp, symbolic_zeros=True)
 def _second_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    smooth = [r.members._is_smooth for r in primals[0]]
+    smooth = [is_smooth(r.members) for r in primals[0]]
     moved = [any(map(_moves, jax.tree.leaves(r.members))) for r in tangents[0]]
     if not any(smooth) or any(m and not s for m, s in zip(moved, smooth, strict=True)):
         raise TypeError(_NO_SECOND)

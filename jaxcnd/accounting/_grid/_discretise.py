@@ -5,9 +5,9 @@ Runs in NumPy or JAX.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 
 _ATOM_CONTRAST = 8.0
@@ -60,21 +60,21 @@ def move_atoms(
     wherever the answer is within a few cells of an atom of the sum. That trade is taken out here,
     and the flux, mass times velocity at each node, is put in its place.
     """
-    held = jnp.abs(lax.stop_gradient(masses.positive))
+    held = xp.abs(xlax.stop_gradient(masses.positive))
     pair = held[:, :-1] + held[:, 1:]
     beside = _at_outer_end(held[:, :-2]) + _at_inner_end(held[:, 2:])
     # The node at zero mixes both signs, so the first cell is left alone.
     is_atom = (pair > _ATOM_CONTRAST * beside) & (losses[:-1] > 0)
-    outer_share = held[:, 1:] / jnp.where(is_atom, pair, 1.0) * is_atom
+    outer_share = held[:, 1:] / xp.where(is_atom, pair, 1.0) * is_atom
 
-    drops = jnp.where(is_atom, _drops(delta, losses, top), 0.0)
-    change, fall = drops - lax.stop_gradient(drops), -jnp.expm1(-step)
-    speed = change / jnp.maximum(1 - outer_share * fall, jnp.finfo(step.dtype).eps)
+    drops = xp.where(is_atom, _drops(delta, losses, top), 0.0)
+    change, fall = drops - xlax.stop_gradient(drops), -xp.expm1(-step)
+    speed = change / xp.maximum(1 - outer_share * fall, xp.finfo(step.dtype).eps)
     flux = _at_inner_end((1 - outer_share) * speed) + _at_outer_end(outer_share * speed)
 
     def outward(traded: Array) -> Array:
         return (_at_outer_end(traded) - _at_inner_end(traded)) / fall
 
-    mirrored = speed[::-1] * jnp.exp(-losses[1:])
+    mirrored = speed[::-1] * xp.exp(-losses[1:])
     still = Nodes(masses.positive - outward(change), masses.negative - outward(mirrored))
-    return still, Nodes(flux, -flux[::-1] * jnp.exp(-losses))
+    return still, Nodes(flux, -flux[::-1] * xp.exp(-losses))

@@ -12,12 +12,12 @@ from jax import Array
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import loops
-from jaxcnd.accounting._chords import along_chords, lower_hull
+from jaxcnd.accounting._composition._rounds import Rounds
+from jaxcnd.accounting._curves._chords import along_chords, lower_hull
+from jaxcnd.accounting._grid._basic import BasicComposition
 from jaxcnd.accounting._grid._convolve import convolve
-from jaxcnd.accounting._grid._outright import Outright
 from jaxcnd.accounting._grid._plan import LARGE, SMALL, TOLERANCE, plan_for_epsilon
 from jaxcnd.accounting._grid._survey import Survey
-from jaxcnd.accounting._rounds import Rounds
 
 _POINTS, _TAIL_POINTS = 8191, 2048
 _UNTILTED_DELTA = 1e-10
@@ -36,23 +36,25 @@ def profile(rounds: tuple[Rounds, ...], deep: bool, direction: int | None) -> tu
     With ``deep``, tilted grids carry delta on below the rounding of an untilted one.
     ``direction`` is 0 for removing a record, 1 for adding one, and None for the worse of the two.
     """
-    survey, outright = Survey.of(xlax.stop_gradient(rounds)), Outright.of(rounds, direction)
-    largest = xp.maximum(outright.epsilon, _SHORTEST)
+    survey, basic = Survey.of(xlax.stop_gradient(rounds)), BasicComposition.of(rounds, direction)
+    largest = xp.maximum(basic.epsilon, _SHORTEST)
     targets = np.r_[_UNTILTED_DELTA, _TILTED_DELTAS if deep else []]
     table = functools.partial(
-        _table, rounds, direction, survey, outright.atom, xlax.stop_gradient(largest)
+        _table, rounds, direction, survey, basic.atom, xlax.stop_gradient(largest)
     )
     nodes, tables = xlax.map(table, xp.asarray(targets))
-    return _merged(nodes, tables, largest, outright)
+    return _merged(nodes, tables, largest, basic)
 
 
-def _merged(nodes: Array, tables: Array, largest: Array, outright: Outright) -> tuple[Array, Array]:
+def _merged(
+    nodes: Array, tables: Array, largest: Array, basic: BasicComposition
+) -> tuple[Array, Array]:
     """Take the least of the tables, end it at the largest loss, and make it convex."""
     epsilon, delta = _least_of(nodes, tables) if len(tables) > 1 else (nodes[0], tables[0])
     bounded = xp.isfinite(largest)
-    delta = xp.where(epsilon >= outright.epsilon, outright.delta, delta)
+    delta = xp.where(epsilon >= basic.epsilon, basic.delta, delta)
     epsilon = xp.append(epsilon, xp.where(bounded, largest, epsilon[-1] + 1))
-    delta = xp.append(delta, xp.where(bounded, outright.delta, delta.min()))
+    delta = xp.append(delta, xp.where(bounded, basic.delta, delta.min()))
     return epsilon, lower_hull(epsilon, delta)
 
 

@@ -13,6 +13,9 @@ from jax import Array
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
+from jaxcnd.accounting._composition._members import is_smooth
+from jaxcnd.accounting._composition._rounds import Rounds
+from jaxcnd.accounting._grid._basic import BasicComposition
 from jaxcnd.accounting._grid._convolve import Composition, convolve
 from jaxcnd.accounting._grid._derivatives import (
     Measure,
@@ -20,7 +23,6 @@ from jaxcnd.accounting._grid._derivatives import (
     following_rate,
     value_alone,
 )
-from jaxcnd.accounting._grid._outright import Outright
 from jaxcnd.accounting._grid._plan import (
     LARGE,
     SMALL,
@@ -30,7 +32,6 @@ from jaxcnd.accounting._grid._plan import (
     plan_for_epsilon,
 )
 from jaxcnd.accounting._grid._survey import SMALLEST_DELTA, Survey
-from jaxcnd.accounting._rounds import Rounds
 
 _LARGEST_EPSILON = 1e18
 """Beyond any window, and small enough that its product with a tilt is finite."""
@@ -92,7 +93,7 @@ def _answer(
 
         def read(rounds: tuple[Rounds, ...], x: Array, order: int) -> tuple[Array, Array]:
             laid, lags = following_rate(grid, rounds) if order == 2 else (grid, False)
-            has_atoms = order == 1 and not all(r.members._is_smooth for r in rounds)
+            has_atoms = order == 1 and not all(is_smooth(r.members) for r in rounds)
             composition = convolve(rounds, laid, points, sliding=has_atoms)
             if order and not has_atoms:
                 composition = composition._replace(corner_width=grid.step)
@@ -105,7 +106,7 @@ def _answer(
     return xlax.cond(coarse & question.has_answer(survey, x), lambda: on(LARGE)[0], lambda: result)
 
 
-def _ask(
+def _answer_if_needed(
     question: _Question, needed: Array, rounds: tuple[Rounds, ...], x: Array, *settings: Array
 ) -> Array:
     """Return the grid's answer, or on the host just ``x`` if that answer is not ``needed``."""
@@ -116,15 +117,17 @@ def _ask(
 
 def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Array:
     """Return epsilon at ``delta``, on a grid whose step is multiplied by ``stretch``."""
-    outright, inner = Outright.of(rounds), (delta > 0) & (delta < 1)
-    epsilon = _ask(_EPSILON, inner, rounds, xp.where(inner, delta, 0.5), outright.atom, stretch)
+    basic, inner = BasicComposition.of(rounds), (delta > 0) & (delta < 1)
+    epsilon = _answer_if_needed(
+        _EPSILON, inner, rounds, xp.where(inner, delta, 0.5), basic.atom, stretch
+    )
     epsilon = xp.where(inner, epsilon, xp.where(delta > 0, 0.0, np.inf))
-    return special.at_most(epsilon, outright.epsilon_at(delta))
+    return special.at_most(epsilon, basic.epsilon_at(delta))
 
 
 def delta_at(rounds: tuple[Rounds, ...], epsilon: Array) -> Array:
-    outright, finite = Outright.of(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
-    inner = epsilon < outright.epsilon
-    delta = _ask(_DELTA, inner, rounds, finite, outright.atom, xp.ones(()))
-    bound = outright.delta_at(epsilon)
+    basic, finite = BasicComposition.of(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
+    inner = epsilon < basic.epsilon
+    delta = _answer_if_needed(_DELTA, inner, rounds, finite, basic.atom, xp.ones(()))
+    bound = basic.delta_at(epsilon)
     return xp.where(inner, special.at_most(delta, bound), bound)

@@ -17,8 +17,8 @@ from jaxcnd._jax import derivatives, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import roots, special
-from jaxcnd.accounting._chords import lower_hull
-from jaxcnd.accounting._lines import Lines
+from jaxcnd.accounting._curves._chords import lower_hull
+from jaxcnd.accounting._curves._lines import Lines
 
 _SCORES = np.linspace(-37.0, 8.0, 4097)
 """The powers, as normal scores. Chords between them put epsilon about 2e-5 too high."""

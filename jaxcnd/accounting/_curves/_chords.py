@@ -5,7 +5,6 @@ Runs in NumPy or JAX.
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -56,11 +55,11 @@ def _corners(nodes: Array, delta: Array) -> tuple[Array, Array]:
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         stack, count, new = state
-        before, last = stack[jnp.maximum(count - 2, 0)], stack[count - 1]
+        before, last = stack[xp.maximum(count - 2, 0)], stack[count - 1]
         across = _chord(nodes[last], nodes[before], nodes[new], delta[before], delta[new])
         drop = (count > 1) & (delta[last] >= across)
-        return stack.at[count].set(new), count + jnp.where(drop, -1, 1), new + ~drop
+        return xlax.at(stack)[count].set(new), count + xp.where(drop, -1, 1), new + ~drop
 
-    one = jnp.ones((), int)
-    start = jnp.zeros(nodes.size, int), one, one
+    one = xp.ones((), int)
+    start = xp.zeros(nodes.size, int), one, one
     return xlax.while_loop(lambda state: state[2] < nodes.size, step, start)[:2]

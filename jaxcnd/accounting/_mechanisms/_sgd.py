@@ -1,7 +1,4 @@
-"""The guarantee of a whole DP-SGD run, under each way of drawing its batches.
-
-Runs in NumPy or JAX.
-"""
+"""The guarantee of a whole DP-SGD run, under each way of drawing its batches."""
 
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -23,14 +20,13 @@ from jaxcnd._jax import derivatives
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.accounting._base import CurveOf
 from jaxcnd.accounting._compose import compose
-from jaxcnd.accounting._mixtures import BinomialShift, Opposed
-from jaxcnd.accounting._rounds import FRACTION_HINT
-from jaxcnd.accounting._steps import Step
+from jaxcnd.accounting._composition._composed import as_guarantee
+from jaxcnd.accounting._composition._rounds import FRACTION_HINT
+from jaxcnd.accounting._curves._mixtures import BinomialShift, ReplaceOneGaussian
+from jaxcnd.accounting._mechanisms._truncation import truncated
 from jaxcnd.accounting._subsample import is_one, subsample
-from jaxcnd.accounting._truncation import truncated
-from jaxcnd.tradeoffs import GaussianDP, Neighbours, Relation, Tradeoff, with_relation
+from jaxcnd.tradeoffs import CurveOf, GaussianDP, Neighbours, Relation, Tradeoff, with_relation
 
 Sampling = Literal["poisson", "fixed"]
 _LARGEST_GROUP = 256
@@ -139,19 +135,22 @@ class Scheme(NamedTuple):
         f = with_relation(f, None)
         # A run of under one step is one step that sees that share of its examples.
         if is_traced(steps) or not np.all(steps):
-            xp: Any = jnp if is_traced(steps, f) else np
+            arrays: Any = jnp if is_traced(steps, f) else np
             is_short = (steps >= 0) & (steps < 1)
-            share, steps = xp.where(is_short, steps, 1.0)[()], xp.where(is_short, 1.0, steps)[()]
+            share, steps = (
+                arrays.where(is_short, steps, 1.0)[()],
+                arrays.where(is_short, 1.0, steps)[()],
+            )
             if is_one(rate) and isinstance(f, GaussianDP) and not self.cut:
-                scaled = f.mu * xp.sqrt(xp.where(share > 0, share, 1.0))
-                f = GaussianDP(xp.where(share > 0, scaled, 0.0))
+                scaled = f.mu * arrays.sqrt(arrays.where(share > 0, share, 1.0))
+                f = GaussianDP(arrays.where(share > 0, scaled, 0.0))
             else:
                 rate = rate * share
         step = self.step(f, rate, is_gaussian)
-        is_whole = is_one(steps) and not isinstance(step, Step)
-        return with_relation(step if is_whole else compose(step, times=steps), self.relation)
+        return with_relation(step if is_one(steps) else compose(step, times=steps), self.relation)
 
     def step(self, f: Tradeoff, rate: Any, is_gaussian: bool) -> Tradeoff:
+        """Return the guarantee of one batch."""
         swaps = self.neighbours == "replace" or self.sampling == "fixed"
         if self.cut and not is_gaussian:
             raise ValueError("max_batch_size is proved for GaussianNoise only.")
@@ -166,6 +165,6 @@ class Scheme(NamedTuple):
             return subsample(f, rate).group(self.group)
         mu = vars(f)["mu"]
         if self.group > 1:
-            return BinomialShift(mu, rate, self.group)
-        uncut = Opposed(mu, rate) if swaps else subsample(f, rate)
-        return truncated(uncut, mu, rate, *self.cut) if self.cut else uncut
+            return as_guarantee(BinomialShift(mu, rate, self.group))
+        uncut = ReplaceOneGaussian(mu, rate) if swaps else subsample(f, rate)
+        return as_guarantee(truncated(uncut, mu, rate, *self.cut) if self.cut else uncut)

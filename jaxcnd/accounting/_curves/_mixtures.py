@@ -16,8 +16,8 @@ from jaxcnd._checks import NON_NEGATIVE, PROBABILITY
 from jaxcnd._jax import xlax
 from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd._math import loops, special
-from jaxcnd.accounting._steps import NO_CHANCE, Step, log_chance
-from jaxcnd.tradeoffs import GaussianDP, SteepestLine
+from jaxcnd.accounting._curves._base import NO_CHANCE, Step, log_chance
+from jaxcnd.tradeoffs import GaussianDP, Profile, SteepestLine, untagged
 
 _LARGEST_EPSILON = 1e100
 """Past every loss, and small enough that a threshold's square is finite."""
@@ -47,10 +47,8 @@ def _unbounded(has_loss: Array) -> SteepestLine:
     return SteepestLine(jnp.where(has_loss, jnp.inf, 0.0), jnp.zeros(jnp.shape(has_loss)))
 
 
-class _Thresholded(Step):
+class GaussianStep(Step):
     """Arrays here have a first axis for the directions, of which a symmetric step has one."""
-
-    _is_smooth = True
 
     def _threshold(self, epsilon: Array) -> Array:
         """Return the output at which the loss is ``epsilon``."""
@@ -75,7 +73,7 @@ class _Thresholded(Step):
 
 
 @custom_jvp
-def _delta(step: _Thresholded, epsilon: Array, x: Array) -> Array:
+def _delta(step: GaussianStep, epsilon: Array, x: Array) -> Array:
     return jnp.exp(step._log_delta(epsilon, x))
 
 
@@ -92,7 +90,7 @@ def _tail(log_weight: Array, z: Array) -> Array:
     return jnp.exp(special.at_most(log_weight + special.log_ndtr(z), 1.0))
 
 
-class Opposed(_Thresholded):
+class ReplaceOneGaussian(GaussianStep):
     """With chance ``rate``, one neighbour shifts the output by ``mu`` and the other by ``-mu``."""
 
     mu: Array
@@ -101,8 +99,8 @@ class Opposed(_Thresholded):
     def __init__(self, mu: Array, rate: Array) -> None:
         self.mu, self.rate = mu, rate
 
-    def _describe(self) -> str:
-        return f"opposed_gaussians(mu={self.mu}, rate={self.rate})"
+    def __repr__(self) -> str:
+        return f"replace_one_gaussian(mu={self.mu}, rate={self.rate})"
 
     def _valid(self) -> Array:
         return NON_NEGATIVE.contains(self.mu) & PROBABILITY.contains(self.rate)
@@ -131,7 +129,7 @@ class Opposed(_Thresholded):
         return self.rate * moved + (1 - self.rate) * jnp.expm1(-epsilon) * _tail(epsilon, -x)
 
 
-class _Shifted(_Thresholded):
+class _Shifted(GaussianStep):
     """One neighbour gives a standard normal, and the other adds a random shift, 0 or more."""
 
     def _components(self) -> tuple[Array, Array, Array]:
@@ -219,7 +217,7 @@ class BinomialShift(_Shifted):
     def __init__(self, mu: Array, rate: Array, size: int) -> None:
         self.mu, self.rate, self.size = mu, rate, size
 
-    def _describe(self) -> str:
+    def __repr__(self) -> str:
         return f"binomial_gaussians(mu={self.mu}, rate={self.rate}, group={self.size})"
 
     def _valid(self) -> Array:
@@ -247,7 +245,7 @@ class RandomShift(_Shifted):
     def __init__(self, shifts: Array, weights: Array) -> None:
         self.shifts, self.weights = shifts, weights
 
-    def _describe(self) -> str:
+    def __repr__(self) -> str:
         return f"mixed_gaussians(shifts={self.shifts}, weights={self.weights})"
 
     def _valid(self) -> Array:
@@ -261,3 +259,38 @@ class RandomShift(_Shifted):
         log_still = jnp.where(mostly_still, near_one, log_chance(still.sum()))
         log_weights = special.at_least(log_chance(moving), -_LARGEST_EPSILON)
         return jnp.where(moves, _in_range(self.shifts), 1.0), log_weights, log_still
+
+
+class Mixture(Step):
+    """``rare`` with this chance and otherwise ``usual``, where the attacker is told which."""
+
+    usual: Profile
+    rare: Profile
+    chance: Array
+
+    def __init__(self, usual: Profile, rare: Profile, chance: Array) -> None:
+        self.usual, self.rare, self.chance = usual, rare, chance
+
+    def __repr__(self) -> str:
+        return f"mixture({untagged(self.usual)}, {untagged(self.rare)}, chance={self.chance})"
+
+    def _valid(self) -> Array:
+        return self.usual._valid() & self.rare._valid() & PROBABILITY.contains(self.chance)
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        pairs = zip(self.usual._profile(epsilon), self.rare._profile(epsilon), strict=True)
+        remove, add = ((1 - self.chance) * usual + self.chance * rare for usual, rare in pairs)
+        return remove, add
+
+    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
+        usual, rare = (
+            log_chance(chance) + special.at_least(jnp.stack(f._log_profile(epsilon)), NO_CHANCE)
+            for f, chance in ((self.usual, 1 - self.chance), (self.rare, self.chance))
+        )
+        remove, add = jnp.logaddexp(usual, rare)
+        return remove, add
+
+    def _steepest_line(self) -> SteepestLine:
+        return SteepestLine(
+            *map(jnp.maximum, self.usual._steepest_line(), self.rare._steepest_line())
+        )

@@ -1,4 +1,7 @@
-"""Put a question about a composition to the grid: in NumPy if small and concrete, else in JAX."""
+"""Put a question about a composition to the grid: in NumPy if small and concrete, else in JAX.
+
+Runs in NumPy or JAX.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,12 +11,18 @@ from jax import Array
 
 from jaxcnd._checks import PROBABILITY, Real
 from jaxcnd._jax import derivatives, entry, pytrees
+from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd.accounting import _grid
-from jaxcnd.accounting._fractional import blend_deltas, blend_epsilons, blend_profiles, interpolated
-from jaxcnd.accounting._lines import Lines
-from jaxcnd.accounting._rounds import FractionalRounds, Recipe, Rounds, all_valid
-from jaxcnd.accounting._tangent_table import with_groups_tabulated
+from jaxcnd.accounting._composition._fractional import (
+    blend_deltas,
+    blend_epsilons,
+    blend_profiles,
+    interpolated,
+)
+from jaxcnd.accounting._composition._members import all_valid, with_groups_tabulated
+from jaxcnd.accounting._composition._rounds import Recipe, Rounds
+from jaxcnd.accounting._curves._lines import Lines
 
 _MOST_IN_NUMPY = 128
 """Compiled code takes a third of the time for each round, which past this many soon pays."""
@@ -21,9 +30,8 @@ _MOST_IN_NUMPY = 128
 
 def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> Any:
     """Return one of the questions below, answered in float64 for each member of a batch."""
-    is_fractional = any(isinstance(r, FractionalRounds) for r in recipe.rounds)
     transforms = sum(len(r.times) for r in recipe.rounds)
-    most = 0 if is_fractional else _MOST_IN_NUMPY // transforms
+    most = 0 if any(r.is_fractional for r in recipe.rounds) else _MOST_IN_NUMPY // transforms
     return entry.run(
         _answer, recipe, *args, precision="float64", numpy_up_to=most, question=question
     )
@@ -31,7 +39,8 @@ def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> An
 
 def _answer(recipe: Recipe, *args: Array, question: Callable[..., Any]) -> Any:
     def one(recipe: Recipe, *args: Array) -> Any:
-        return question(with_groups_tabulated(recipe.rounds), all_valid(recipe.rounds), *args)
+        valid = xp.asarray(all_valid(recipe.rounds))
+        return question(with_groups_tabulated(recipe.rounds), valid, *args)
 
     return pytrees.map_members(one, recipe, *args)
 
@@ -59,5 +68,10 @@ def deep_lines(rounds: tuple[Rounds, ...], valid: Array) -> Lines:
     return lines(rounds, valid, deep=True)
 
 
-def deep_lines_each_way(rounds: tuple[Rounds, ...], valid: Array) -> list[Lines]:
+def deep_lines_by_direction(rounds: tuple[Rounds, ...], valid: Array) -> list[Lines]:
     return [lines(rounds, valid, deep=True, direction=direction) for direction in range(2)]
+
+
+def distance(a: Array, b: Array) -> Array:
+    """Return how far apart two answers are. Two infinities are no distance apart."""
+    return xp.where(a == b, 0.0, xp.abs(a - b))

@@ -4,7 +4,14 @@ from typing import Any, Self
 
 from jaxcnd._checks import require_extra, static_count
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.accounting._events import PEER_RELATIONS, UnsupportedEvent, from_event, relation_option
+from jaxcnd.accounting._composition._rounds import TIMES
+from jaxcnd.accounting._mechanisms._events import (
+    PEER_RELATIONS,
+    UnsupportedEvent,
+    counted_events,
+    from_event,
+    relation_option,
+)
 from jaxcnd.tradeoffs import Tradeoff
 
 
@@ -61,7 +68,8 @@ class PrivacyAccountant:
                 return self
             # The ledger adds up the counts of one event in a row, which have a limit.
             in_a_row = count + (self._in_a_row if event == self._latest else 0)
-            self._require_readable(peer.SelfComposedDpEvent(event, in_a_row))
+            for _, times in counted_events(event, in_a_row):
+                TIMES.check("times", times)
         except UnsupportedEvent as error:
             raise peer.UnsupportedEventError(str(error)) from None
         self._events.compose(event, count)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._checks import PROBABILITY, Real
-from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._checks import PROBABILITY
+from jaxcnd._jax import pytrees, xlax
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import roots, special, standard
-from jaxcnd.accounting._base import is_guarantee, require_guarantee
-from jaxcnd.tradeoffs import GaussianDP, Tradeoff
+from jaxcnd.accounting._curves._base import is_guarantee
+from jaxcnd.tradeoffs import Tradeoff, prepared
 
 SLACK = 1e-8
 _SCORES, _NODES = (-37.0, 5.0), 1 << 17
@@ -30,29 +30,16 @@ class GaussianFit(NamedTuple):
     gap: Array
 
 
-def gaussian_mu(f: Tradeoff, slack: Real = SLACK) -> GaussianFit:
-    """Return the least ``mu`` with ``GaussianDP(mu) <= f + slack`` everywhere, and the gap.
-
-    Without some slack, events of vanishing probability decide the answer: DP-SGD would get no
-    credit for subsampling, and any ``f(0) < 1`` gives infinity. A ``GaussianDP`` is its own fit.
-    """
-    require_guarantee(f)
-    slack = PROBABILITY.check("slack", slack)
-    if isinstance(f, GaussianDP):
-        return entry.run(_own_fit, f.mu, slack, precision="float64", light=True)
-    return entry.run(_gaussian_mu, f, slack, precision="float64", light=True)
-
-
-def _own_fit(mu: Array, slack: Array) -> GaussianFit:
+def own_fit(mu: Array, slack: Array) -> GaussianFit:
     return GaussianFit(*jnp.broadcast_arrays(poison(mu, mu >= 0), 0.0 * slack))
 
 
-def _gaussian_mu(f: Tradeoff, slack: Array) -> GaussianFit:
+def fit_gaussian(f: Tradeoff, slack: Array) -> GaussianFit:
     return pytrees.map_members(_fit, f, slack)
 
 
 def _fit(f: Tradeoff, slack: Array) -> GaussianFit:
-    f = f._prepared(slack)
+    f = prepared(f, slack)
     mu = special.at_least(_maximum(_shift, (f, slack)), 0.0)
     # A shift that still grows where alpha underflows has no bound that can be vouched for.
     frozen = lax.stop_gradient(f)

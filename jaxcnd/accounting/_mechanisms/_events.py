@@ -19,12 +19,12 @@ from jaxcnd._checks import (
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._compose import compose
-from jaxcnd.accounting._envelope import LARGEST_EPSILON
-from jaxcnd.accounting._from_renyi import concentrated, from_renyi
-from jaxcnd.accounting._mixtures import RandomShift
-from jaxcnd.accounting._pmfs import PMF, from_pmfs
-from jaxcnd.accounting._sgd import Sampling, Scheme
-from jaxcnd.accounting._steps import Step
+from jaxcnd.accounting._composition._composed import as_guarantee
+from jaxcnd.accounting._curves._envelope import LARGEST_EPSILON
+from jaxcnd.accounting._curves._from_renyi import concentrated, from_renyi
+from jaxcnd.accounting._curves._mixtures import RandomShift
+from jaxcnd.accounting._curves._pmfs import PMF, from_pmfs
+from jaxcnd.accounting._mechanisms._sgd import Sampling, Scheme
 from jaxcnd.tradeoffs import (
     RELATIONS,
     ApproxDP,
@@ -64,7 +64,7 @@ def from_event(event: Any, *, neighbours: Any = "add-remove") -> Tradeoff:
     GaussianDP(mu=1.0) [add-remove]
     """
     option = relation_option(neighbours)
-    return with_relation(_whole(event, option), Relation(option))
+    return with_relation(_guarantee_of(event, option), Relation(option))
 
 
 def relation_option(neighbours: Any) -> str:
@@ -82,24 +82,23 @@ def _kind(event: Any) -> str:
     return next((name for name in names if name in _KNOWN), names[0])
 
 
-def _whole(event: Any, neighbours: str) -> Tradeoff:
+def _guarantee_of(event: Any, neighbours: str) -> Tradeoff:
     parts = []
-    for part, count in _parts(event, 1):
+    for part, count in counted_events(event, 1):
         f = _single(part, neighbours)
-        is_whole = _is_zero(count - 1) and not isinstance(f, Step)
-        parts.append(f if is_whole else compose(f, times=count))
+        parts.append(f if _is_zero(count - 1) else compose(f, times=count))
     return parts[0] if len(parts) == 1 else compose(*parts or [GaussianDP(0.0)])
 
 
-def _parts(event: Any, count: Any) -> Iterator[tuple[Any, Any]]:
+def counted_events(event: Any, count: Any) -> Iterator[tuple[Any, Any]]:
     """Yield each event that is not a composition, and how often it happens."""
     kind = _kind(event)
     if kind == "SelfComposedDpEvent":
         if not _is_zero(event.count):
-            yield from _parts(event.event, count * COUNT.check("count", event.count))
+            yield from counted_events(event.event, count * COUNT.check("count", event.count))
     elif kind == "ComposedDpEvent":
         for inner in event.events:
-            yield from _parts(inner, count)
+            yield from counted_events(inner, count)
     elif kind != "NoOpDpEvent":
         yield event, count
 
@@ -175,20 +174,20 @@ def _mixture(event: Any, neighbours: str) -> Tradeoff:
             [1.0, 0.0], [still / weights.sum(), weights @ (shifts > 0) / weights.sum()]
         )
     deviation = NON_NEGATIVE.check("standard_deviation", event.standard_deviation)
-    return RandomShift(shifts / deviation, weights)
+    return as_guarantee(RandomShift(shifts / deviation, weights))
 
 
 def _sampled(inner: Any, rate: Any, neighbours: str, sampling: Sampling) -> Tradeoff:
     """Return one step of a mechanism on a sample."""
     rate = PROBABILITY.check("sampling_probability", rate)
-    kinds = {_kind(part) for part, _ in _parts(inner, 1)}
+    kinds = {_kind(part) for part, _ in counted_events(inner, 1)}
     # Only in a noisy sum is a replacement two clipping norms, and a blank as good as absent.
     is_general = (neighbours, sampling) == ("add-remove", "poisson")
     if not is_general and not kinds <= {"GaussianDpEvent", "LaplaceDpEvent"}:
         raise UnsupportedEvent(
             f"A sample of {inner} must be a Poisson one, with add-remove neighbours."
         )
-    f = with_relation(_whole(inner, "add-remove"), None)
+    f = with_relation(_guarantee_of(inner, "add-remove"), None)
     return _step(Scheme(_swapping(neighbours), sampling=sampling), f, rate, kinds)
 
 
@@ -238,7 +237,7 @@ def _by_renyi(event: Any, neighbours: str) -> Tradeoff:
     relation = peer.NeighboringRelation[PEER_RELATIONS[neighbours]]
     accountant = peer.rdp.RdpAccountant(neighboring_relation=relation)
     # The peer checks few parameters, and a negative count would take privacy loss away.
-    _whole(event.event, neighbours)
+    _guarantee_of(event.event, neighbours)
     try:
         with np.errstate(invalid="ignore"):
             accountant.compose(_for_the_peer(event))

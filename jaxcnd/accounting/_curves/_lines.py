@@ -3,18 +3,15 @@
 Runs in NumPy or JAX.
 """
 
-import functools
+from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.accounting._chords import along_chords
-from jaxcnd.tradeoffs import Half, SteepestLine, Tradeoff
-
-_over_lines = functools.partial(jnp.vectorize, signature="(),(k),(k)->()")
+from jaxcnd.accounting._curves._chords import along_chords
+from jaxcnd.tradeoffs import Accounted, Half, SteepestLine
 
 
 class Lines(Half):
@@ -49,47 +46,52 @@ class Lines(Half):
 
     def level_at(self, power: Array) -> Array:
         epsilon, delta = _line_at(power, self.power, self.epsilon, self.delta)
-        return special.at_least((power - delta) * jnp.exp(-epsilon), 0.0)
+        return special.at_least((power - delta) * xp.exp(-epsilon), 0.0)
 
     def delta_at(self, epsilon: Array) -> Array:
         return _over_lines(along_chords)(epsilon, self.epsilon[..., ::-1], self.delta[..., ::-1])
 
     def epsilon_at(self, delta: Array) -> Array:
-        return _epsilon_between(delta, self.epsilon, self.delta)
+        return _over_lines(_epsilon_between)(delta, self.epsilon, self.delta)
 
     def steepest(self) -> SteepestLine:
         # A flat end is no steeper a line, so go back to the last with the least delta.
-        last = jnp.sum(self.delta <= self.delta[..., :1], axis=-1, keepdims=True) - 1
-        return SteepestLine(jnp.take_along_axis(self.epsilon, last, -1)[..., 0], self.delta[..., 0])
+        last = xp.sum(self.delta <= self.delta[..., :1], axis=-1, keepdims=True) - 1
+        return SteepestLine(xp.take_along_axis(self.epsilon, last, -1)[..., 0], self.delta[..., 0])
 
 
-@_over_lines
+def _over_lines(fn: Callable[[Array, Array, Array], Array]) -> Callable[..., Array]:
+    return xp.vectorize(fn, signature="(),(k),(k)->()")
+
+
 def _epsilon_between(target: Array, epsilon: Array, delta: Array) -> Array:
-    i = jnp.clip(jnp.searchsorted(delta, target, side="right"), 1, delta.size - 1)
+    i = xp.clip(xp.searchsorted(delta, target, side="right"), 1, delta.size - 1)
     gap = delta[i] - delta[i - 1]
-    share = jnp.clip((target - delta[i - 1]) / jnp.where(gap > 0, gap, 1.0), 0, 1)
-    slope_ratio = 1 - share + share * jnp.exp(epsilon[i] - epsilon[i - 1])
-    between = epsilon[i - 1] + jnp.log(slope_ratio)
-    return jnp.where(target < delta[0], jnp.inf, jnp.where(target >= delta[-1], 0.0, between))
+    share = xp.clip((target - delta[i - 1]) / xp.where(gap > 0, gap, 1.0), 0, 1)
+    slope_ratio = 1 - share + share * xp.exp(epsilon[i] - epsilon[i - 1])
+    between = epsilon[i - 1] + xp.log(slope_ratio)
+    return xp.where(target < delta[0], xp.inf, xp.where(target >= delta[-1], 0.0, between))
 
 
 def _line_at(x: Array, starts: Array, epsilon: Array, delta: Array) -> tuple[Array, Array]:
     def one(x: Array, starts: Array, epsilon: Array, delta: Array) -> tuple[Array, Array]:
-        i = jnp.maximum(jnp.searchsorted(starts, x, side="right") - 1, 0)
+        i = xp.maximum(xp.searchsorted(starts, x, side="right") - 1, 0)
         return epsilon[i], delta[i]
 
-    return jnp.vectorize(one, signature="(),(k),(k),(k)->(),()")(x, starts, epsilon, delta)
+    return xp.vectorize(one, signature="(),(k),(k),(k)->(),()")(x, starts, epsilon, delta)
 
 
-def corner_ratio(lines: Lines, target: Tradeoff, allowance: Array) -> Array:
-    """Return the largest ratio of the run's advantage to the target's, over the run's corners.
+class FromLines(Accounted):
+    """A guarantee whose epsilon and delta are read from the lines of its lower half."""
 
-    The target is convex, so the run's polygon is above it if its corners are.
-    """
-    alpha, power = jnp.append(lines.alpha, lines.c), jnp.append(lines.power, 1 - lines.c)
-    allowance += special.tiny(alpha)
-    ratios = (power - alpha) / (target.power(alpha) - alpha + allowance)
-    # A corner whose alpha underflows is held to the target's delta at its line's epsilon.
-    epsilon, delta = jnp.append(lines.epsilon, 0.0), jnp.append(lines.delta, lines.delta[-1])
-    lost = (alpha == 0) & (delta > delta[0])
-    return jnp.max(jnp.where(lost, delta / (target.delta_at(epsilon) + allowance), ratios))
+    def _lower_half(self, like: Array) -> Lines:
+        raise NotImplementedError
+
+    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return (self._lower_half(epsilon).delta_at(epsilon),) * 2
+
+    def _epsilon_at(self, delta: Array) -> Array:
+        return self._lower_half(delta).epsilon_at(delta)
+
+    def _steepest_line(self) -> SteepestLine:
+        return self._lower_half(xp.zeros(())).steepest()

@@ -9,9 +9,8 @@ from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Real
 from jaxcnd._jax import entry
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import hull
-from jaxcnd.accounting._base import Accounted
-from jaxcnd.accounting._lines import Lines
-from jaxcnd.tradeoffs import SteepestLine, Tradeoff
+from jaxcnd.accounting._curves._lines import FromLines, Lines
+from jaxcnd.tradeoffs import BareCurve, Tradeoff, tagged
 
 _SHOWN = 6
 _STRAY = 1e-9
@@ -20,7 +19,7 @@ LARGEST_EPSILON = 700.0
 """Steeper lines overflow in a hull. Of those, only the one with the least delta is kept."""
 
 
-class Envelope(Accounted):
+class Envelope(FromLines, BareCurve):
     """A guarantee that is known by its lines alone."""
 
     lines: Lines
@@ -28,24 +27,12 @@ class Envelope(Accounted):
     def __init__(self, lines: Lines) -> None:
         self.lines = lines
 
-    def _describe(self) -> str:
+    def __repr__(self) -> str:
         with np.printoptions(threshold=_SHOWN):
-            return f"from_profile({self.lines.epsilon}, {self.lines.delta})"
-
-    def _curve_alone(self) -> Tradeoff:
-        return self if type(self) is Envelope else super()._curve_alone()
+            return tagged(self, f"from_profile({self.lines.epsilon}, {self.lines.delta})")
 
     def _lower_half(self, like: Array) -> Lines:
         return self.lines
-
-    def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        return (self.lines.delta_at(epsilon),) * 2
-
-    def _epsilon_at(self, delta: Array) -> Array:
-        return self.lines.epsilon_at(delta)
-
-    def _steepest_line(self) -> SteepestLine:
-        return self.lines.steepest()
 
 
 def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Tradeoff:

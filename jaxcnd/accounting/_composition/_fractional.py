@@ -15,8 +15,8 @@ from jax import Array
 from jaxcnd._jax import derivatives, xlax
 from jaxcnd._jax.promotion import jit
 from jaxcnd._math import special
-from jaxcnd.accounting._chords import along_chords
-from jaxcnd.accounting._rounds import FractionalRounds, Rounds
+from jaxcnd.accounting._composition._rounds import Rounds
+from jaxcnd.accounting._curves._chords import along_chords
 
 T = TypeVar("T")
 _STRIDE = 0.01
@@ -41,7 +41,7 @@ def interpolated(
     a stride, and serves only for its slope. If the answer is a number with this relative ``error``,
     a far slope that differs from the near one by more than that has met a bend, and is not used.
     """
-    fractional = [r.times for r in rounds if isinstance(r, FractionalRounds)]
+    fractional = [r.times for r in rounds if r.is_fractional]
     if not fractional:
         return answer(rounds)
     counts = jnp.concatenate(fractional)
@@ -90,11 +90,9 @@ def _answers(answer: Callable[[Array], T], runs: Array, needed: Array) -> T:
 
 
 def _with_counts(rounds: tuple[Rounds, ...], counts: Array) -> tuple[Rounds, ...]:
-    sizes = [r.times.size for r in rounds if isinstance(r, FractionalRounds)]
+    sizes = [r.times.size for r in rounds if r.is_fractional]
     parts = iter(jnp.split(counts, np.cumsum(sizes)[:-1]))
-    return tuple(
-        Rounds(r.members, next(parts)) if isinstance(r, FractionalRounds) else r for r in rounds
-    )
+    return tuple(Rounds(r.members, next(parts)) if r.is_fractional else r for r in rounds)
 
 
 def blend_epsilons(weights: Array, epsilons: Array) -> Array:

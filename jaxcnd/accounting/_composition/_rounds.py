@@ -4,22 +4,19 @@ Runs in NumPy or JAX.
 """
 
 import itertools
-import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._checks import COUNT, Domain
-from jaxcnd._jax import entry, xlax
+from jaxcnd._jax import pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.pytrees import Node, Shape, is_traced
-from jaxcnd.accounting._base import is_guarantee
-from jaxcnd.tradeoffs import Tradeoff, untagged
+from jaxcnd.tradeoffs import Profile, untagged
 
 TRACED_TIMES = Domain("lie in [1, 1e9]", lambda t: (t >= 1) & (t <= 1e9))
 TIMES = Domain(
@@ -36,12 +33,14 @@ class Rounds(Node):
 
     members: Any
     times: Array
-    _counts = TIMES
+    is_fractional: bool = False
+    """Whether the counts were traced when they were composed, and so need not be whole."""
+    _static = ("is_fractional",)
 
     def __init__(self, members: Any, times: Array) -> None:
         self.members, self.times = members, times
 
-    def _first(self) -> Tradeoff:
+    def _first(self) -> Profile:
         return jax.tree.map(lambda x: x[0], self.members)
 
     def _nodes(self) -> Iterator[Node]:
@@ -52,28 +51,20 @@ class Rounds(Node):
         return np.broadcast_shapes(self._first()._shape, np.shape(self.times)[1:])
 
     def _member(self, shape: Shape, index: Array) -> "Rounds":
-        def pick(f: Tradeoff, times: Array) -> tuple[Tradeoff, Array]:
+        def pick(f: Profile, times: Array) -> tuple[Profile, Array]:
             return f._member(shape, index), xp.broadcast_to(times, shape).ravel()[index]
 
-        return type(self)(*xlax.vmap(pick)(self.members, self.times))
+        members, times = xlax.vmap(pick)(self.members, self.times)
+        return pytrees.replace(self, members=members, times=times)
 
-    def map(self, fn: Callable[[Tradeoff], Any]) -> Any:
+    def map(self, fn: Callable[[Profile], Any]) -> Any:
         """Stack ``fn(member)``. The counts set the length, since a member may have no leaves."""
         return xlax.map(lambda one: fn(one[0]), (self.members, self.times))
-
-    def repeated(self, times: Array) -> "Rounds":
-        return type(self)(self.members, _stack([own * times for own in self.times]))
 
     def rows(self) -> Iterator[tuple[Any, Array]]:
         """Yield each member, and how often it is used."""
         for i, times in enumerate(self.times):
             yield jax.tree.map(operator.itemgetter(i), self.members), times
-
-
-class FractionalRounds(Rounds):
-    """Rounds whose counts were traced when they were composed, and so need not be whole."""
-
-    _counts = TRACED_TIMES
 
 
 class Recipe(Node):
@@ -105,20 +96,9 @@ def _plain_row(tree: Any, i: int) -> Any:
     return jax.tree.map(lambda x: x[i] if x.ndim > 1 or is_traced(x) else x[i].item(), tree)
 
 
-def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Tradeoff], Array]) -> Array:
+def stacked(rounds: tuple[Rounds, ...], fn: Callable[[Profile], Array]) -> Array:
     """Stack ``fn(member)`` over the members of every kind."""
     return xp.concatenate([r.map(fn) for r in rounds])
-
-
-def all_valid(rounds: tuple[Rounds, ...]) -> Array:
-    return xp.asarray(entry.run(_all_valid, rounds, light=True))
-
-
-def _all_valid(rounds: tuple[Rounds, ...]) -> Array:
-    each_valid = [
-        jax.vmap(is_guarantee)(r.members, r.times) & r._counts.contains(r.times) for r in rounds
-    ]
-    return jnp.concatenate(each_valid).all()
 
 
 def order_unknown(rounds: tuple[Rounds, ...], readings: Array) -> Array:
@@ -128,48 +108,6 @@ def order_unknown(rounds: tuple[Rounds, ...], readings: Array) -> Array:
     matters once a second member differs by direction. ``readings`` is by member and direction.
     """
     first, second = (readings[:, i].reshape(len(readings), -1) for i in range(2))
-    lopsided = ~xp.isclose(first, second, *_SAME_BOTH_WAYS).all(axis=1)
+    asymmetric = ~xp.isclose(first, second, *_SAME_BOTH_WAYS).all(axis=1)
     by_user = np.concatenate([np.full(r.times.size, not r.members._is_proven) for r in rounds])
-    return by_user & (lopsided.sum() > 1)
-
-
-def _stack(leaves: Sequence[Any]) -> Any:
-    return (jnp if is_traced(leaves) else np).stack(leaves)
-
-
-def group_alike(guarantees: Sequence[Tradeoff], times: Array | float) -> list[Rounds]:
-    groups: dict[Any, list[Tradeoff]] = {}
-    for f in guarantees:
-        leaves, structure = jax.tree.flatten(f)
-        groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(f)
-    return [
-        Rounds(jax.tree.map(lambda *leaves: _stack(leaves), *alike), _stack([times] * len(alike)))
-        for alike in groups.values()
-    ]
-
-
-def joined(rounds: Sequence[Rounds]) -> list[Rounds]:
-    """Join rounds of one structure, which would otherwise each be traced."""
-    groups: dict[Any, list[Rounds]] = {}
-    for r in rounds:
-        leaves, structure = jax.tree.flatten(r)
-        groups.setdefault((structure, tuple(x.shape[1:] for x in leaves)), []).append(r)
-
-    def join(*leaves: Any) -> Any:
-        return (jnp if is_traced(leaves) else np).concatenate(leaves)
-
-    return [jax.tree.map(join, *alike) if alike[1:] else alike[0] for alike in groups.values()]
-
-
-def spread_out(f: Tradeoff, times: Array) -> Rounds:
-    """Make one round of each element of a batched guarantee."""
-    shape = np.broadcast_shapes(f._shape, np.shape(times))
-    if not math.prod(shape):
-        raise ValueError("A schedule must have at least one step.")
-    return entry.run(_spread_out, f, times, precision="float64", light=True)
-
-
-def _spread_out(f: Tradeoff, times: Array) -> Rounds:
-    shape = np.broadcast_shapes(f._shape, times.shape)
-    members = jax.vmap(lambda i: f._member(shape, i))(jnp.arange(math.prod(shape)))
-    return Rounds(members, jnp.broadcast_to(times, shape).ravel())
+    return by_user & (asymmetric.sum() > 1)

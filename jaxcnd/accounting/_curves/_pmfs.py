@@ -12,10 +12,9 @@ from jax import Array, lax
 from jaxcnd._checks import Pmf, Real, broadcastable
 from jaxcnd._jax import pytrees
 from jaxcnd._math import special
-from jaxcnd.accounting._base import Accounted
-from jaxcnd.accounting._lines import Lines
-from jaxcnd.accounting._steps import Lopsided
-from jaxcnd.tradeoffs import SteepestLine, Tradeoff
+from jaxcnd.accounting._curves._base import Asymmetric
+from jaxcnd.accounting._curves._lines import Lines
+from jaxcnd.tradeoffs import Accounted, SteepestLine, Tradeoff, tagged
 
 PMF = Pmf(slack=1e-6)
 """A pmf that was made in float32 sums this near to 1."""
@@ -105,7 +104,9 @@ class _Direction(NamedTuple):
         return jnp.where(delta < self.delta[0], jnp.inf, jnp.where(free, 0.0, epsilon))
 
 
-class Pair(Lopsided, Accounted):
+class Pair(Asymmetric, Accounted):
+    """The guarantee of telling two pmfs apart."""
+
     without: Array
     with_record: Array
     _vectors = ("without", "with_record")
@@ -113,9 +114,9 @@ class Pair(Lopsided, Accounted):
     def __init__(self, without: Array, with_record: Array) -> None:
         self.without, self.with_record = without, with_record
 
-    def _describe(self) -> str:
+    def __repr__(self) -> str:
         with np.printoptions(threshold=_SHOWN):
-            return f"from_pmfs({self.without}, {self.with_record})"
+            return tagged(self, f"from_pmfs({self.without}, {self.with_record})")
 
     def _valid(self) -> Array:
         return PMF.contains(self.without) & PMF.contains(self.with_record)
@@ -126,7 +127,9 @@ class Pair(Lopsided, Accounted):
         p, q = (pmf / pmf.sum(axis=-1, keepdims=True) for pmf in pmfs)
         return Chances(p, q, p - q)
 
-    def _both_ways(self, read: Callable[[_Direction, Array], Array], x: Any) -> tuple[Array, Array]:
+    def _both_directions(
+        self, read: Callable[[_Direction, Array], Array], x: Any
+    ) -> tuple[Array, Array]:
         @functools.partial(jnp.vectorize, signature="(k),(k),(k),()->()")
         def one(p: Array, q: Array, gap: Array, x: Array) -> Array:
             return read(_Direction.of(Chances(p, q, gap)), x)
@@ -135,14 +138,14 @@ class Pair(Lopsided, Accounted):
         return one(*chances, x), one(*chances.swapped(), x)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
-        return self._both_ways(_Direction.delta_at, epsilon)
+        return self._both_directions(_Direction.delta_at, epsilon)
 
     def _epsilon_at(self, delta: Array) -> Array:
-        return jnp.maximum(*self._both_ways(_Direction.epsilon_at, delta))
+        return jnp.maximum(*self._both_directions(_Direction.epsilon_at, delta))
 
     def _steepest_lines(self) -> tuple[SteepestLine, SteepestLine]:
-        epsilon = self._both_ways(lambda direction, _: direction.losses[0], 0.0)
-        delta = self._both_ways(lambda direction, _: direction.delta[0], 0.0)
+        epsilon = self._both_directions(lambda direction, _: direction.losses[0], 0.0)
+        delta = self._both_directions(lambda direction, _: direction.delta[0], 0.0)
         return SteepestLine(epsilon[0], delta[0]), SteepestLine(epsilon[1], delta[1])
 
     def _divergences(self, order: Array) -> Array:

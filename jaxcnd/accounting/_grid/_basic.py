@@ -1,4 +1,4 @@
-"""The guarantee that needs no grid: the rounds' largest losses, added up.
+"""Basic composition, which needs no grid: the rounds' largest losses, added up.
 
 Runs in NumPy or JAX.
 """
@@ -11,15 +11,15 @@ from jax import Array
 
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
-from jaxcnd.accounting._grid._members import steepest_line
-from jaxcnd.accounting._rounds import Rounds, stacked
+from jaxcnd.accounting._composition._members import steepest_line
+from jaxcnd.accounting._composition._rounds import Rounds, stacked
 from jaxcnd.tradeoffs import SteepestLine
 
 _FORGIVEN = 1e-12
 """The rounding in a sum of the rounds' own deltas, which a caller may have formed another way."""
 
 
-class Outright(NamedTuple):
+class BasicComposition(NamedTuple):
     """The composition is ``(epsilon, delta)``-DP, and has no smaller delta at any epsilon."""
 
     epsilon: Array
@@ -28,7 +28,7 @@ class Outright(NamedTuple):
     """The largest loss of the round that adds most to the total, or zero if none has one."""
 
     @classmethod
-    def of(cls, rounds: tuple[Rounds, ...], direction: int | None = None) -> "Outright":
+    def of(cls, rounds: tuple[Rounds, ...], direction: int | None = None) -> "BasicComposition":
         largest, floors = stacked(rounds, functools.partial(steepest_line, direction)).T
         times = xlax.stop_gradient(xp.concatenate([r.times for r in rounds]))
         finite = xlax.stop_gradient(xp.where(xp.isinf(largest), 0.0, largest))

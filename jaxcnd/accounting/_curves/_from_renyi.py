@@ -11,10 +11,9 @@ from jaxcnd._checks import NON_NEGATIVE, Domain, Real
 from jaxcnd._jax import entry, meshes, pytrees
 from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd._math import special
-from jaxcnd.accounting._envelope import Envelope
-from jaxcnd.accounting._lines import Lines
-from jaxcnd.accounting._renyi_tangents import concentrated_lines, listed_lines
-from jaxcnd.tradeoffs import SteepestLine, Tradeoff
+from jaxcnd.accounting._curves._lines import FromLines, Lines
+from jaxcnd.accounting._curves._renyi_tangents import concentrated_lines, listed_lines
+from jaxcnd.tradeoffs import SteepestLine, Tradeoff, tagged
 
 _ORDER = Domain("be above 1", lambda order: order > 1)
 _SHOWN = 6
@@ -68,7 +67,7 @@ def from_renyi(orders: Real, divergences: Real) -> Tradeoff:
 class _Bounds(Node):
     """``costs`` are the divergences at ``orders``, or ``(rho, xi)`` if there are no orders."""
 
-    orders: Any
+    orders: Array | None
     costs: Array
     _vectors = ("orders", "costs")
     _runs_in_numpy = True
@@ -86,27 +85,31 @@ def _lines_of(bounds: _Bounds) -> Lines:
     return pytrees.map_members(one, bounds)
 
 
-class RenyiBounded(Envelope):
+class RenyiBounded(FromLines):
     """A curve that remembers its bounds, which compose more tightly than it does."""
 
     bounds: _Bounds
+    lines: Lines
 
     def __init__(self, bounds: _Bounds) -> None:
-        self.bounds, self.lines = (
-            bounds,
-            entry.run(_lines_of, bounds, precision="float64", numpy_up_to=entry.FEW),
-        )
+        self.bounds = bounds
+        self.lines = entry.run(_lines_of, bounds, precision="float64", numpy_up_to=entry.FEW)
 
-    def _describe(self) -> str:
+    def __repr__(self) -> str:
         orders, costs = self.bounds.orders, self.bounds.costs
         with np.printoptions(threshold=_SHOWN):
             if orders is not None or not hasattr(costs, "shape"):
-                return f"from_renyi({orders}, {costs})"
+                return tagged(self, f"from_renyi({orders}, {costs})")
             has_xi = is_traced(costs) or np.any(costs[..., 1])
-            return f"from_zcdp({costs[..., 0]}{f', xi={costs[..., 1]}' if has_xi else ''})"
+            return tagged(
+                self, f"from_zcdp({costs[..., 0]}{f', xi={costs[..., 1]}' if has_xi else ''})"
+            )
 
     def _valid(self) -> Array:
         return jnp.all(self.bounds.costs >= 0, axis=-1)
+
+    def _lower_half(self, like: Array) -> Lines:
+        return self.lines
 
     def _divergence(self, order: Array) -> Array:
         """Return the least bound at this order or a higher one."""

@@ -9,23 +9,22 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxcnd._checks import Domain, Real
-from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._checks import Domain
+from jaxcnd._jax import pytrees, xlax
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import special
-from jaxcnd.accounting._base import require_guarantee
-from jaxcnd.accounting._composed import Composed, EachWay
-from jaxcnd.accounting._from_renyi import RenyiBounded
-from jaxcnd.accounting._pmfs import Pair
-from jaxcnd.accounting._rounds import Recipe, all_valid, group_alike, order_unknown, stacked
-from jaxcnd.accounting._steps import NO_CHANCE
-from jaxcnd.accounting._subsample import Subsampled
-from jaxcnd.accounting._tangent_table import with_groups_tabulated
-from jaxcnd.tradeoffs import GaussianDP, Tradeoff
+from jaxcnd.accounting._composition._composed import Composed, ComposedByDirection
+from jaxcnd.accounting._composition._members import all_valid, with_groups_tabulated
+from jaxcnd.accounting._composition._rounds import Recipe, order_unknown, stacked
+from jaxcnd.accounting._curves._base import NO_CHANCE
+from jaxcnd.accounting._curves._from_renyi import RenyiBounded
+from jaxcnd.accounting._curves._pmfs import Pair
+from jaxcnd.accounting._curves._sampled import SampledProfile
+from jaxcnd.tradeoffs import GaussianDP, Profile, Tradeoff
 
 _NODES = 1 << 17
 """Epsilons 0.06% apart, which put the integral within 1e-4 even across a kink."""
-_ORDER = Domain("lie in [1, 10,000]", lambda order: (order >= 1) & (order <= 1e4))
+ORDER = Domain("lie in [1, 10,000]", lambda order: (order >= 1) & (order <= 1e4))
 _LOG_LOSSES = math.log(1e-16), math.log(1e16)
 _PEAK_CELLS, _SUBCELLS = 16, 256
 """A high order makes the integrand's peak narrow, so the cells around it are split."""
@@ -35,24 +34,9 @@ _LOG_NEGLIGIBLE = math.log(1e-9)
 """The share of the integral that may lie past the end of a curve's tangents."""
 
 
-def renyi(f: Tradeoff, order: Real) -> Array:
-    """Return the Renyi divergence of this ``order`` that the guarantee implies; 1 gives the KL.
-
-    The order is at most 10,000. The result is infinite if ``f(0) < 1``, or if a bare callable's
-    rounding cannot rule that out. A curve with its own ``power`` is read down to an alpha of about
-    1e-230. Its divergence is finite if the integral has settled by then.
-
-    >>> print(f"{jaxcnd.accounting.renyi(jaxcnd.GaussianDP(2.0), 3):.3f}")
-    6.000
-    """
-    require_guarantee(f)
-    recipe = f.recipe if isinstance(f, Composed) else Recipe(*group_alike([f], 1.0))
-    return entry.run(_renyi, recipe, _ORDER.check("order", order), precision="float64", light=True)
-
-
-def _renyi(recipe: Recipe, order: Array) -> Array:
+def divergence(recipe: Recipe, order: Array) -> Array:
     def one(recipe: Recipe, order: Array) -> Array:
-        return poison(_summed(recipe, order), all_valid(recipe.rounds) & _ORDER.contains(order))
+        return poison(_summed(recipe, order), all_valid(recipe.rounds) & ORDER.contains(order))
 
     return pytrees.map_members(one, recipe, order)
 
@@ -66,7 +50,7 @@ def _summed(recipe: Recipe, order: Array) -> Array:
     return jnp.max(jnp.concatenate([r.times for r in rounds]) @ each)
 
 
-def _divergences(f: Tradeoff, order: Array) -> Array:
+def _divergences(f: Profile, order: Array) -> Array:
     """Return the divergence in each direction, from an integral of the profiles.
 
     ``E (P/Q)^a = 1 + a (a - 1) * integral of exp((a - 1) e) delta(e) + exp(-a e) delta'(e)`` over
@@ -110,17 +94,17 @@ def _divergences(f: Tradeoff, order: Array) -> Array:
     return jnp.where(still_rising | unsettled, ceiling, divergence)
 
 
-def _past_the_lines(f: Tradeoff, order: Array) -> tuple[Array, Array]:
+def _past_the_lines(f: Profile, order: Array) -> tuple[Array, Array]:
     """Bound the log of the integral past the steepest line, and the divergence itself."""
-    if isinstance(f, Subsampled):
+    if isinstance(f, SampledProfile):
         # A low rate delays the tail's rise, so only the curve itself shows if there is one.
         return _past_the_lines(f.f, order)
     orders, unknown = jnp.stack([order, 2 * order]), jnp.array(np.inf)
     if isinstance(f, RenyiBounded):
         own, higher = jax.vmap(f._divergence)(orders)
-    elif isinstance(f, Composed | EachWay):
+    elif isinstance(f, Composed | ComposedByDirection):
         own, higher = jax.lax.map(functools.partial(_summed, f.recipe), orders)
-    elif f._is_precise and not f._is_proven:
+    elif isinstance(f, Tradeoff) and f._is_precise and not f._is_proven:
         # Nothing bounds a user's curve further out, so its last term stands for the rest.
         epsilon, floor = xlax.stop_gradient(f)._steepest_line()
         vanishes = (f._power(jnp.zeros(())) == 0) & (floor < _UNREADABLE)

@@ -12,9 +12,8 @@ from jaxcnd._jax import entry, pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import pmf
-from jaxcnd.accounting._mixtures import Opposed
-from jaxcnd.accounting._steps import Sometimes
-from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.accounting._curves._mixtures import Mixture, ReplaceOneGaussian
+from jaxcnd.tradeoffs import Profile
 
 _E_FOLDS = 40.0
 """A binomial's terms are summed until they have fallen below float64's rounding."""
@@ -22,7 +21,7 @@ _SELDOM = 1e-150
 """Below this chance, whose square would underflow in a derivative, a place is taken as sure."""
 
 
-def truncated(uncut: Tradeoff, mu: Array, rate: Array, most: Array, size: Array) -> Tradeoff:
+def truncated(uncut: Profile, mu: Array, rate: Array, most: Array, size: Array) -> Mixture:
     """Return the step ``uncut``, with its batch cut to ``most`` of the ``size`` examples.
 
     While the others leave room, nothing changes. Once they fill the batch, the example can only
@@ -31,7 +30,7 @@ def truncated(uncut: Tradeoff, mu: Array, rate: Array, most: Array, size: Array)
     full, rate_if_full = entry.run(
         _crowding, rate, most, size, precision="float64", numpy_up_to=entry.FEW
     )
-    return Sometimes(uncut, Opposed(2 * mu, rate_if_full), full)
+    return Mixture(uncut, ReplaceOneGaussian(2 * mu, rate_if_full), full)
 
 
 def _crowding(rate: Array, most: Array, size: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""The kinds of guarantee and of step that accounting builds and composes."""

@@ -1,0 +1,1 @@
+"""Guarantees of whole algorithms: DP-SGD, and dp_accounting's events."""

@@ -1,0 +1,124 @@
+"""Sum up a guarantee in a number or two."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._checks import PROBABILITY, Real
+from jaxcnd._jax import backend, entry, precision
+from jaxcnd._math import special
+from jaxcnd.accounting._composition import _questions
+from jaxcnd.accounting._composition._composed import Composed
+from jaxcnd.accounting._composition._questions import run_on_grid
+from jaxcnd.accounting._composition._rounds import Recipe
+from jaxcnd.accounting._composition._stacking import group_alike
+from jaxcnd.accounting._curves._base import require_guarantee
+from jaxcnd.accounting._curves._lines import Lines
+from jaxcnd.accounting._summaries._gaussian_fit import SLACK, GaussianFit, fit_gaussian, own_fit
+from jaxcnd.accounting._summaries._renyi import ORDER, divergence
+from jaxcnd.tradeoffs import GaussianDP, Tradeoff, read_delta, require_tradeoff
+
+_UNDERFLOW = 1e-300
+"""A corner at a smaller alpha has no normal score that can be vouched for."""
+
+
+def advantage(f: Tradeoff) -> Array:
+    """Return the most by which any attack's true-positive rate can exceed its false-positive rate.
+
+    >>> print(f"{jaxcnd.accounting.advantage(jaxcnd.ApproxDP(1.0)):.4f}")
+    0.4621
+    """
+    require_guarantee(f)
+    return f.delta_at(0.0) if isinstance(f, Composed) else read_delta(f, 0.0, "float64")
+
+
+def epsilon_error(f: Tradeoff, delta: Real) -> Array:
+    """Estimate how far discretisation puts ``f.epsilon_at(delta)`` above the true epsilon.
+
+    This is the rise in epsilon when the grid's step is doubled, which is typically three times
+    the error. It is zero for a guarantee that has no grid.
+    """
+    require_tradeoff("f", f)
+    epsilon = coarse = f.epsilon_at(delta)
+    if isinstance(f, Composed):
+        coarse = run_on_grid(
+            _questions.epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0
+        )
+    return entry.run(
+        _questions.distance, coarse, epsilon, precision="float64", numpy_up_to=math.inf
+    )
+
+
+def gaussian_mu(f: Tradeoff, slack: Real = SLACK) -> GaussianFit:
+    """Return the least ``mu`` with ``GaussianDP(mu) <= f + slack`` everywhere, and the gap.
+
+    Without some slack, events of vanishing probability decide the answer: DP-SGD would get no
+    credit for subsampling, and any ``f(0) < 1`` gives infinity. A ``GaussianDP`` is its own fit.
+    """
+    require_guarantee(f)
+    slack = PROBABILITY.check("slack", slack)
+    if isinstance(f, GaussianDP):
+        return entry.run(own_fit, f.mu, slack, precision="float64", light=True)
+    return entry.run(fit_gaussian, f, slack, precision="float64", light=True)
+
+
+def renyi(f: Tradeoff, order: Real) -> Array:
+    """Return the Renyi divergence of this ``order`` that the guarantee implies; 1 gives the KL.
+
+    The order is at most 10,000. The result is infinite if ``f(0) < 1``, or if a bare callable's
+    rounding cannot rule that out. A curve with its own ``power`` is read down to an alpha of about
+    1e-230. Its divergence is finite if the integral has settled by then.
+
+    >>> print(f"{jaxcnd.accounting.renyi(jaxcnd.GaussianDP(2.0), 3):.3f}")
+    6.000
+    """
+    require_guarantee(f)
+    recipe = f.recipe if isinstance(f, Composed) else Recipe(*group_alike([f], 1.0))
+    return entry.run(
+        divergence, recipe, ORDER.check("order", order), precision="float64", light=True
+    )
+
+
+class AttackTerms(NamedTuple):
+    true_positive_rates: list[float]
+    mu: float
+
+
+def attack_terms(f: Tradeoff, false_positive_rates: list[float]) -> AttackTerms:
+    """Return ``f.power`` and ``gaussian_mu(f).mu``, for one concrete guarantee."""
+    alpha = np.array(false_positive_rates)
+    with precision.host_float64():
+        if not isinstance(f, Composed):
+            return AttackTerms(f.power(alpha).tolist(), float(gaussian_mu(f).mu))
+        lines = backend.to_numpy(f._lower_half(np.zeros(())))  # type: ignore[arg-type]
+    with backend.in_numpy():
+        c = lines.c
+        corners, powers = np.append(lines.alpha, c), np.append(lines.power, 1 - c)
+        # The upper half is the lower one's mirror image.
+        whole = np.r_[corners, 1 - powers[::-1], 1], np.r_[powers, 1 - corners[::-1], 1]
+        # A Gaussian curve is convex, so it is below the polygon if it is below the corners.
+        seen = powers > SLACK
+        scores = special.ndtri(np.stack([powers[seen] - SLACK, corners[seen]]))  # type: ignore[arg-type]
+        mu = (
+            np.inf
+            if np.any(corners[seen] < _UNDERFLOW)
+            else np.max(scores[0] - scores[1], initial=0)
+        )
+    return AttackTerms(np.interp(alpha, *whole).tolist(), float(mu))
+
+
+def corner_ratio(lines: Lines, target: Tradeoff, allowance: Array) -> Array:
+    """Return the largest ratio of the run's advantage to the target's, over the run's corners.
+
+    The target is convex, so the run's polygon is above it if its corners are.
+    """
+    alpha, power = jnp.append(lines.alpha, lines.c), jnp.append(lines.power, 1 - lines.c)
+    allowance += special.tiny(alpha)
+    ratios = (power - alpha) / (target.power(alpha) - alpha + allowance)
+    # A corner whose alpha underflows is held to the target's delta at its line's epsilon.
+    epsilon, delta = jnp.append(lines.epsilon, 0.0), jnp.append(lines.delta, lines.delta[-1])
+    lost = (alpha == 0) & (delta > delta[0])
+    return jnp.max(jnp.where(lost, delta / (target.delta_at(epsilon) + allowance), ratios))
