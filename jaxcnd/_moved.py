@@ -15,8 +15,8 @@ _MOVED: dict[str, dict[str, type]] = {
     "jaxcnd.stats._design": {"UnbiasedRule": stats.UnbiasedRule},
 }
 
-# No package exports these. Each row has an old module, where its classes are now, and their names.
-_PRIVATE = [
+# Each row has an old module, where its classes are now, and their old names.
+_BY_PATH = [
     ("accounting._accountant", "accounting._mechanisms._accountant", "PrivacyAccountant"),
     ("accounting._base", "tradeoffs._accounted", "CurveOf"),
     ("accounting._compose", "accounting._composition._composed", "Composed Recipe"),
@@ -34,7 +34,7 @@ _PRIVATE = [
 ]
 _RENAMED = {"Opposed": "ReplaceOneGaussian", "Sometimes": "Mixture", "_Group": "Group"}
 
-for _old, _new, _names in _PRIVATE:
+for _old, _new, _names in _BY_PATH:
     for _name in _names.split():
         _class = pkgutil.resolve_name(f"jaxcnd.{_new}:{_RENAMED.get(_name, _name)}")
         _MOVED.setdefault(f"jaxcnd.{_old}", {})[_name] = _class

@@ -1,5 +1,7 @@
 """Solve for the parameter that meets a privacy target."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -20,15 +22,29 @@ _TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
 
 
 def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Real]) -> Array:
-    """Return the ``x`` in ``bounds`` with ``fn(x) = target``, on the side ``fn(x) <= target``.
+    """Solve for the parameter, such as a noise level, that meets a privacy target.
 
-    ``fn`` is elementwise, and rises or falls throughout. The result is differentiable in
-    ``target`` and in whatever ``fn`` closes over. Bounds that do not bracket the target are
-    refused, or give NaN under a trace.
+    Args:
+        fn: An elementwise function, such as ``lambda s: dp_sgd(s, 0.01, 1000).epsilon_at(1e-5)``,
+            that rises or falls throughout the bounds.
+        target: The value that ``fn`` should take.
+        bounds: The two ends of the search. If they do not bracket the target they are refused, or
+            give NaN under a trace.
 
-    >>> variance = lambda mu: jaxcnd.GaussianNoise(mu).variance()
-    >>> print(f"{jaxcnd.accounting.calibrate(variance, 4.0, (0.01, 100)):.4f}")
-    0.5000
+    Returns:
+        The ``x`` with ``fn(x) = target``. It is differentiable in ``target`` and in whatever
+        ``fn`` closes over.
+
+    Guarantee:
+        The search ends on the side where ``fn(x) <= target``, so a budget is not overspent.
+
+    References:
+        Chandrupatla, Advances in Engineering Software 28(3), 1997, for the search.
+
+    Examples:
+        >>> variance = lambda mu: jaxcnd.GaussianNoise(mu).variance()
+        >>> print(f"{jaxcnd.accounting.calibrate(variance, 4.0, (0.01, 100)):.4f}")
+        0.5000
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of one number, got {describe(fn)}.")

@@ -1,5 +1,7 @@
 """Composition of any guarantees."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,11 +43,18 @@ _LEAST_MU = 1e-150
 
 @usual_promotion()
 def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> Tradeoff:
-    """Return the guarantee of running mechanisms with these guarantees, all of them ``times`` over.
+    """Return the guarantee of running several mechanisms on the same data.
 
-    A guarantee with array parameters is a batch, and gives a batch. With ``schedule=True`` its
-    elements are instead the steps of one run, and ``times`` may give a count for each. A traced
-    count may be fractional, and the result then lies between those of whole counts.
+    Args:
+        *guarantees: One for each mechanism. One with array parameters is a batch, and gives a
+            batch.
+        times: How often all of them are run, from 1 to 1e9. A traced count may be fractional, and
+            the result then lies between those of whole counts.
+        schedule: Whether the elements of a batch are instead the steps of one run. ``times`` may
+            then give a count for each.
+
+    Returns:
+        The total guarantee. If every part is a ``GaussianDP``, so is the result.
 
     Guarantee:
         Each mechanism may depend on earlier outputs, but its guarantee is fixed in advance.
@@ -53,9 +62,14 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
         stronger than the truth. Its parts must have one neighbour relation, and it holds for
         the smallest of their groups.
 
-    >>> f = jaxcnd.accounting.compose(jaxcnd.GaussianDP(0.3), jaxcnd.GaussianDP(0.4))
-    >>> print(f"{f.mu:.2f}")
-    0.50
+    References:
+        Dong, Roth and Su, arXiv 1905.02383, for composition.
+        Doroshenko et al., arXiv 2207.04380, for the grid that it is computed on.
+
+    Examples:
+        >>> f = jaxcnd.accounting.compose(jaxcnd.GaussianDP(0.3), jaxcnd.GaussianDP(0.4))
+        >>> print(f"{f.mu:.2f}")
+        0.50
     """
     if not guarantees:
         raise ValueError("compose needs at least one guarantee.")

@@ -1,5 +1,7 @@
 """Sum up a guarantee in a number or two."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -28,8 +30,21 @@ _UNDERFLOW = 1e-300
 def advantage(f: Tradeoff) -> Array:
     """Return the most by which any attack's true-positive rate can exceed its false-positive rate.
 
-    >>> print(f"{jaxcnd.accounting.advantage(jaxcnd.ApproxDP(1.0)):.4f}")
-    0.4621
+    Args:
+        f: A guarantee.
+
+    Returns:
+        The advantage, from 0 to 1. It equals ``f.delta_at(0)``.
+
+    Guarantee:
+        It bounds the total variation distance between the outputs on neighbouring datasets.
+
+    References:
+        Dong, Roth and Su, arXiv 1905.02383.
+
+    Examples:
+        >>> print(f"{jaxcnd.accounting.advantage(jaxcnd.ApproxDP(1.0)):.4f}")
+        0.4621
     """
     require_guarantee(f)
     return f.delta_at(0.0) if isinstance(f, Composed) else read_delta(f, 0.0, "float64")
@@ -38,8 +53,23 @@ def advantage(f: Tradeoff) -> Array:
 def epsilon_error(f: Tradeoff, delta: Real) -> Array:
     """Estimate how far discretisation puts ``f.epsilon_at(delta)`` above the true epsilon.
 
-    This is the rise in epsilon when the grid's step is doubled, which is typically three times
-    the error. It is zero for a guarantee that has no grid.
+    Args:
+        f: A guarantee.
+        delta: A probability, such as 1e-5.
+
+    Returns:
+        The change in epsilon when the step of a composition's grid is doubled, which is typically
+        three times the error. It is zero for any other guarantee.
+
+    Guarantee:
+        This is an estimate and not a bound, so do not subtract it from an epsilon that you report.
+
+    References:
+        Doroshenko et al., arXiv 2207.04380, for the grid.
+
+    Examples:
+        >>> print(jaxcnd.accounting.epsilon_error(jaxcnd.ApproxDP(1.0), 0.1))
+        0.0
     """
     require_tradeoff("f", f)
     epsilon = coarse = f.epsilon_at(delta)
@@ -53,10 +83,27 @@ def epsilon_error(f: Tradeoff, delta: Real) -> Array:
 
 
 def gaussian_mu(f: Tradeoff, slack: Real = SLACK) -> GaussianFit:
-    """Return the least ``mu`` with ``GaussianDP(mu) <= f + slack`` everywhere, and the gap.
+    """Return the strongest Gaussian guarantee that ``f`` implies, up to a slack.
 
-    Without some slack, events of vanishing probability decide the answer: DP-SGD would get no
-    credit for subsampling, and any ``f(0) < 1`` gives infinity. A ``GaussianDP`` is its own fit.
+    Args:
+        f: A guarantee. A ``GaussianDP`` is its own fit.
+        slack: How far the Gaussian curve may rise above ``f``. Without some, events of vanishing
+            probability decide the answer: DP-SGD would get no credit for subsampling, and any
+            ``f(0) < 1`` gives infinity.
+
+    Returns:
+        The least such ``mu``, which may be infinite, and the largest gap between the two curves.
+
+    Guarantee:
+        ``GaussianDP(mu)(alpha) <= f(alpha) + slack`` at every ``alpha``.
+
+    References:
+        Gomez et al., arXiv 2503.10945.
+
+    Examples:
+        >>> fit = jaxcnd.accounting.gaussian_mu(jaxcnd.GaussianDP(0.5))
+        >>> print(fit.mu, fit.gap)
+        0.5 0.0
     """
     require_guarantee(f)
     slack = PROBABILITY.check("slack", slack)
@@ -66,14 +113,29 @@ def gaussian_mu(f: Tradeoff, slack: Real = SLACK) -> GaussianFit:
 
 
 def renyi(f: Tradeoff, order: Real) -> Array:
-    """Return the Renyi divergence of this ``order`` that the guarantee implies; 1 gives the KL.
+    """Return the Renyi divergence that a guarantee implies.
 
-    The order is at most 10,000. The result is infinite if ``f(0) < 1``, or if a bare callable's
-    rounding cannot rule that out. A curve with its own ``power`` is read down to an alpha of about
-    1e-230. Its divergence is finite if the integral has settled by then.
+    Args:
+        f: A guarantee.
+        order: From 1, which gives the Kullback-Leibler divergence, to 10,000.
 
-    >>> print(f"{jaxcnd.accounting.renyi(jaxcnd.GaussianDP(2.0), 3):.3f}")
-    6.000
+    Returns:
+        The divergence, in the worse of its two directions. It is infinite if ``f(0) < 1``, or if
+        rounding cannot rule that out, as for a curve of yours that has no ``power`` of its own.
+        One that has is read down to an alpha of about 1e-230, and its divergence is finite if the
+        integral has settled by then.
+
+    Guarantee:
+        An f-DP mechanism has Renyi DP with this order and divergence. Without a closed form it is
+        found by quadrature, to about 1e-4 on either side.
+
+    References:
+        Mironov, arXiv 1702.07476, for Renyi DP.
+        Dong, Roth and Su, arXiv 1905.02383, for the conversion.
+
+    Examples:
+        >>> print(f"{jaxcnd.accounting.renyi(jaxcnd.GaussianDP(2.0), 3):.3f}")
+        6.000
     """
     require_guarantee(f)
     recipe = f.recipe if isinstance(f, Composed) else Recipe(*group_alike([f], 1.0))

@@ -1,5 +1,7 @@
 """Amplification by Poisson subsampling."""
 
+from __future__ import annotations
+
 import numpy as np
 from jax import Array
 
@@ -33,15 +35,25 @@ from jaxcnd.tradeoffs import (
 def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     """Return the guarantee of running an f-DP mechanism on a Poisson sample.
 
+    Args:
+        f: The mechanism's guarantee for adding or removing a record.
+        rate: The chance that a record is sampled: the expected batch size over the dataset's size.
+
+    Returns:
+        A symmetric guarantee. ``compose`` still accounts for adding a record and for removing one
+        separately, which is tighter.
+
     Guarantee:
         Neighbours differ by adding or removing one record, even if ``f`` holds for a group. Each
-        record is in the sample independently with chance ``rate``, and the sample stays secret.
+        record is in the sample independently, and the sample stays secret.
 
-    The result is symmetric, but ``compose`` keeps the two directions apart, which is tighter.
+    References:
+        Dong, Roth and Su, arXiv 1905.02383.
 
-    >>> f = jaxcnd.accounting.subsample(jaxcnd.ApproxDP(1.0), 0.01)
-    >>> print(f"{f.epsilon_at(0):.5f}")
-    0.01704
+    Examples:
+        >>> f = jaxcnd.accounting.subsample(jaxcnd.ApproxDP(1.0), 0.01)
+        >>> print(f"{f.epsilon_at(0):.5f}")
+        0.01704
     """
     rate = PROBABILITY.check("rate", rate, "It is the expected batch size over the dataset's size.")
     require_guarantee(f)
@@ -62,9 +74,8 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     if not isinstance(f, Composed):
         return Subsampled(f, rate)
     if _has_two_known_directions(f):
-        return with_relation(
-            as_guarantee(SampledByDirection(ComposedByDirection(f), rate)), ONE_RECORD
-        )
+        step = SampledByDirection(ComposedByDirection(f), rate)
+        return with_relation(as_guarantee(step), ONE_RECORD)
     return Subsampled(deepened(f), rate)
 
 

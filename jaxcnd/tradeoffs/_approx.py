@@ -1,5 +1,7 @@
 """(epsilon, delta)-DP."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +14,23 @@ from jaxcnd.tradeoffs._curve import Half, WholeCurve
 
 
 class ApproxDP(Tradeoff):
-    """(epsilon, delta)-DP.
+    """(epsilon, delta)-DP, as a tradeoff function.
 
     ``f(alpha) = max(0, 1 - delta - exp(epsilon) alpha, exp(-epsilon) (1 - delta - alpha))``
 
-    >>> print(f"{jaxcnd.ApproxDP(1.0, 1e-5).power(0.01):.5f}")
-    0.02719
+    Args:
+        epsilon: 0 or more. A smaller one is more private.
+        delta: A probability, such as 1e-5. With 0 this is pure epsilon-DP.
+
+    Guarantee:
+        A mechanism has this curve exactly when it is (epsilon, delta)-DP.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 2.2.
+
+    Examples:
+        >>> print(f"{jaxcnd.ApproxDP(1.0, 1e-5).power(0.01):.5f}")
+        0.02719
     """
 
     epsilon: Array

@@ -1,5 +1,7 @@
 """What a guarantee is to its users: checked arguments in, results in their precision out."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -26,17 +28,29 @@ DELTA_HINT = "It is a probability, such as 1e-5."
 class Tradeoff(Curve, Related):
     """A guarantee: ``f(alpha)`` is the least type II error of any attack at type I error ``alpha``.
 
+    An attack sees a mechanism's output, and guesses which of two neighbouring datasets gave it.
+    A mechanism is f-DP if no attack does better than ``f``, so a higher curve is more private. A
+    guarantee is an immutable pytree, and array parameters make a batch of guarantees.
+
     To add a family, subclass this and define ``__call__`` elementwise. Attributes become pytree
     leaves, except strings, functions and dataclass fields with ``metadata={"static": True}``. Also
     define ``power`` if ``1 - f(alpha)`` has a form that does not cancel.
 
-    >>> class Logistic(jaxcnd.Tradeoff):
-    ...     def __init__(self, shift):
-    ...         self.shift = shift
-    ...     def __call__(self, alpha):
-    ...         return (1 - alpha) / (1 + alpha * jnp.expm1(self.shift))
-    >>> print(f"{Logistic(1.0).fixed_point():.4f}")
-    0.3775
+    Attributes:
+        neighbours: How neighbouring datasets differ, in words, or None if the guarantee fits any
+            relation.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 2.1.
+
+    Examples:
+        >>> class Logistic(jaxcnd.Tradeoff):
+        ...     def __init__(self, shift):
+        ...         self.shift = shift
+        ...     def __call__(self, alpha):
+        ...         return (1 - alpha) / (1 + alpha * jnp.expm1(self.shift))
+        >>> print(f"{Logistic(1.0).fixed_point():.4f}")
+        0.3775
     """
 
     def __init_subclass__(cls) -> None:
@@ -47,37 +61,117 @@ class Tradeoff(Curve, Related):
             )
 
     def __call__(self, alpha: Real) -> Array:
-        """Return the least type II error at type I error ``alpha``."""
+        """Return the least type II error of any attack.
+
+        Args:
+            alpha: The attack's type I error, or false-positive rate, from 0 to 1.
+
+        Returns:
+            ``f(alpha)``, broadcast against the guarantee's parameters.
+
+        Examples:
+            >>> print(f"{jaxcnd.ApproxDP(1.0)(0.1):.4f}")
+            0.7282
+        """
         alpha = PROBABILITY.check("alpha", alpha, nan_ok=True)
         return _read_curve("_beta", self, alpha)
 
     def power(self, alpha: Real) -> Array:
-        """Return ``1 - f(alpha)``, the best power any attack has at level ``alpha``."""
+        """Return the best true-positive rate of any attack.
+
+        Args:
+            alpha: The attack's false-positive rate, from 0 to 1.
+
+        Returns:
+            ``1 - f(alpha)``. The Gaussian, Laplace and (epsilon, delta) families keep its
+            relative accuracy at a tiny ``alpha``.
+
+        Examples:
+            >>> print(f"{jaxcnd.ApproxDP(1.0).power(1e-20):.3e}")
+            2.718e-20
+        """
         alpha = PROBABILITY.check("alpha", alpha, nan_ok=True)
         return _read_curve("_power", self, alpha)
 
     def fixed_point(self) -> Array:
-        """Return the ``c`` with ``f(c) = c``."""
+        """Return the error rate of the best attack whose two kinds of error are equally likely.
+
+        Returns:
+            The ``c`` with ``f(c) = c``. It is 1/2 for perfect privacy, and 0 for none.
+
+        Examples:
+            >>> print(f"{jaxcnd.ApproxDP(1.0).fixed_point():.4f}")
+            0.2689
+        """
         return entry.run(_fixed_point, self, 0.0, light=True)
 
     def delta_at(self, epsilon: Real) -> Array:
-        """Return the least delta for which this guarantee implies (epsilon, delta)-DP."""
+        """Return the least delta for which this guarantee implies (epsilon, delta)-DP.
+
+        Args:
+            epsilon: 0 or more.
+
+        Returns:
+            Delta. Where it is found numerically, it errs on the high side.
+
+        Examples:
+            >>> print(f"{jaxcnd.ApproxDP(1.0).delta_at(0.5):.4f}")
+            0.2876
+        """
         return read_delta(self, epsilon)
 
     def epsilon_at(self, delta: Real) -> Array:
-        """Return the least epsilon for which it implies (epsilon, delta)-DP, which may be inf."""
+        """Return the least epsilon for which this guarantee implies (epsilon, delta)-DP.
+
+        Args:
+            delta: A probability, such as 1e-5.
+
+        Returns:
+            Epsilon, or infinity if none is enough. Where it is found numerically, it errs on the
+            high side.
+
+        Examples:
+            >>> print(f"{jaxcnd.ApproxDP(1.0).epsilon_at(0.1):.4f}")
+            0.8529
+        """
         return read_epsilon(self, delta)
 
-    def group(self, k: Real) -> "Tradeoff":
-        """Return the guarantee for datasets that differ in ``k`` times as many records."""
+    def group(self, k: Real) -> Tradeoff:
+        """Return the guarantee for datasets that differ in ``k`` times as many records.
+
+        Args:
+            k: The size of the group, a whole number.
+
+        Returns:
+            The guarantee whose ``power`` is this one's applied ``k`` times.
+
+        References:
+            Dong, Roth and Su, arXiv 1905.02383.
+
+        Examples:
+            >>> print(jaxcnd.GaussianDP(0.5).group(3).mu)
+            1.5
+        """
         return grouped(self, k, lambda k: Group(self, k))
 
-    def symmetrize(self) -> "Tradeoff":
-        """Return the larger of ``f`` and its inverse at each point, to make noise from.
+    def symmetrize(self) -> Tradeoff:
+        """Return a symmetric guarantee to make noise from.
 
-        Noise for the result satisfies ``f`` whichever neighbour comes first. It is stronger than
-        ``f``, so it is not for reporting: a mechanism that has ``f`` in one order only, such as
-        removing a record, has the weaker guarantee ``accounting.compose(f)``.
+        Returns:
+            The larger of ``f`` and its inverse at each point.
+
+        Guarantee:
+            Noise for the result satisfies ``f`` whichever neighbour comes first. The result is
+            stronger than ``f``, so do not report it: a mechanism that has ``f`` in one order
+            only, such as removing a record, has the weaker guarantee ``accounting.compose(f)``.
+
+        References:
+            Dong, Roth and Su, arXiv 1905.02383, Proposition 2.4.
+
+        Examples:
+            >>> f = jaxcnd.PiecewiseLinear([0, 0.2, 1], [1, 0.4, 0])
+            >>> print(f"{f(0.2):.2f} {f.symmetrize()(0.2):.2f}")
+            0.40 0.60
         """
         return self if self._is_proven else with_relation(_Symmetrized(self), relation_of(self))
 

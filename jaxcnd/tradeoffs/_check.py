@@ -1,5 +1,7 @@
 """Check that a curve is a symmetric, nontrivial tradeoff function."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -34,7 +36,12 @@ _ADVICE = {"symmetric": _ASYMMETRIC, "nontrivial": TRIVIAL}
 
 
 class TradeoffReport(Node):
-    """The outcome of ``check_tradeoff``: ``findings`` maps each property to a ``Finding``."""
+    """The outcome of ``check_tradeoff``. It is true if every property holds, and prints what fails.
+
+    Attributes:
+        findings: For each property's name, a named tuple of ``ok`` (whether it holds),
+            ``violation`` (the most by which it fails) and ``alpha`` (where that happens).
+    """
 
     findings: dict[str, Finding]
 
@@ -72,18 +79,30 @@ class TradeoffReport(Node):
 
 
 def check_tradeoff(f: Tradeoff) -> TradeoffReport:
-    """Check ``f`` on a grid of about 1,300 points and its knots, using values and gradients.
-
-    The properties are "bounded" (``0 <= f <= 1 - alpha``), "decreasing", "convex", "symmetric",
-    "nontrivial" and, where ``f`` has its own formula for it, "power". Violations of up to 1e-10
-    in float64 and 4e-6 in float32 count as rounding.
+    """Check that a curve is a symmetric, nontrivial tradeoff function, as noise needs.
 
     An asymmetric curve has two remedies. ``f.symmetrize()`` is stronger than ``f``, and so is for
     making noise. ``accounting.compose(f)`` is weaker, and so is for reporting.
 
-    >>> report = jaxcnd.check_tradeoff(jaxcnd.PiecewiseLinear([0, 0.2, 1], [1, 0.4, 0]))
-    >>> print(str(report).partition(" To ")[0])
-    f is not symmetric (off by 0.2 at alpha = 0.599609).
+    Args:
+        f: The curve, or a batch of them.
+
+    Returns:
+        A report on the properties "bounded" (``0 <= f <= 1 - alpha``), "decreasing", "convex",
+        "symmetric" and "nontrivial". Where ``f`` has its own formula for ``power``, "power" says
+        whether that equals ``1 - f``.
+
+    Guarantee:
+        This is a test and not a proof. It reads values and gradients at about 1,300 points and at
+        any knots. Violations of up to 1e-10 in float64 and 4e-6 in float32 count as rounding.
+
+    References:
+        Dong, Roth and Su, arXiv 1905.02383, Propositions 2.2 and 2.4.
+
+    Examples:
+        >>> report = jaxcnd.check_tradeoff(jaxcnd.PiecewiseLinear([0, 0.2, 1], [1, 0.4, 0]))
+        >>> print(str(report).partition(" To ")[0])
+        f is not symmetric (off by 0.2 at alpha = 0.599609).
     """
     require_tradeoff("f", f)
     readings = entry.run(_read, f, 0.0, precision="given", light=True)

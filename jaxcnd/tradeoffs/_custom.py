@@ -1,5 +1,7 @@
 """A guarantee given as a JAX function."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -19,17 +21,27 @@ Formula = Callable[..., Real]
 
 
 class CustomTradeoff(UserCurve, Tradeoff):
-    """The curve ``fn(alpha, *params)``, for any JAX function.
+    """A guarantee whose curve is any JAX function.
 
-    ``params`` are pytree leaves, so changing them does not recompile. If ``fn`` maps one alpha to
-    an array, it is a batch of curves, and every parameter must broadcast elementwise.
+    Args:
+        fn: The curve, called as ``fn(alpha, *params)``. If it maps one alpha to an array, it is
+            a batch of curves, and every parameter must broadcast elementwise.
+        *params: Its parameters. They are pytree leaves, so changing them does not recompile.
+        power: ``1 - fn`` in a form that does not cancel, called in the same way. Without it,
+            noise follows a straight line where ``1 - fn`` is lost to rounding, which errs
+            towards more privacy.
 
-    ``power(alpha, *params)`` may give ``1 - fn`` in a form that does not cancel. Without it, noise
-    follows the chord where ``1 - fn`` is lost to rounding, which is the private side.
+    Guarantee:
+        Any function is accepted. ``check_tradeoff`` says whether it is a symmetric tradeoff
+        function.
 
-    >>> f = jaxcnd.CustomTradeoff(lambda alpha, k: (1 - alpha**k) ** (1 / k), 0.5)
-    >>> print(f"{f.fixed_point():.4f}")
-    0.2500
+    References:
+        Dong, Roth and Su, arXiv 1905.02383, Proposition 2.2.
+
+    Examples:
+        >>> f = jaxcnd.CustomTradeoff(lambda alpha, k: (1 - alpha**k) ** (1 / k), 0.5)
+        >>> print(f"{f.fixed_point():.4f}")
+        0.2500
     """
 
     params: tuple[Any, ...]

@@ -1,5 +1,7 @@
 """Gaussian differential privacy."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -21,10 +23,24 @@ _FLOAT32_MARGIN = 2e-5
 
 
 class GaussianDP(ShiftFamily):
-    """mu-GDP: ``f(alpha) = Phi(Phi^-1(1 - alpha) - mu)``, which compares N(0, 1) with N(mu, 1).
+    """Gaussian differential privacy: as hard as telling N(0, 1) from N(mu, 1).
 
-    >>> print(f"{jaxcnd.GaussianDP(1.0).epsilon_at(1e-5):.3f}")
-    4.377
+    ``f(alpha) = Phi(Phi^-1(1 - alpha) - mu)``, where ``Phi`` is the standard normal cdf.
+
+    Args:
+        mu: 0 or more. A smaller one is more private.
+
+    Guarantee:
+        Adding normal noise has this curve, with ``mu`` the L2 sensitivity over the noise's
+        standard deviation.
+
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 2.3, after
+        Dong, Roth and Su, arXiv 1905.02383.
+
+    Examples:
+        >>> print(f"{jaxcnd.GaussianDP(1.0).epsilon_at(1e-5):.3f}")
+        4.377
     """
 
     mu: Array

@@ -1,5 +1,7 @@
 """The exact guarantee of the Laplace mechanism."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,10 +13,20 @@ from jaxcnd.tradeoffs._shift import ShiftFamily
 
 
 class LaplaceDP(ShiftFamily):
-    """The tradeoff between Laplace(0, 1) and Laplace(epsilon, 1), a little above ``ApproxDP``.
+    """The Laplace mechanism's exact curve: that of telling Laplace(0, 1) from Laplace(epsilon, 1).
 
-    >>> print(f"{jaxcnd.LaplaceDP(1.0)(0.25):.4f} {jaxcnd.ApproxDP(1.0)(0.25):.4f}")
-    0.3679 0.3204
+    Args:
+        epsilon: The sensitivity over the noise's scale, 0 or more.
+
+    Guarantee:
+        It implies pure epsilon-DP, and is a little stronger than ``ApproxDP(epsilon)``.
+
+    References:
+        Dong, Roth and Su, arXiv 1905.02383.
+
+    Examples:
+        >>> print(f"{jaxcnd.LaplaceDP(1.0)(0.25):.4f} {jaxcnd.ApproxDP(1.0)(0.25):.4f}")
+        0.3679 0.3204
     """
 
     epsilon: Array

@@ -1,5 +1,7 @@
 """A guarantee given by its knots."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 
@@ -22,11 +24,22 @@ _FEW_KNOTS = 16
 class PiecewiseLinear(UserCurve, Tradeoff, Polygon):
     """The curve through the knots ``(alpha[i], beta[i])``.
 
-    ``alpha`` rises strictly from 0 to 1 along the last axis. Other axes are batch axes.
+    Args:
+        alpha: Type I errors, rising strictly from 0 to 1 along the last axis. Other axes are
+            batch axes.
+        beta: The least type II error at each of them.
 
-    >>> f = jaxcnd.PiecewiseLinear([0, 0.25, 1], [1, 0.25, 0])
-    >>> print(f"{f(0.125):.3f} {f.epsilon_at(0):.4f}")
-    0.625 1.0986
+    Guarantee:
+        Any knots in range are accepted. ``check_tradeoff`` says whether they make a symmetric
+        tradeoff function.
+
+    References:
+        Dong, Roth and Su, arXiv 1905.02383, Proposition 2.2.
+
+    Examples:
+        >>> f = jaxcnd.PiecewiseLinear([0, 0.25, 1], [1, 0.25, 0])
+        >>> print(f"{f(0.125):.3f} {f.epsilon_at(0):.4f}")
+        0.625 1.0986
     """
 
     alpha: Array

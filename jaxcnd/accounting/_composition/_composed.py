@@ -91,7 +91,7 @@ class Composed(FromLines):
         return grouped(self, k, lambda k: Group(deepened(self), k))
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        if "lines" not in vars(self):
+        if isinstance(self.lines, str):
             return pytrees.replace(self, lines=_cached_lines(self.recipe))._flatten()
         return super()._flatten()
 

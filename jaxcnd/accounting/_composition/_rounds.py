@@ -31,13 +31,13 @@ _SAME_BOTH_WAYS = 1e-9, 1e-15
 class Rounds(Node):
     """Guarantees of one structure, with a first axis on every leaf, and how often each is used."""
 
-    members: Any
+    members: Profile
     times: Array
     is_fractional: bool = False
     """Whether the counts were traced when they were composed, and so need not be whole."""
     _static = ("is_fractional",)
 
-    def __init__(self, members: Any, times: Array) -> None:
+    def __init__(self, members: Profile, times: Array) -> None:
         self.members, self.times = members, times
 
     def _first(self) -> Profile:

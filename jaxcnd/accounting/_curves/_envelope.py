@@ -1,5 +1,7 @@
 """The guarantee that holds when several (epsilon, delta) guarantees hold at once."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
@@ -38,12 +40,25 @@ class Envelope(FromLines, BareCurve):
 def from_profile(epsilon: Real, delta: Real | Callable[[float], float]) -> Tradeoff:
     """Return the guarantee of a mechanism that is (epsilon[i], delta[i])-DP for every ``i``.
 
-    ``delta`` may be a function of one epsilon, such as the ``get_delta_for_epsilon`` of a
-    dp_accounting privacy-loss distribution. The arguments must be concrete.
+    Args:
+        epsilon: A vector of epsilons, which cannot be traced.
+        delta: A vector as long, which cannot be traced either. It may instead be a function of one
+            epsilon, such as ``get_delta_for_epsilon`` of a dp_accounting privacy-loss
+            distribution.
 
-    >>> f = jaxcnd.accounting.from_profile([0.5, 1.0], [0.05, 0.0])
-    >>> print(f"{f.epsilon_at(0.05):.2f} {f.epsilon_at(0):.2f}")
-    0.50 1.00
+    Returns:
+        The largest of the curves ``ApproxDP(epsilon[i], delta[i])`` at each point.
+
+    Guarantee:
+        It holds if every pair does, whichever neighbour comes first.
+
+    References:
+        Dong, Roth and Su, arXiv 1905.02383.
+
+    Examples:
+        >>> f = jaxcnd.accounting.from_profile([0.5, 1.0], [0.05, 0.0])
+        >>> print(f"{f.epsilon_at(0.05):.2f} {f.epsilon_at(0):.2f}")
+        0.50 1.00
     """
     if is_traced(epsilon, delta):
         raise TypeError("from_profile runs on the host, so its arguments cannot be traced.")

@@ -1,5 +1,7 @@
 """The best guarantee that bounds on Renyi divergences imply."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,11 +24,23 @@ _SHOWN = 6
 def from_zcdp(rho: Real) -> Tradeoff:
     """Return the best guarantee that every rho-zCDP mechanism has.
 
-    It is weaker than ``GaussianDP(sqrt(2 rho))``, which holds only if the noise is Gaussian.
-    ``compose`` adds up the rhos.
+    Args:
+        rho: The parameter of zero-concentrated DP, 0 or more.
 
-    >>> print(f"{jaxcnd.accounting.from_zcdp(0.015).epsilon_at(1e-7):.3f}")
-    0.855
+    Returns:
+        A guarantee that remembers ``rho``, so that ``compose`` adds up the rhos.
+
+    Guarantee:
+        It holds if the Renyi divergence of every order is at most ``rho * order``. It is weaker
+        than ``GaussianDP(sqrt(2 rho))``, which Gaussian noise with this ``rho`` has.
+
+    References:
+        Bun and Steinke, arXiv 1605.02065, for zCDP.
+        Balle et al., arXiv 1905.09982, for Renyi bounds as limits on an attack.
+
+    Examples:
+        >>> print(f"{jaxcnd.accounting.from_zcdp(0.015).epsilon_at(1e-7):.3f}")
+        0.855
     """
     return concentrated(rho, 0.0)
 
@@ -44,11 +58,23 @@ def concentrated(rho: Real, xi: Real) -> Tradeoff:
 def from_renyi(orders: Real, divergences: Real) -> Tradeoff:
     """Return the best guarantee of a mechanism whose Renyi divergences are at most these.
 
-    ``orders`` is a concrete vector, and ``divergences`` has a bound for each on its last axis.
-    Each bound holds in both directions. ``compose`` adds up those that have the same orders.
+    Args:
+        orders: A vector of orders above 1, which cannot be traced.
+        divergences: A bound for each order, on the last axis.
 
-    >>> print(f"{jaxcnd.accounting.from_renyi([2, 32], [0.03, 0.48]).epsilon_at(1e-7):.3f}")
-    0.856
+    Returns:
+        A guarantee that remembers the bounds. ``compose`` adds up those with the same orders.
+
+    Guarantee:
+        It holds if every bound does, whichever neighbour comes first.
+
+    References:
+        Mironov, arXiv 1702.07476, for Renyi DP.
+        Balle et al., arXiv 1905.09982, for Renyi bounds as limits on an attack.
+
+    Examples:
+        >>> print(f"{jaxcnd.accounting.from_renyi([2, 32], [0.03, 0.48]).epsilon_at(1e-7):.3f}")
+        0.856
     """
     if is_traced(orders):
         raise TypeError("orders must be concrete. Only the divergences can be traced.")

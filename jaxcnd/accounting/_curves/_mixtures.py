@@ -1,4 +1,6 @@
-"""Steps that add Gaussian noise to a random shift. docs/methods.md derives their profiles.
+"""Steps that add Gaussian noise to a random shift, and mixtures of steps.
+
+docs/methods.md derives their profiles.
 
 Outputs are in units of the noise. The likelihood ratio rises with the output, so delta is an
 integral past a threshold, which splits into a positive Gaussian delta for each shift.
@@ -48,7 +50,10 @@ def _unbounded(has_loss: Array) -> SteepestLine:
 
 
 class GaussianStep(Step):
-    """Arrays here have a first axis for the directions, of which a symmetric step has one."""
+    """A step whose privacy loss has a density, and passes epsilon at one threshold.
+
+    Arrays here have a first axis for the directions, of which a symmetric step has one.
+    """
 
     def _threshold(self, epsilon: Array) -> Array:
         """Return the output at which the loss is ``epsilon``."""

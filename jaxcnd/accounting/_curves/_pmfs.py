@@ -1,5 +1,7 @@
 """The guarantee of a mechanism with finitely many outputs."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,16 +26,28 @@ _SHOWN = 6
 
 
 def from_pmfs(without: Real, with_record: Real) -> Tradeoff:
-    """Return the guarantee of a mechanism with these chances of each output, on the last axis.
+    """Return the guarantee of a mechanism with finitely many outputs.
+
+    Args:
+        without: The chance of each output without the record, on the last axis. A sum within 1e-6
+            of 1 is rescaled.
+        with_record: The chances of the same outputs with the record.
+
+    Returns:
+        A symmetric guarantee, which is differentiable in both pmfs.
 
     Guarantee:
         The two must be the mechanism's worst pair of neighbours. An output that only one of them
-        can give counts as delta. ``compose`` keeps the two directions apart, so give every pair
-        in the order named. Sums within 1e-6 of 1 are rescaled.
+        can give counts as delta. ``compose`` accounts for adding a record and for removing one
+        separately, so give every pair in the order named.
 
-    >>> f = jaxcnd.accounting.from_pmfs([0.75, 0.25], [0.25, 0.75])
-    >>> print(f"{f.epsilon_at(0):.4f}")
-    1.0986
+    References:
+        Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 2.1.
+
+    Examples:
+        >>> f = jaxcnd.accounting.from_pmfs([0.75, 0.25], [0.25, 0.75])
+        >>> print(f"{f.epsilon_at(0):.4f}")
+        1.0986
     """
     pmfs = [PMF.check("without", without), PMF.check("with_record", with_record)]
     first, second = (pmf.shape[-1] for pmf in pmfs)
@@ -52,7 +66,7 @@ class Chances(NamedTuple):
     q: Array
     gap: Array
 
-    def swapped(self) -> "Chances":
+    def swapped(self) -> Chances:
         return Chances(self.q, self.p, -self.gap)
 
     def losses(self, where: Array) -> Array:
@@ -74,7 +88,7 @@ class _Direction(NamedTuple):
     delta: Array
 
     @classmethod
-    def of(cls, chances: Chances) -> "_Direction":
+    def of(cls, chances: Chances) -> _Direction:
         p, q, gap = chances
         counts = (gap > 0) & (q > 0)
         losses = chances.losses(counts)

@@ -1,5 +1,7 @@
 """An accountant with the interface of dp_accounting's."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 from jaxcnd._checks import require_extra, static_count
@@ -18,16 +20,26 @@ from jaxcnd.tradeoffs import Tradeoff
 class PrivacyAccountant:
     """Stands in for a ``dp_accounting.PrivacyAccountant``, and needs that package.
 
-    ``neighboring_relation`` is what ``from_event`` takes as ``neighbours``.
+    Args:
+        neighboring_relation: "add-remove", "replace" or a ``dp_accounting.NeighboringRelation``.
 
-    >>> import dp_accounting
-    >>> accountant = jaxcnd.accounting.PrivacyAccountant()
-    >>> print(f"{accountant.compose(dp_accounting.GaussianDpEvent(2.0), 4).get_epsilon(1e-5):.3f}")
-    4.377
+    Guarantee:
+        That of ``from_event`` for all the recorded events. They must be fixed in advance: the
+        total does not hold if an event's parameters were chosen from earlier outputs.
+
+    References:
+        The ``privacy_accountant`` module of Google's dp_accounting, which defines the interface.
+
+    Examples:
+        >>> import dp_accounting
+        >>> accountant = jaxcnd.accounting.PrivacyAccountant()
+        >>> event = dp_accounting.GaussianDpEvent(2.0)
+        >>> print(f"{accountant.compose(event, 4).get_epsilon(1e-5):.3f}")
+        4.377
     """
 
     _latest: Any = None
-    _in_a_row = 0
+    _in_a_row: int = 0
 
     def __init__(self, neighboring_relation: Any = "add-remove") -> None:
         _peer().PrivacyAccountant.register(type(self))
@@ -36,6 +48,7 @@ class PrivacyAccountant:
 
     @property
     def neighboring_relation(self) -> Any:
+        """The relation that is accounted for, as a ``dp_accounting.NeighboringRelation``."""
         return _peer().NeighboringRelation[PEER_RELATIONS[self._neighbours]]
 
     @property
@@ -49,7 +62,19 @@ class PrivacyAccountant:
         return from_event(self.ledger, neighbours=self._neighbours)
 
     def supports(self, event: Any) -> bool:
-        """Whether ``event``, which may be anything, has a guarantee here."""
+        """Return whether ``compose`` can account for an event.
+
+        Args:
+            event: Any object.
+
+        Returns:
+            True for a supported event whose parameters are valid, and neither batched nor traced.
+
+        Examples:
+            >>> from dp_accounting import UnsupportedDpEvent
+            >>> jaxcnd.accounting.PrivacyAccountant().supports(UnsupportedDpEvent())
+            False
+        """
         try:
             self._require_readable(event)
         except Exception:
@@ -57,7 +82,20 @@ class PrivacyAccountant:
         return True
 
     def compose(self, event: Any, count: int = 1) -> Self:
-        """Record ``event`` as happening ``count`` times. One that is refused changes nothing."""
+        """Record an event. One that is refused raises an error, and changes nothing.
+
+        Args:
+            event: A ``dp_accounting.DpEvent``.
+            count: How many times it happens.
+
+        Returns:
+            This accountant.
+
+        Examples:
+            >>> from dp_accounting import GaussianDpEvent
+            >>> jaxcnd.accounting.PrivacyAccountant().compose(GaussianDpEvent(2.0), 4).tradeoff
+            GaussianDP(mu=1.0) [add-remove]
+        """
         peer = _peer()
         try:
             self._require_readable(event)
@@ -84,9 +122,35 @@ class PrivacyAccountant:
             )
 
     def get_epsilon(self, target_delta: float) -> float:
+        """Return the epsilon that the recorded events have spent.
+
+        Args:
+            target_delta: A probability, such as 1e-5.
+
+        Returns:
+            ``tradeoff.epsilon_at(target_delta)``, as a Python float.
+
+        Examples:
+            >>> jaxcnd.accounting.PrivacyAccountant().get_epsilon(1e-5)
+            0.0
+        """
         return float(self.tradeoff.epsilon_at(target_delta))
 
     def get_delta(self, target_epsilon: float) -> float:
+        """Return the delta that the recorded events have spent.
+
+        Args:
+            target_epsilon: 0 or more.
+
+        Returns:
+            ``tradeoff.delta_at(target_epsilon)``, as a Python float.
+
+        Examples:
+            >>> from dp_accounting import GaussianDpEvent
+            >>> accountant = jaxcnd.accounting.PrivacyAccountant().compose(GaussianDpEvent(1.0))
+            >>> print(f"{accountant.get_delta(1.0):.4f}")
+            0.1269
+        """
         return float(self.tradeoff.delta_at(target_epsilon))
 
 

@@ -1,5 +1,7 @@
 """Guarantees from dp_accounting's trees of events. They are known by name, so none is imported."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -53,15 +55,27 @@ class UnsupportedEvent(ValueError):
 @usual_promotion()
 @np.errstate(over="ignore")
 def from_event(event: Any, *, neighbours: Any = "add-remove") -> Tradeoff:
-    """Return the guarantee of a ``dp_accounting.DpEvent``.
+    """Return the guarantee of a mechanism that is described by dp_accounting's events.
 
-    ``neighbours`` is "add-remove", "replace" or a ``dp_accounting.NeighboringRelation``. A noise
-    multiplier is over the clipping norm, so replacing an example moves a sum by twice that.
+    Args:
+        event: A ``dp_accounting.DpEvent``. One that is not supported raises ``ValueError``.
+        neighbours: "add-remove", "replace" or a ``dp_accounting.NeighboringRelation``.
 
-    >>> import dp_accounting
-    >>> event = dp_accounting.SelfComposedDpEvent(dp_accounting.GaussianDpEvent(4.0), 16)
-    >>> jaxcnd.accounting.from_event(event)
-    GaussianDP(mu=1.0) [add-remove]
+    Returns:
+        The guarantee of the whole event. Its ``neighbours`` states the relation.
+
+    Guarantee:
+        A noise multiplier is the noise's scale over the clipping norm, so replacing an example
+        moves a sum by twice that norm. The parts of an event are composed as by ``compose``.
+
+    References:
+        The ``dp_event`` module of Google's dp_accounting, which defines each event.
+
+    Examples:
+        >>> import dp_accounting
+        >>> event = dp_accounting.SelfComposedDpEvent(dp_accounting.GaussianDpEvent(4.0), 16)
+        >>> jaxcnd.accounting.from_event(event)
+        GaussianDP(mu=1.0) [add-remove]
     """
     option = relation_option(neighbours)
     return with_relation(_guarantee_of(event, option), Relation(option))

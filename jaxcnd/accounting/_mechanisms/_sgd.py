@@ -1,5 +1,7 @@
 """The guarantee of a whole DP-SGD run, under each way of drawing its batches."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
@@ -50,19 +52,36 @@ def dp_sgd(
 ) -> Tradeoff:
     """Return the guarantee of ``steps`` sums of clipped gradients, each with Gaussian noise.
 
-    ``sigma`` is the noise's standard deviation over the clipping norm, whatever the neighbours.
-    ``rate`` is the expected batch size over the dataset's size. A traced ``steps`` may be
-    fractional, so that a run of some epochs has a derivative in its batch size.
+    Args:
+        sigma: The noise multiplier: the noise's standard deviation over the clipping norm,
+            whatever the neighbours.
+        rate: The expected batch size over the dataset's size.
+        steps: The number of batches, 0 or more. A traced number may be fractional, so that a run
+            of some epochs has a derivative in its batch size.
+        neighbours: Whether neighbouring datasets differ by "add-remove" or "replace".
+        group: How many examples they differ in, up to 256. More than one needs "add-remove" and
+            Poisson batches with no ``max_batch_size``.
+        sampling: With "poisson" each example joins a batch independently. With "fixed" a batch is
+            a uniformly random subset of one size.
+        max_batch_size: A Poisson batch larger than this is cut to a uniformly random subset.
+        dataset_size: The size of the larger neighbour, which ``max_batch_size`` needs.
+
+    Returns:
+        The guarantee of the whole run. Its ``neighbours`` states the relation.
 
     Guarantee:
-        Every batch is drawn afresh and stays secret. With "poisson" each example joins
-        independently, and a batch over ``max_batch_size`` is cut to a uniformly random subset.
-        With "fixed" it is a uniformly random subset of one size. Shuffling is neither of these.
-        The neighbours differ in ``group`` examples, and ``dataset_size`` is the larger one's.
+        Every batch is drawn afresh, as ``sampling`` says, and stays secret. Shuffling the data and
+        taking batches in order does not do that.
 
-    >>> f = jaxcnd.accounting.dp_sgd(1.1, 256 / 60000, 14_063, neighbours="replace")
-    >>> print(f"{f.epsilon_at(1e-5):.2f}, {f.neighbours}")
-    4.22, replace one example
+    References:
+        Doroshenko et al., arXiv 2207.04380, for the accounting.
+        Lebeda et al., arXiv 2405.20769, for batches of one size.
+        Ganesh, arXiv 2508.15089, for cut batches.
+
+    Examples:
+        >>> f = jaxcnd.accounting.dp_sgd(1.1, 256 / 60000, 14_063, neighbours="replace")
+        >>> print(f"{f.epsilon_at(1e-5):.2f}, {f.neighbours}")
+        4.22, replace one example
     """
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
     sigma = POSITIVE.check("sigma", sigma)
@@ -91,7 +110,7 @@ class Scheme(NamedTuple):
         sampling: Sampling,
         max_batch_size: Real | None,
         dataset_size: Real | None,
-    ) -> "Scheme":
+    ) -> Scheme:
         one_of("neighbours", neighbours, get_args(Neighbours))
         one_of("sampling", sampling, get_args(Sampling))
         group = static_count("group", group, most=_LARGEST_GROUP)

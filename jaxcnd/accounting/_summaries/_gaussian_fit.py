@@ -1,5 +1,7 @@
 """The Gaussian guarantee that best summarises another."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,7 +26,13 @@ _STILL_RISING = 1e-9
 
 
 class GaussianFit(NamedTuple):
-    """A Gaussian curve below a guarantee, and the largest vertical distance between the two."""
+    """The Gaussian guarantee that ``gaussian_mu`` finds below another.
+
+    Attributes:
+        mu: Its parameter, as in ``GaussianDP(mu)``.
+        gap: The most by which the other curve lies above it. A small gap means that ``mu`` alone
+            describes the guarantee well.
+    """
 
     mu: Array
     gap: Array
