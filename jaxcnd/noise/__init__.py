@@ -9,8 +9,6 @@ from jaxcnd.noise._log_concave import LogConcaveCND
 from jaxcnd.noise._privatize import privatize
 from jaxcnd.noise._sampling import is_too_coarse
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
-from jaxcnd.noise._tabulate._series import Series
-from jaxcnd.noise._tabulate._table import Table
 from jaxcnd.noise._tabulated import TabulatedNoise
 from jaxcnd.noise._tails._base import Mgf, Tail
 from jaxcnd.noise._tails._closed_forms import closed_form
@@ -30,9 +28,7 @@ __all__ = [
     "Mgf",
     "Noise",
     "RecursiveCND",
-    "Series",
     "ShiftTail",
-    "Table",
     "TabulatedNoise",
     "Tail",
     "Tulap",

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
-from jaxcnd._math import special
+from jaxcnd._math import hull, special
 
 
 def _chord(epsilon: Array, low: Array, high: Array, at_low: Array, at_high: Array) -> Array:
@@ -35,23 +35,21 @@ def lower_hull(nodes: Array, delta: Array) -> Array:
     return _chord(nodes, nodes[left], nodes[right], delta[left], delta[right])
 
 
+def _is_above_chord(left: hull.Point, middle: hull.Point, right: hull.Point) -> bool:
+    """Like ``_chord``, on Python's own numbers. Through NumPy a hull would take a second."""
+    share = math.expm1(middle[0] - right[0]) / math.expm1(left[0] - right[0])
+    return middle[1] >= right[1] + (left[1] - right[1]) * share
+
+
 def _corners_on_host(nodes: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, int]:
-    """The loop below, on Python's own numbers. Through NumPy it would take a second."""
-    x, y, stack = nodes.tolist(), delta.tolist(), [0]
-    for new in range(1, len(x)):
-        while len(stack) > 1:
-            before, last = stack[-2:]
-            share = math.expm1(x[last] - x[new]) / (math.expm1(x[before] - x[new]) or math.nan)
-            if not y[last] >= y[new] + (y[before] - y[new]) * share:
-                break
-            stack.pop()
-        stack.append(new)
-    return np.pad(stack, (0, len(x) - len(stack))), len(stack)
+    points = zip(nodes.tolist(), delta.tolist(), range(nodes.size), strict=True)
+    corners = [index for _, _, index in hull.lower_hull(points, _is_above_chord)]
+    return np.pad(corners, (0, nodes.size - len(corners))), len(corners)
 
 
 @backend.with_numpy_form(_corners_on_host)
 def _corners(nodes: Array, delta: Array) -> tuple[Array, Array]:
-    """Return the indices of the hull's corners and their number, by Andrew's monotone chain."""
+    """Return the indices of the hull's corners and their number, as ``hull.lower_hull`` does."""
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         stack, count, new = state
