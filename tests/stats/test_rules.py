@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats as scipy_stats
 
+import jaxcnd
 from jaxcnd import CND, ApproxDP, GaussianDP, Tulap, stats
 
 NULL = scipy_stats.hypergeom.pmf(range(9), 20, 9, 8)
@@ -90,3 +91,20 @@ def test_the_two_tables_that_rule_out_a_ump_unbiased_test():
         truth = np.outer([0, 1], scipy_stats.binom.pmf(range(3), 2, rate))
         phi = stats.most_powerful_rule(given_total, truth, ApproxDP(1.0), exact_size=True)
         np.testing.assert_allclose(phi, table, atol=1e-9)
+
+
+ASYMMETRIC = jaxcnd.PiecewiseLinear([0, 0.4, 1], [1, 0.2, 0])
+
+
+def test_a_rule_and_its_complement_are_private_together():
+    for phi, expected in ([0.4, 0.79], False), ([0.4, 0.69], True):
+        # Rejecting the other way round releases the same bit.
+        for rule in np.array(phi), 1 - np.array(phi):
+            assert stats.is_private(rule, ASYMMETRIC) == expected
+
+
+@pytest.mark.slow
+def test_the_best_rule_for_an_asymmetric_curve_resists_both_attacks():
+    phi = np.asarray(stats.most_powerful_rule([1, 0], [0, 1], ASYMMETRIC, alpha=0.4))
+    # Not rejecting has a false-positive rate of 1 - phi[1], and so at most twice that power.
+    np.testing.assert_allclose(phi, [0.4, 0.7], atol=1e-7)

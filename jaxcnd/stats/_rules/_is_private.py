@@ -51,8 +51,9 @@ def is_private(
         A boolean array, with an element for each curve in ``f``.
 
     Guarantee:
-        It checks ``phi(x) <= 1 - f(phi(x')) + tolerance`` for all neighbours, in both orders.
-        Without the tolerance, that holds exactly when the test is f-DP.
+        It checks ``phi(x) <= 1 - f(phi(x')) + tolerance`` for all neighbours, in both orders, and
+        the same of ``1 - phi``, which matters if ``f`` is asymmetric. Without the tolerance, that
+        holds exactly when the test is f-DP.
 
     References:
         Awan and Vadhan (2023), Lemma 4.1.
@@ -69,4 +70,6 @@ def is_private(
     )
     most = f.power(there)
     slack = special.by_precision(most, *_ROUNDING) if tolerance is None else tolerance
-    return jnp.all(here <= most + slack, axis=0)
+    # Not rejecting is an attack too. For a symmetric curve its bound is the same one, mirrored.
+    least = f(jnp.minimum(1 - there + slack, 1))
+    return jnp.all((here <= most + slack) & (here >= least - slack), axis=0)

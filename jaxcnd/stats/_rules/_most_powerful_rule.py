@@ -12,7 +12,7 @@ from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.stats._rules._is_private import adjacent_pairs
 from jaxcnd.stats._shared._arguments import PMF
-from jaxcnd.tradeoffs import Tradeoff, power_and_slope, require
+from jaxcnd.tradeoffs import Tradeoff, check_tradeoff, power_and_slope, require
 
 _MAX_POINTS, _MAX_ROUNDS = 10_000, 100
 """Limits on the time: each round solves a program that has a variable for each point."""
@@ -66,6 +66,9 @@ def most_powerful_rule(
     if is_traced(null_pmf, true_pmf, f, alpha):
         raise TypeError("most_powerful_rule runs on the host, so its arguments cannot be traced.")
     require(f, "solve for the most powerful test", waive=("symmetric", "nontrivial"))
+    if not np.all(check_tradeoff(f).findings["symmetric"].ok):
+        # Only for a symmetric curve does a bound on rejecting also bound not rejecting.
+        f = f.symmetrize()
     shape = np.shape(real("true_pmf", true_pmf))
     gain = np.asarray(PMF.check("true_pmf", true_pmf, len(shape)), np.float64).ravel()
     null = np.asarray(PMF.check("null_pmf", null_pmf, len(shape)), np.float64)
