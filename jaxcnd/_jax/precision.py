@@ -76,6 +76,11 @@ def promote(*trees: Any) -> Any:
     return cast(trees, common_float(trees))
 
 
+def following(setting: Any, *data: Any) -> Any:
+    """Give a setting, such as a tolerance, the data's precision, so that it cannot change that."""
+    return setting.astype(common_float(data)) if hasattr(setting, "astype") else setting
+
+
 @contextlib.contextmanager
 def float64_now() -> Iterator[None]:
     """Compute on concrete values, now and in float64, whatever the caller's settings and mesh."""

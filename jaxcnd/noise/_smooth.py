@@ -28,7 +28,10 @@ class _Reciprocal:
         self.name = name
 
     def __get__(self, noise: Noise | None, owner: type | None = None) -> Any:
-        return self if noise is None else _scale_from(getattr(noise, self.name))
+        if noise is None:
+            # A dataclass would take anything that the class has for its field's default.
+            raise AttributeError(f"Only an instance of {owner} has this attribute.")
+        return _scale_from(getattr(noise, self.name))
 
 
 class GaussianNoise(Noise):

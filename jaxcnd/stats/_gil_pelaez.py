@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -71,11 +71,15 @@ def gil_pelaez(
         >>> print(f"{jaxcnd.stats.gil_pelaez(laplace, -1.0, 2.0).cdf:.4f}")
         0.3033
     """
-    if not callable(cf):
-        raise TypeError(f"cf must be a function of t, got {describe(cf)}.")
+    # A program is kept for each cf, so one that can be changed would get stale answers.
+    if not (callable(cf) and isinstance(cf, Hashable)):
+        raise TypeError(
+            f"cf must be a function of t, or a callable that can be hashed, got {describe(cf)}."
+        )
     x, params = real("x", x), tuple(real("params", p) for p in params)
     default = _TOLERANCE[int(precision.common_float(x, params) == np.float64)]
     wanted = POSITIVE.check("tolerance", default if tolerance is None else tolerance)
+    wanted = precision.following(wanted, x, params)
     # Under a trace, cf may close over a traced value.
     chosen: entry.Precision = "given" if internals.under_trace() else "widened"
     return entry.run(_invert, _Cf(cf), x, params, wanted, precision=chosen, narrow=_rounded)

@@ -173,6 +173,7 @@ def simulation_interval(
             f"With {replicates} replicates no p-value is as low as {alpha:.3g}, so nothing could "
             f"be rejected. Use at least {np.ceil(np.round(1 / alpha, 3)) - 1:.0f}."
         )
+    alpha = precision.following(alpha, 0.0)
     return entry.run(_interval, *args, alpha, precision="given", method=method, rounding=rounding)
 
 

@@ -1,5 +1,7 @@
 """The entry point's routes agree, and the arguments alone choose between them."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,3 +144,36 @@ def test_a_search_with_elements_at_rest_finds_what_single_ones_do():
     for i in rng.choice(600, 6):
         single = stats.two_proportion_interval(x[i], 5, y[i], 100, noise)
         np.testing.assert_allclose(batch[:, i], single, atol=2e-5)
+
+
+def laplace_cf(t, scale):
+    return 1 / (1 + (scale * t) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("data", "setting"), [("float64", "float32"), ("float32", "float64")])
+def test_a_setting_does_not_choose_the_precision(data, setting):
+    def results(x, setting):
+        one = 1.0 if data == "float64" else x
+        return (
+            stats.gil_pelaez(laplace_cf, one, 2.0, tolerance=setting).cdf,
+            CND(GaussianDP(one)).tabulate(setting).error,
+            stats.simulation_interval(
+                jax.random.key(0), 1.0, lambda k, t: t + jax.random.normal(k), (0, 2), 1 - setting
+            ).low,
+        )
+
+    found = jax.eval_shape(results, jnp.ones((), data), jnp.full((), 0.05, setting))
+    assert [x.dtype for x in found] == [data, data, "float64"]
+
+
+def test_a_callable_that_can_change_is_refused():
+    @dataclasses.dataclass
+    class Laplace:
+        scale: float
+
+        def __call__(self, t):
+            return laplace_cf(t, self.scale)
+
+    with pytest.raises(TypeError, match="can be hashed"):
+        stats.gil_pelaez(Laplace(2.0), -1.0)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import optax
 import pytest
@@ -51,3 +53,15 @@ def test_a_users_subclass_may_set_any_attribute_once():
     assert jax.tree.map(lambda x: 2 * x, f).label == "mine"
     with pytest.raises(AttributeError, match="immutable"):
         f.label = "yours"
+
+
+def test_a_dataclass_may_have_its_own_sigma():
+    @dataclasses.dataclass
+    class Clipped(jaxcnd.GaussianNoise):
+        sigma: float
+        clip: float
+
+        def __post_init__(self):
+            super().__init__(sigma=self.sigma)
+
+    assert (Clipped(2.0, 1.0).mu, Clipped(2.0, 1.0).sigma) == (0.5, 2.0)

@@ -41,7 +41,7 @@ def tabulate(noise: Noise, tolerance: Real | None) -> TabulatedNoise:
         )
     tolerance = None if tolerance is None else LEVEL.check("tolerance", tolerance)
     if is_traced(f, tolerance):
-        tail, error = entry.run(_traced_series, f, 0.0, tolerance)
+        tail, error = entry.run(_traced_series, f, 0.0, precision.following(tolerance, f))
         return TabulatedNoise(f, tail, error)
     double = int(dtype == np.float64)
     wanted = _DEFAULT_TOLERANCE[double] if tolerance is None else float(tolerance)

@@ -67,13 +67,14 @@ def binomial_variance(n: np.ndarray, p: np.ndarray) -> np.ndarray:
     return n * p * (1 - p)
 
 
-def numpy_batch(break_even: float, variance: Callable[..., np.ndarray], *args: Any) -> int:
-    """Return the largest batch that NumPy finishes sooner than XLA could compile it.
+def numpy_batch(budget: float, variance: Callable[..., np.ndarray], *args: Any) -> int:
+    """Return the largest batch that NumPy finishes in about a third of a second.
 
-    A sum over a count costs in proportion to the count's standard deviation, whatever the noise.
+    Compiling takes several times as long, but only once, so longer work is compiled. A sum over a
+    count costs in proportion to the count's standard deviation, whatever the noise.
 
     Args:
-        break_even: The standard deviation at which one element takes as long either way.
+        budget: The standard deviation at which one element takes all of that time.
         variance: Gives the counts' variances from ``args``, as NumPy arrays.
         *args: Arrays, which may be traced.
     """
@@ -81,4 +82,4 @@ def numpy_batch(break_even: float, variance: Callable[..., np.ndarray], *args: A
         return 0
     with np.errstate(all="ignore"):
         variances = variance(*(np.asarray(x, np.float64) for x in args))
-    return min(entry.FEW, int(break_even / np.sqrt(np.fmax(variances, 1)).mean()))
+    return min(entry.FEW, int(budget / np.sqrt(np.fmax(variances, 1)).mean()))

@@ -38,8 +38,8 @@ _BLUNT_PEAK, _WIDE_VARIANCE = 0.5, 100
 """With a lower peak density and a higher variance than these, the p-value has no teeth."""
 _BRACKET_SHARE = {"distance": 4, "unbiased": 400}
 """The search starts where a tail has this small a part of alpha. Unbiased tails can be uneven."""
-_NUMPY_BREAK_EVEN = {"distance": 3e4, "unbiased": 1e4}
-"""NumPy takes 0.12 or 1.2 ms for each standard deviation, and compiling 3 or 9 seconds."""
+_NUMPY_BUDGET = {"distance": 3e3, "unbiased": 300}
+"""NumPy takes 0.12 or 1.2 ms for each standard deviation."""
 _ROOT_OFFSET = 1e-3
 """Keeps the square root of minus the log p-value differentiable at a p-value of 1."""
 
@@ -91,13 +91,13 @@ def binomial_interval(
     check_counts([noise], noisy_count=(z, n))
     z, n = no_grad_if_whole(noise, z), no_grad_if_whole(noise, n)
     args = z, n, noise, 1 - confidence
-    break_even = _NUMPY_BREAK_EVEN[method if alternative == "two-sided" else "distance"]
+    budget = _NUMPY_BUDGET[method if alternative == "two-sided" else "distance"]
     return entry.run(
         _interval,
         *args,
         precision=precision_for(args, data=[z], sizes=[n]),
         narrow=rounded_outward,
-        numpy_up_to=numpy_batch(break_even, lambda z, n: z * (1 - z / n), z, n),
+        numpy_up_to=numpy_batch(budget, lambda z, n: z * (1 - z / n), z, n),
         alternative=alternative,
         method=method,
         batch_size=batch_size_for(n, BATCH // 8),

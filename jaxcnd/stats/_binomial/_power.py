@@ -26,8 +26,8 @@ from jaxcnd.stats._shared._arguments import (
 from jaxcnd.stats._shared._precision import eps_of, fold_rate, precision_for
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, critical_cuts
 
-_NUMPY_BREAK_EVEN = 5e4
-"""NumPy takes 50 microseconds for each standard deviation, and compiling over 2 seconds."""
+_NUMPY_BUDGET = 6e3
+"""NumPy takes 50 microseconds for each standard deviation."""
 
 
 def binomial_power(
@@ -74,7 +74,7 @@ def binomial_power(
         _power,
         *args,
         precision=precision_for(args, data=[p, true_p], sizes=[n]),
-        numpy_up_to=numpy_batch(_NUMPY_BREAK_EVEN, _larger_variance, n, p, true_p),
+        numpy_up_to=numpy_batch(_NUMPY_BUDGET, _larger_variance, n, p, true_p),
         alternative=alternative,
         batch_size=batch_size_for(n, BATCH),
     )

@@ -32,9 +32,9 @@ _STRIDE = 1 / 16
 """The most that the mean count moves between two sizes that the walk looks at."""
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 2e5, 64, 4096
 """A step's cost goes as the count's standard deviation. These limit the walk to some seconds."""
-_NUMPY_BREAK_EVEN, _NUMPY_BREAK_EVEN_IF_WHOLE = 2500, 80
-"""Compiling takes 5 seconds. For each standard deviation NumPy takes 2 ms, and with whole noise,
-whose walk is long, 30 to 100."""
+_NUMPY_BUDGET, _NUMPY_BUDGET_IF_WHOLE = 500, 15
+"""For each standard deviation NumPy takes 2 ms, and with whole noise, whose walk is long, 30 to
+100. A search is seldom repeated, so it may have a second."""
 _USUAL_SCORE = 2.8
 """The effect, in standard errors, that has power 0.8 in a two-sided test at level 0.05."""
 _HARMONICS = np.arange(1.0, 9)
@@ -86,12 +86,12 @@ def binomial_sample_size(
     p, true_p, sign, rate_eps = check_rates(p, true_p)
     power, alpha = LEVEL.check("power", power), LEVEL.check("alpha", alpha)
     args = p, true_p, sign, rate_eps, noise, power, alpha
-    break_even = _NUMPY_BREAK_EVEN_IF_WHOLE if is_whole(noise) else _NUMPY_BREAK_EVEN
+    budget = _NUMPY_BUDGET_IF_WHOLE if is_whole(noise) else _NUMPY_BUDGET
     n = entry.run(
         _sample_size,
         *args,
         narrow=narrow_size,
-        numpy_up_to=numpy_batch(break_even, _rough_variance, p, true_p),
+        numpy_up_to=numpy_batch(budget, _rough_variance, p, true_p),
         alternative=alternative,
     )
     if not pytrees.is_traced(n) and np.isnan(n).any():

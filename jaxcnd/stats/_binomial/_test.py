@@ -31,8 +31,8 @@ from jaxcnd.stats._shared._result import TestResult, result_of_sum
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, pvalue_at
 
 Method = Literal["distance", "unbiased"]
-_NUMPY_BREAK_EVEN = {"distance": 2e5, "unbiased": 6e4}
-"""NumPy takes 5 or 40 microseconds for each standard deviation, and compiling 1 or 2 seconds."""
+_NUMPY_BUDGET = {"distance": 6e4, "unbiased": 8e3}
+"""NumPy takes 5 or 40 microseconds for each standard deviation."""
 
 
 def binomial_test(
@@ -83,13 +83,13 @@ def binomial_test(
     z, n = no_grad_if_whole(noise, z), no_grad_if_whole(noise, n)
     folded, sign = fold_rate(p)
     args = z, n, folded, sign, eps_of(p), noise
-    break_even = _NUMPY_BREAK_EVEN[method if alternative == "two-sided" else "distance"]
+    budget = _NUMPY_BUDGET[method if alternative == "two-sided" else "distance"]
     return entry.run(
         _test,
         *args,
         precision=precision_for(args, data=[z], sizes=[n]),
         narrow=rounded_result,
-        numpy_up_to=numpy_batch(break_even, binomial_variance, n, p),
+        numpy_up_to=numpy_batch(budget, binomial_variance, n, p),
         alternative=alternative,
         method=method,
         batch_size=batch_size_for(n, BATCH),
