@@ -126,8 +126,10 @@ def renyi(f: Tradeoff, order: Real) -> Array:
         integral has settled by then.
 
     Guarantee:
-        An f-DP mechanism has Renyi DP with this order and divergence. Without a closed form it is
-        found by quadrature, to about 1e-4 on either side.
+        The mechanism that ``f`` describes has Renyi DP with this order and divergence. A result
+        of accounting knows more than its curve, so for noise made from one, pass
+        ``noise.tradeoff``. Without a closed form the divergence is found by quadrature, to about
+        1e-4 on either side.
 
     References:
         Mironov, arXiv 1702.07476, for Renyi DP.

@@ -1,5 +1,8 @@
 """The accountant at the edges of its domain: rare losses, atoms, pure DP, groups and orders."""
 
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ import pytest
 from dp_accounting.pld import privacy_loss_distribution as pld
 from scipy import optimize, special, stats
 
+import jaxcnd
 from jaxcnd import ApproxDP, CustomTradeoff, GaussianDP, LaplaceDP, PiecewiseLinear
 from jaxcnd.accounting import compose, from_profile, renyi, subsample
 from tests import curves
@@ -235,3 +239,36 @@ def test_a_composition_inside_another_keeps_its_tail():
     batch = compose(sgd(np.array([10.0, 10.0]), 1.0, 50), schedule=True)
     assert_tight(batch.epsilon_at(1e-15), GaussianDP(1.0).epsilon_at(1e-15))
     assert from_profile([1.0, 800.0], [1e-3, 0.0]).epsilon_at(0.0) == 800
+
+
+SHIFT = {"now": 1.0}
+
+
+class ReadsAGlobal(jaxcnd.Tradeoff):
+    def __call__(self, alpha):
+        return curves.logistic(alpha, SHIFT["now"])
+
+
+@pytest.mark.slow
+def test_a_copy_keeps_the_curve_that_its_original_has(monkeypatch):
+    f = jaxcnd.accounting.compose(ReadsAGlobal(), times=2)
+    beta, stored = f(0.1), pickle.dumps(f)
+    monkeypatch.setitem(SHIFT, "now", 0.1)
+    assert pickle.loads(stored)(0.1) == copy.deepcopy(f)(0.1) == beta
+    for path, leaf in jax.tree.leaves_with_path(f):
+        assert eval("f" + jax.tree_util.keystr(path)) is leaf
+
+
+@pytest.mark.slow
+def test_what_is_built_on_a_run_of_bare_steps_can_be_stored():
+    f = jaxcnd.accounting.dp_sgd(1.0, 0.01, 100, neighbours="replace").group(2)
+    assert pickle.loads(pickle.dumps(f))(0.1) == f(0.1)
+
+
+@pytest.mark.slow
+def test_renyi_of_the_curve_of_a_sampled_group():
+    f = jaxcnd.CND(jaxcnd.accounting.subsample(jaxcnd.ApproxDP(1.0).group(2), 0.1)).tradeoff
+    alpha = np.linspace(0, 1, 200_001)
+    # The slope of a curve is the likelihood ratio, and its mean square gives the divergence.
+    expected = np.log(np.mean((np.diff(f(alpha)) / np.diff(alpha)) ** 2))
+    assert jaxcnd.accounting.renyi(f, 2) == pytest.approx(expected, rel=1e-3)

@@ -3,7 +3,7 @@
 import threading
 import weakref
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 from jax import Array
 
@@ -60,18 +60,33 @@ class Composed(FromLines):
     """
 
     recipe: Recipe
-    lines: Lines | Literal["cached"] | None = "cached"
-    """None for a recipe that was traced, whose lines are found inside each trace that uses them."""
+    lines: Lines | None
+    """None for a recipe that was traced, whose lines are found inside each trace that uses them.
+    A concrete recipe's are not stored here, but read from the cache."""
 
     def __init__(self, recipe: Recipe, lines: Lines | None = None) -> None:
         self.recipe = recipe
         if lines is not None or is_traced(recipe):
             self.lines = lines
 
+    def __getattr__(self, name: str) -> Any:
+        if name != "lines":
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return _cached_lines(self.recipe)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy has a recipe of its own, so it would otherwise lose lines that have been found.
+        with _LINES_LOCK:
+            lines = _LINES.get(self.recipe)
+        return (
+            vars(self) if lines is None or "lines" in vars(self) else vars(self) | {"lines": lines}
+        )
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # In the first release's pickles only a composition's members show its relation.
         if "neighbours" not in state:
-            relation = common_relation(*(r.members for r in state["recipe"].rounds))
+            members = (r.members for r in state["recipe"].rounds)
+            relation = common_relation(*(f for f in members if isinstance(f, Tradeoff)))
             state = state | ({"neighbours": relation.words} if relation else {})
         vars(self).update(state)
 
@@ -91,8 +106,8 @@ class Composed(FromLines):
         return grouped(self, k, lambda k: Group(deepened(self), k))
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        if isinstance(self.lines, str):
-            return pytrees.replace(self, lines=_cached_lines(self.recipe))._flatten()
+        if "lines" not in vars(self):
+            return pytrees.replace(self, lines=self.lines)._flatten()
         return super()._flatten()
 
     @property
@@ -100,8 +115,6 @@ class Composed(FromLines):
         return self.recipe._shape
 
     def _lower_half(self, like: Array) -> Lines:
-        if isinstance(self.lines, str):
-            return _cached_lines(self.recipe)
         return self.lines or precision.cast(_find(_questions.lines, self.recipe), like.dtype)
 
 

@@ -84,6 +84,7 @@ class _TangentTable(Profile):
 
     tables: list[Any]
     line: SteepestLine
+    _is_precise = False
 
     def __init__(self, f: Group) -> None:
         directions = [False] if f._is_proven else [False, True]
