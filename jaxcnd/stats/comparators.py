@@ -11,27 +11,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._checks import Real, one_of, prng_key, static_count
-from jaxcnd._jax import derivatives, entry, precision, pytrees, shards
-from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax import entry, precision, shards
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd._math import bits, pmf, special
-from jaxcnd.noise import Noise, Tail, Tulap, draw, tail_of
+from jaxcnd._math import bits
+from jaxcnd.noise import Noise, Tulap
+from jaxcnd.stats._comparator_pvalues import (
+    by_bootstrap,
+    by_conditioning,
+    by_normal_approximation,
+    is_count,
+)
 from jaxcnd.stats._shared._arguments import (
     ALTERNATIVES,
     Alternative,
     check_counts,
     check_groups,
     check_test,
-    valid_size,
 )
 from jaxcnd.stats._shared._precision import precision_for, rounded_result
-from jaxcnd.stats._shared._result import TestResult, pvalue_from_tails, result_of_sum
-from jaxcnd.stats._shared._thresholds import BATCH
+from jaxcnd.stats._shared._result import TestResult
 
 __all__ = [
     "bootstrap_test",
@@ -71,7 +73,7 @@ def z_test(
         0.020
     """
     one_of("alternative", alternative, ALTERNATIVES)
-    return _run(_normal, *_check_raw(x, n, y, m), None, alternative=alternative)
+    return _run(by_normal_approximation, *_check_raw(x, n, y, m), None, alternative=alternative)
 
 
 def normal_test(
@@ -111,7 +113,7 @@ def normal_test(
     check_test(noise, alternative)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
-    return _run(_normal, x, n, y, m, noise, alternative=alternative)
+    return _run(by_normal_approximation, x, n, y, m, noise, alternative=alternative)
 
 
 def nonprivate_umpu_test(
@@ -146,7 +148,7 @@ def nonprivate_umpu_test(
     """
     one_of("alternative", alternative, ALTERNATIVES)
     args, key = (*_check_raw(x, n, y, m), Tulap(np.inf)), prng_key(key)
-    return _run(_conditional, *args, key=key, alternative=alternative, kind="nonprivate")
+    return _run(by_conditioning, *args, key=key, alternative=alternative, kind="nonprivate")
 
 
 def semiprivate_test(
@@ -188,7 +190,7 @@ def semiprivate_test(
     """
     check_test(noise, alternative)
     args, key = (*_check_raw(x, n, y, m), noise), prng_key(key)
-    return _run(_conditional, *args, key=key, alternative=alternative, kind="semiprivate")
+    return _run(by_conditioning, *args, key=key, alternative=alternative, kind="semiprivate")
 
 
 def plugin_test(
@@ -230,7 +232,7 @@ def plugin_test(
     """
     check_test(noise, alternative)
     args, key = (*_check_raw(x, n, y, m), noise), prng_key(key)
-    return _run(_conditional, *args, key=key, alternative=alternative, kind="plugin")
+    return _run(by_conditioning, *args, key=key, alternative=alternative, kind="plugin")
 
 
 def bootstrap_test(
@@ -282,7 +284,7 @@ def bootstrap_test(
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
     args, key = (x, n, y, m, noise), prng_key(key)
-    return _run(_bootstrap, *args, key=key, alternative=alternative, replicates=replicates)
+    return _run(by_bootstrap, *args, key=key, alternative=alternative, replicates=replicates)
 
 
 def _run(
@@ -299,112 +301,9 @@ def _run(
     return entry.run(test, *args, precision=chosen, narrow=rounded_result, **static)
 
 
-def _is_count(count: Any, size: Any) -> Any:
-    return (count >= 0) & (count <= size) & (count == count.round())
-
-
 def _check_raw(x: Real, n: Real, y: Real, m: Real) -> tuple[Array, Array, Array, Array]:
     x, n, y, m = check_groups(x, n, y, m)
     for name, count, size in ("x", x, n), ("y", y, m):
-        if not is_traced(count, size) and not _is_count(np.asarray(count), np.asarray(size)).all():
+        if not is_traced(count, size) and not is_count(np.asarray(count), np.asarray(size)).all():
             raise ValueError(f"{name} must be a whole number between 0 and the size of its group.")
     return x, n, y, m
-
-
-def _pooled(x: Array, n: Array, y: Array, m: Array) -> Array:
-    return jnp.clip((x + y) / (n + m), 0, 1)
-
-
-def _normal(
-    x: Array, n: Array, y: Array, m: Array, noise: Noise | None, alternative: Alternative
-) -> TestResult:
-    rate, difference, ok = _pooled(x, n, y, m), x / n - y / m, valid_size(n) & valid_size(m)
-    variance = rate * (1 - rate) * (1 / n + 1 / m)
-    if noise is None:
-        ok &= _is_count(x, n) & _is_count(y, m)
-    else:
-        variance += noise.variance() * (1 / n**2 + 1 / m**2)
-    z = difference / jnp.sqrt(jnp.where(variance == 0, 1.0, variance))
-    pvalue = pvalue_from_tails(special.ndtr(z), special.ndtr(-z), alternative)
-    return result_of_sum(difference, poison(pvalue, ok))
-
-
-def _hypergeometric_tail(
-    tail: Tail, n: Array, m: Array, total: Array, cut: Array, stretch: int, side: int
-) -> Array:
-    """Return ``E F(side * stretch * (H - cut))``, for the second group's count ``H``."""
-
-    def term(params: Any, count: Array) -> Array:
-        tail, n, m, total, cut = params
-        return pmf.hypergeometric_pmf(count, m, n, total) * tail.cdf(side * stretch * (count - cut))
-
-    rate = total / (n + m)
-    reach = jnp.minimum(pmf.reach(m, rate, cut - m * rate), m * jnp.maximum(rate, 1 - rate))
-    return pmf.sum_around(term, (tail, n, m, total, cut), m * rate, reach)
-
-
-def _conditional(
-    x: Array,
-    n: Array,
-    y: Array,
-    m: Array,
-    noise: Noise,
-    key: Array,
-    alternative: Alternative,
-    kind: str,
-    draw_dtype: np.dtype,
-) -> TestResult:
-    x, y = derivatives.not_differentiable((x, y), "A test that conditions on the total")
-    # With a user's curve, a call may be repeated in float32 with the same key.
-    key, shape = jax.random.clone(key), (2, *pytrees.batch_shape(x, n, y, m, noise))
-    first, second = draw(noise, key, shape, draw_dtype).astype(x.dtype)
-    total = jnp.clip(jnp.round(x + y + second), 0, n + m) if kind == "plugin" else x + y
-    stretch = 1 if kind == "nonprivate" else 2
-    cut = y + first if kind == "nonprivate" else (y - x + first + total) / 2
-    ok = valid_size(n) & valid_size(m) & _is_count(x, n) & _is_count(y, m)
-
-    def chance(side: int) -> Array:
-        one = functools.partial(_hypergeometric_tail, stretch=stretch, side=side)
-        args = tail_of(noise, x), n, m, poison(total, ok), cut
-        return pytrees.map_members(one, *args, batch_size=BATCH)
-
-    pvalue = pvalue_from_tails(chance(1), chance(-1), alternative)
-    return result_of_sum((total - cut) / n - cut / m, pvalue)
-
-
-def _bootstrap(
-    x: Array,
-    n: Array,
-    y: Array,
-    m: Array,
-    noise: Noise,
-    key: Array,
-    alternative: Alternative,
-    replicates: int,
-    draw_dtype: np.dtype,
-) -> TestResult:
-    def one(noise: Noise, index: Array, x: Array, n: Array, y: Array, m: Array) -> Array:
-        counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
-        u = bits.uniform(counts_key, (2, replicates), draw_dtype).astype(x.dtype)
-        added = draw(noise, noise_key, (2, replicates), draw_dtype).astype(x.dtype)
-        estimate = _pooled(x, n, y, m)
-
-        def simulate(group: int, rate: Array) -> Array:
-            return pmf.binomial_quantile(u[group], (n, m)[group], rate) + added[group]
-
-        again = _pooled(simulate(0, estimate), n, simulate(1, estimate), m)
-        simulated = simulate(1, jnp.clip(2 * estimate - again, 0, 1))
-        less, greater = (
-            (1 + jnp.sum(side, dtype=x.dtype)) / (1 + replicates)
-            for side in (simulated >= y, simulated <= y)
-        )
-        return poison(pvalue_from_tails(less, greater, alternative), ~jnp.isnan(simulated).any())
-
-    x, n, y, m, noise = derivatives.not_differentiable(
-        (x, n, y, m, noise), "bootstrap_test", "its data or its noise"
-    )
-    shape = pytrees.batch_shape(x, n, y, m, noise)
-    index, ok = jnp.arange(np.prod(shape, dtype=int)).reshape(shape), valid_size(n) & valid_size(m)
-    args = noise, index, x, poison(n, ok), y, poison(m, ok)
-    pvalue = pytrees.map_members(one, *args, batch_size=max(1, 16 * BATCH // replicates))
-    return result_of_sum(x / n - y / m, pvalue)
