@@ -186,6 +186,10 @@ def batch_shape(*args: Any) -> Shape:
     return lax.broadcast_shapes((), *(a._shape if _is_node(a) else np.shape(a) for a in args))
 
 
+def float_leaves(tree: Any) -> list[Array]:
+    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
+
+
 def known_size(shape: Shape) -> int | None:
     """Return the number of elements, or None for a shape that ``jax.export`` leaves symbolic."""
     size = math.prod(shape)

@@ -30,18 +30,39 @@ _CHUNK = 4096
 """One shape serves the survey and both grids, and a call's overhead is small beside its work."""
 
 
-def _both_directions(f: Profile, losses: Array) -> Array:
+def _profile(f: Profile, losses: Array, either_order: Array) -> Array:
     delta = jnp.stack(f._profile(losses))
-    return jnp.where(jnp.isnan(delta), 1.0, delta)
+    delta = jnp.where(jnp.isnan(delta), 1.0, delta)
+    return delta if f._is_proven else jnp.where(either_order, delta.max(axis=0), delta)
 
 
-def profile_at(f: Profile, losses: Array) -> Array:
-    """Return delta in each direction."""
+def _chunks(x: Array, mode: Any) -> list[np.ndarray]:
+    padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % _CHUNK)], mode)
+    return np.split(padded, padded.shape[-1] // _CHUNK, axis=-1)
+
+
+def profile_at(f: Profile, losses: Array, either_order: Any = np.False_) -> Array:
+    """Return delta in each direction, or with ``either_order`` the worse of them in both."""
     if not backend.is_numpy():
-        return entry.run(_both_directions, f, losses, light=True)
-    padded = np.pad(losses, (0, -losses.size % _CHUNK), mode="edge").reshape(-1, _CHUNK)
-    chunks = [entry.run(_both_directions, f, chunk, light=True) for chunk in padded]
-    return np.hstack([np.asarray(chunk) for chunk in chunks])[:, : losses.size]  # type: ignore[return-value]
+        return entry.run(_profile, f, losses, either_order, light=True)
+    parts = [entry.run(_profile, f, x, either_order, light=True) for x in _chunks(losses, "edge")]
+    return np.hstack([np.asarray(part) for part in parts])[:, : losses.size]  # type: ignore[return-value]
+
+
+def _profile_vjp(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
+    def weighted(f: Profile) -> Array:
+        return jnp.sum(weights * _profile(f, losses, either_order))
+
+    return pytrees.float_leaves(jax.grad(weighted, allow_int=True)(f))
+
+
+def profile_vjp(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
+    """Return the gradient of a weighted sum of ``profile_at``, in each float leaf of ``f``."""
+    if not backend.is_numpy():
+        return _profile_vjp(f, losses, either_order, weights)
+    chunks = zip(_chunks(losses, "edge"), _chunks(weights, "constant"), strict=True)
+    parts = [entry.run(_profile_vjp, f, x, either_order, w, light=True) for x, w in chunks]
+    return [np.sum(leaf, axis=0) for leaf in zip(*backend.to_numpy(parts), strict=True)]
 
 
 def steepest_line(direction: int | None, f: Profile) -> Array:

@@ -3,9 +3,7 @@
 Runs in NumPy or JAX.
 """
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,9 +14,8 @@ from jaxcnd._jax.backend import xp
 from jaxcnd._math import loops, roots, special
 from jaxcnd.accounting._composition._members import profile_at
 from jaxcnd.accounting._composition._rounds import Rounds
-from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots, move_atoms
+from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots
 from jaxcnd.accounting._grid._plan import Grid, rounding
-from jaxcnd.tradeoffs import Profile
 
 _FAINT = 1e-100
 """A spectrum is kept this far from zero, so that its square has a logarithm."""
@@ -35,7 +32,6 @@ class _Totals(NamedTuple):
 
     log_spectrum_size: Array
     spectrum_angle: Array
-    relative_flux: Array | None
     log_mgf: Array
     tail_log_mgf: Array
     log_finite: Array
@@ -68,52 +64,55 @@ class _Tilt(NamedTuple):
         up, down = (xp.pad(v * w, rest) for v, w in zip(values, self.weights, strict=True))
         return xp.fft.rfft((up + xp.roll(down[:, ::-1], 1, axis=1)) / self.total)
 
-
-def _one_round(
-    f: Profile, top: Array, either_order: Array, grid: Grid, points: int, sliding: bool
-) -> _Totals:
-    losses = xp.arange(points) * grid.step
-    top = xp.minimum(top + grid.step, losses[-1])
-    if backend.is_numpy():
-        # No mass lies past the top, and NumPy's shapes need not be fixed.
-        losses = losses[: np.searchsorted(losses, top, "right") + 1]
-    delta = profile_at(f, losses)
-    if not f._is_proven:
-        delta = xp.where(either_order, delta.max(axis=0), delta)
-    masses, infinite = connect_the_dots(delta, losses, grid.step, top)
-    if sliding:
-        masses, flux = move_atoms(masses, delta, losses, grid.step, top)
-
-    tilt = _Tilt.of(masses, losses, grid.tilt)
-    spectrum = tilt.spectrum(masses, points)
-    faint = xp.abs(spectrum.real) + xp.abs(spectrum.imag) < _FAINT
-    real, imag = xp.where(faint, _FAINT, spectrum.real), xp.where(faint, 0.0, spectrum.imag)
-    relative_flux = None
-    if sliding:
-        inverse = (real - 1j * imag) / (real**2 + imag**2)
-        relative_flux = xlax.stop_gradient(tilt).spectrum(flux, points) * xlax.stop_gradient(
-            inverse
-        )
-    return _Totals(
-        log_spectrum_size=xp.log(real**2 + imag**2) / 2,
-        spectrum_angle=xp.arctan2(imag, real),
-        relative_flux=relative_flux,
-        log_mgf=tilt.log_mgf,
-        tail_log_mgf=_Tilt.of(*xlax.stop_gradient((masses, losses)), grid.tail_tilt).log_mgf,
-        log_finite=xp.log1p(-special.at_most(infinite, 1 - special.eps(infinite) / 2)),
-    )
+    def unwrapped(self, cyclic: Array) -> Nodes:
+        """Transpose the weighting and wrapping that come before ``spectrum``'s transform."""
+        size = self.weights.positive.shape[1]
+        down = xp.roll(cyclic[:, ::-1], 1, axis=1)
+        pairs = zip((cyclic, down), self.weights, strict=True)
+        return Nodes(*(side[:, :size] * weights / self.total for side, weights in pairs))
 
 
-def _all_rounds(
-    one_round: Callable[..., _Totals], alike: Rounds, tops: Array, either_order: Array
-) -> _Totals:
-    def repeated(one: tuple[Profile, Array, Array, Array]) -> _Totals:
-        f, times, top, either_order = one
-        return jax.tree.map(
-            lambda x: xlax.stop_gradient(times) * x, one_round(f, top, either_order)
+class Discretised(NamedTuple):
+    """One round on the grid, in each direction."""
+
+    losses: Array
+    top: Array
+    masses: Nodes
+    infinite: Array
+    tilt: _Tilt
+    spectrum: Array
+
+    @classmethod
+    def of(cls, f: Any, top: Array, either_order: Array, grid: Grid, points: int) -> "Discretised":
+        losses = xp.arange(points) * grid.step
+        top = xp.minimum(top + grid.step, losses[-1])
+        if backend.is_numpy():
+            # No mass lies past the top, and NumPy's shapes need not be fixed.
+            losses = losses[: np.searchsorted(losses, top, "right") + 1]
+        delta = profile_at(f, losses, either_order)
+        masses, infinite = connect_the_dots(delta, losses, grid.step, top)
+        tilt = _Tilt.of(masses, losses, grid.tilt)
+        spectrum = tilt.spectrum(masses, points)
+        faint = xp.abs(spectrum.real) + xp.abs(spectrum.imag) < _FAINT
+        return cls(losses, top, masses, infinite, tilt, xp.where(faint, _FAINT, spectrum))
+
+    def totals(self, tail_tilt: Array) -> _Totals:
+        real, imag, infinite = self.spectrum.real, self.spectrum.imag, self.infinite
+        tail = _Tilt.of(*xlax.stop_gradient((self.masses, self.losses)), tail_tilt)
+        return _Totals(
+            log_spectrum_size=xp.log(real**2 + imag**2) / 2,
+            spectrum_angle=xp.arctan2(imag, real),
+            log_mgf=self.tilt.log_mgf,
+            tail_log_mgf=tail.log_mgf,
+            log_finite=xp.log1p(-special.at_most(infinite, 1 - special.eps(infinite) / 2)),
         )
 
-    return loops.map_sum(repeated, (alike.members, alike.times, tops, either_order))
+
+def by_kind(rounds: tuple[Rounds, ...], grid: Grid) -> list[tuple[Any, Array, Array, Array]]:
+    """Return each kind's members, their counts, and their ``tops`` and ``either_order``."""
+    splits = np.cumsum([r.times.size for r in rounds])[:-1]
+    kinds = zip(rounds, *(xp.split(x, splits) for x in (grid.tops, grid.either_order)), strict=True)
+    return [(r.members, xlax.stop_gradient(r.times), *rest) for r, *rest in kinds]  # type: ignore[misc]
 
 
 class Composition(NamedTuple):
@@ -121,8 +120,9 @@ class Composition(NamedTuple):
 
     losses: Array
     masses: Array
-    flux: Array | None
-    """Zero, with the derivative of mass times position that sliding atoms give."""
+    untilt: Array
+    spectrum: Array
+    """The transform of ``masses / untilt``."""
     infinite: Array
     tilt: Array
     log_rounding: Array
@@ -131,15 +131,17 @@ class Composition(NamedTuple):
     corner_width: Array | None = None
     """If the loss has a density, the step over which delta's slope in epsilon is to be smooth."""
 
+    def rounding_at(self, epsilon: Array) -> Array:
+        return special.safe_exp(self.log_rounding[:, None] - self.tilt[:, None] * epsilon)
+
     def _unseen(self, epsilon: Array) -> Array:
         """Bound the part of delta that is not in the masses, at a row of epsilons a direction."""
         tilt, tail_tilt = self.tilt[:, None], self.tail_tilt[:, None]
         beyond = xlax.stop_gradient(xp.maximum(self.losses[:, -1:], epsilon))
         above = special.safe_exp(self.tail_log_mgf[:, None] - tail_tilt * beyond)
-        noise = special.safe_exp(self.log_rounding[:, None] - tilt * epsilon)
         # Mass below the window wraps to its top, which is safe unless a tilt shrinks it there.
         below = (tilt > 0) & (epsilon < self.losses[:, :1])
-        return xp.where(below, 1.0, self.infinite[:, None] + above + noise)
+        return xp.where(below, 1.0, self.infinite[:, None] + above + self.rounding_at(epsilon))
 
     def delta_at(self, epsilon: Array) -> Array:
         """Return delta in each direction, at an epsilon for each."""
@@ -147,15 +149,35 @@ class Composition(NamedTuple):
         excess = self.losses[:, first:] - epsilon[:, None]
         gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
         delta = xp.sum(self.masses[:, first:] * gain, axis=1) + self._unseen(epsilon[:, None])[:, 0]
-        if self.corner_width is not None:
-            # The nodes stand for a density, under which the gain's corner is rounded off.
-            inside = special.excess(self.corner_width / 2, xp.where(excess > 0, excess, -excess))
-            rounded = xp.sum(self.masses * inside**2, axis=1) / (2 * self.corner_width)
-            delta += special.tangent_only(rounded)
-        if self.flux is None:
+        if self.corner_width is None:
             return delta
-        slope_of_gain = xlax.stop_gradient(xp.where(excess > 0, 1 - gain, 0.0))
-        return delta + special.tangent_only(xp.sum(self.flux * slope_of_gain, axis=1))
+        rounded = xp.sum(self.masses * self._near(excess) ** 2, axis=1) / (2 * self.corner_width)
+        return delta + special.tangent_only(rounded)
+
+    def _near(self, excess: Array) -> Array:
+        """The nodes stand for a density, under which the gain's corner is rounded off this far."""
+        return special.excess(self.corner_width / 2, xp.where(excess > 0, excess, -excess))
+
+    def _gain_and_slope(self, epsilon: Array) -> tuple[Array, Array]:
+        """Return what a unit of mass at each loss adds to delta, and its slope in that loss."""
+        excess = self.losses - epsilon[:, None]
+        gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
+        slope = xp.where(excess > 0, 1 - gain, 0.0)
+        if self.corner_width is None:
+            return gain, slope
+        near = self._near(excess) / self.corner_width
+        return gain + near**2 * self.corner_width / 2, slope - xp.where(excess > 0, near, -near)
+
+    def slope_at(self, epsilon: Array) -> Array:
+        """Return the derivative of ``delta_at``."""
+        falls = xp.sum(self.masses * self._gain_and_slope(epsilon)[1], axis=1)
+        return -falls - self.tilt * self.rounding_at(epsilon[:, None])[:, 0]
+
+    def tilted_gains(self, epsilon: Array) -> Array:
+        """Return delta's derivative in each tilted mass, and if there are atoms in their flux."""
+        gain, slope = self._gain_and_slope(epsilon)
+        gain = xp.where(self.masses < _MOST_MASS, gain, 0.0)
+        return xp.stack([gain, slope] if self.corner_width is None else [gain]) * self.untilt
 
     def decay(self, epsilon: Array) -> Array:
         """Return the rate at which the worse direction's log delta falls at ``epsilon``."""
@@ -192,35 +214,32 @@ def _log_excess(params: tuple[Composition, Array], epsilon: Array) -> Array:
     return special.safe_log(composition.delta_at(epsilon)) - xp.log(delta)
 
 
-def convolve(
-    rounds: tuple[Rounds, ...], grid: Grid, points: int, sliding: bool = False
-) -> Composition:
-    """Compose the rounds on ``grid``. With ``sliding``, derivatives follow the atoms."""
-    one_round = functools.partial(_one_round, grid=grid, points=points, sliding=sliding)
-    splits = np.cumsum([r.times.size for r in rounds])[:-1]
-    kinds = zip(rounds, *(xp.split(x, splits) for x in (grid.tops, grid.either_order)), strict=True)
-    totals = jax.tree.map(lambda *terms: sum(terms), *(_all_rounds(one_round, *k) for k in kinds))
+def convolve(rounds: tuple[Rounds, ...], grid: Grid, points: int) -> Composition:
+    """Compose the rounds on ``grid``."""
+
+    def repeated(row: tuple[Any, Array, Array, Array]) -> _Totals:
+        f, times, top, either_order = row
+        once = Discretised.of(f, top, either_order, grid, points).totals(grid.tail_tilt)
+        return jax.tree.map(lambda x: times * x, once)
+
+    kinds = (loops.map_sum(repeated, rows) for rows in by_kind(rounds, grid))
+    totals = jax.tree.map(lambda *terms: sum(terms), *kinds)
 
     first_index = xp.floor(grid.low / grid.step)
     losses = (first_index[:, None] + xp.arange(points)) * grid.step
     untilt = special.safe_exp(totals.log_mgf[:, None] - grid.tilt[:, None] * losses)
-
-    def on_window(spectrum: Array) -> Array:
-        cyclic = xp.fft.irfft(spectrum, points)
-        shifts = -(first_index % points).astype(int)
-        return xp.stack([xp.roll(row, shift) for row, shift in zip(cyclic, shifts, strict=True)])
-
-    spectrum = special.exp(totals.log_spectrum_size + 1j * totals.spectrum_angle)
-    tilted, flux = on_window(spectrum), None
+    # Turning each frequency moves the window's first node to the start of the cycle.
+    turns = (first_index % points)[:, None] * xp.arange(points // 2 + 1) % points / points
+    angle = totals.spectrum_angle + 2 * np.pi * turns
+    spectrum = special.exp(totals.log_spectrum_size + 1j * angle)
+    tilted = xp.fft.irfft(spectrum, points)
     # A node that rounding has made negative still has a derivative.
     tilted -= xlax.stop_gradient(xp.minimum(tilted, 0.0))
-    if sliding:
-        frozen_spectrum, frozen_untilt = xlax.stop_gradient((spectrum, untilt))
-        flux = on_window(frozen_spectrum * totals.relative_flux) * frozen_untilt
     return Composition(
         losses=losses,
         masses=special.at_most(tilted * untilt, _MOST_MASS),
-        flux=flux,
+        untilt=untilt,
+        spectrum=spectrum,
         infinite=-xp.expm1(totals.log_finite),
         tilt=grid.tilt,
         log_rounding=xp.log(rounding(grid.steps)) + totals.log_mgf,

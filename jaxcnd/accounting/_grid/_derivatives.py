@@ -1,6 +1,7 @@
 """First and second derivatives of a reading, each taken on the grid that the reading chose.
 
-Differentiating inside each grid's branch keeps the large one's residuals out of the small one's.
+Slopes come from ``_adjoint``. Second derivatives come from JAX, inside each grid's branch, which
+keeps the large grid's residuals out of the small one's.
 """
 
 import functools
@@ -14,31 +15,22 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcnd._jax.promotion import custom_jvp, usual_promotion
+from jaxcnd._jax import backend, entry, precision, pytrees
+from jaxcnd._jax.promotion import custom_jvp, jit, usual_promotion
 from jaxcnd.accounting._composition._members import is_smooth
 from jaxcnd.accounting._composition._rounds import Rounds
+from jaxcnd.accounting._grid._on_grid import OnGrid, is_rate, just_inside
 from jaxcnd.accounting._grid._plan import Grid
 
-Read = Callable[[tuple[Rounds, ...], Array, int], tuple[Array, Array]]
-"""Gives a value, fit for derivatives of the given order, and whether the grid is too coarse."""
-Measure = Callable[[Read, tuple[Rounds, ...], Array], tuple[Any, Array]]
+Measure = Callable[[OnGrid, tuple[Rounds, ...], Array], tuple[Any, Array]]
+"""Gives a value or its derivatives, and whether the grid is too coarse for them."""
 Answer = Callable[..., Any]
 """Takes a ``Measure``, the rounds, the point that is asked about, and settings."""
 
-_INSIDE = 1e-6
-"""How far below 1 a sampling rate of 1 is differentiated: enough to stand clear of rounding."""
 _NO_SECOND = (
     "Second derivatives of a composition are there for Gaussian noise, sampled or not. Other "
     "guarantees may have atoms of privacy loss, at which epsilon and delta have kinks."
 )
-
-
-def _floats(tree: Any) -> list[Array]:
-    return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
-
-
-def _is_rate(path: Any, leaf: Array) -> bool:
-    return path[-1] == jax.tree_util.GetAttrKey("rate") and bool(_floats(leaf))
 
 
 def following_rate(grid: Grid, rounds: tuple[Rounds, ...]) -> tuple[Grid, Any]:
@@ -49,7 +41,7 @@ def following_rate(grid: Grid, rounds: tuple[Rounds, ...]) -> tuple[Grid, Any]:
     rounds have one rate, the grid stays put and must be fine.
     """
     found = [
-        [leaf.ravel() for path, leaf in jax.tree.leaves_with_path(r) if _is_rate(path, leaf)]
+        [leaf.ravel() for path, leaf in jax.tree.leaves_with_path(r) if is_rate(path, leaf)]
         for r in rounds
     ]
     if not all(found) or not all(is_smooth(r.members) for r in rounds):
@@ -60,26 +52,24 @@ def following_rate(grid: Grid, rounds: tuple[Rounds, ...]) -> tuple[Grid, Any]:
     return grid._replace(step=grid.step * (rate / lax.stop_gradient(rate))), ~follows
 
 
-def value_alone(read: Read, rounds: tuple[Rounds, ...], x: Array) -> tuple[Array, Array]:
-    return read(rounds, x, 0)
-
-
-def _with_slopes(read: Read, rounds: tuple[Rounds, ...], x: Array, order: int = 1) -> Any:
-    differentiated = jax.value_and_grad(read, (0, 1), has_aux=True, allow_int=True)
-    (value, coarse), slopes = differentiated(rounds, x, order)
-    return (value, _floats(slopes)), coarse
-
-
-def _changes(moving: list[bool], read: Read, rounds: tuple[Rounds, ...], x: Array) -> Any:
+def _changes(
+    on_grid: OnGrid, rounds: tuple[Rounds, ...], x: Array, moving: tuple[bool, ...]
+) -> Any:
     """Return the derivatives of the value and the slopes, a row for each number that moves."""
-    leaves, structure = jax.tree.flatten((rounds, x))
+    leaves, structure = jax.tree.flatten((just_inside(rounds), x))
     point, unravel = ravel_pytree([a for a, moves in zip(leaves, moving, strict=True) if moves])
+
+    def value(rounds: tuple[Rounds, ...], x: Array) -> tuple[Array, Array]:
+        grid, lags = following_rate(on_grid.grid, rounds)
+        value, coarse = pytrees.replace(on_grid, grid=grid).value(rounds, x, smooth=True)
+        return value, coarse | lags
 
     def at(point: Array) -> Any:
         moved = iter(unravel(point))
         filled = [next(moved) if moves else a for a, moves in zip(leaves, moving, strict=True)]
-        rounds, x = jax.tree.unflatten(structure, filled)
-        return _with_slopes(read, rounds, x, order=2)
+        differentiated = jax.value_and_grad(value, (0, 1), has_aux=True, allow_int=True)
+        (answer, coarse), slopes = differentiated(*jax.tree.unflatten(structure, filled))
+        return (answer, pytrees.float_leaves(slopes)), coarse
 
     def along(direction: Array) -> Any:
         return jax.jvp(at, (point,), (direction,), has_aux=True)[1:]
@@ -89,20 +79,26 @@ def _changes(moving: list[bool], read: Read, rounds: tuple[Rounds, ...], x: Arra
 
 
 def _one_at_a_time(answer: Answer, measure: Measure) -> Callable[..., Any]:
-    """A batch then neither multiplies the memory nor runs both grids."""
-    return jax.custom_batching.sequential_vmap(
-        usual_promotion()(functools.partial(answer, measure))
-    )
+    """Map a traced batch in sequence, so that it neither multiplies memory nor runs both grids."""
+    measured = usual_promotion()(functools.partial(answer, measure))
+
+    def either(*args: Any) -> Any:
+        if pytrees.is_traced(args):
+            return jax.custom_batching.sequential_vmap(measured)(*args)
+        with precision.host_float64(), backend.in_numpy():
+            return backend.to_numpy(measured(*backend.to_numpy(args)))
+
+    return either
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
 def differentiably(answer: Answer, *args: Any) -> Array:
-    return _one_at_a_time(answer, value_alone)(*args)
+    return _one_at_a_time(answer, OnGrid.value)(*args)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _value_and_slopes(answer: Answer, *args: Any) -> Any:
-    return _one_at_a_time(answer, _with_slopes)(*args)
+    return _one_at_a_time(answer, OnGrid.value_and_slopes)(*args)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
@@ -110,31 +106,19 @@ def _last_derivative(answer: Answer, measure: Measure, *args: Any) -> Any:
     return _one_at_a_time(answer, measure)(*args)
 
 
-def _just_inside(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
-    """Lower each sampling rate of 1 by a hair, which shows the direction that is worse below it."""
-
-    def lowered(path: Any, leaf: Array) -> Array:
-        return jnp.where(leaf == 1, leaf - _INSIDE, leaf) if _is_rate(path, leaf) else leaf
-
-    return jax.tree.map_with_path(lowered, rounds)
-
-
 @differentiably.defjvp
 def _first_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    rounds, x, *settings = primals
-    inside = _just_inside(rounds)
-    value, slopes = _value_and_slopes(answer, inside, x, *settings)
+    value, slopes = _value_and_slopes(answer, *primals)
+    return value, _along(slopes, pytrees.float_leaves(tangents[:2]))
 
-    def along(moves: Any) -> Any:
-        return sum(jnp.sum(s * move) for s, move in zip(slopes, moves, strict=True))
 
-    pairs = zip(_floats((rounds, x)), _floats((inside, x)), strict=True)
-    way_back = [jnp.where(given == used, 0.0, given - used) for given, used in pairs]
-    return value + lax.stop_gradient(jnp.nan_to_num(along(way_back))), along(_floats(tangents[:2]))
+@jit
+def _along(slopes: list[Array], moves: list[Array]) -> Any:
+    return sum(jnp.sum(slope * move) for slope, move in zip(slopes, moves, strict=True))
 
 
 def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and bool(_floats(tangent))
+    return not isinstance(tangent, SymbolicZero) and bool(pytrees.float_leaves(tangent))
 
 
 @functools.partial(_value_and_slopes.defjvp, symbolic_zeros=True)
@@ -144,7 +128,7 @@ def _second_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Any
     if not any(smooth) or any(m and not s for m, s in zip(moved, smooth, strict=True)):
         raise TypeError(_NO_SECOND)
     leaves = jax.tree.leaves(tangents[:2])
-    measure = functools.partial(_changes, [*map(_moves, leaves)])
+    measure = functools.partial(entry.run, _changes, light=True, moving=(*map(_moves, leaves),))
     direction = jnp.concatenate([jnp.ravel(tangent) for tangent in leaves if _moves(tangent)])
     rows = _last_derivative(answer, measure, *primals)
     changes = jax.tree.map(lambda row: jnp.tensordot(direction, row, 1), rows)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 
 _ATOM_CONTRAST = 8.0
 """A cell holds an atom if its two nodes have this many times the mass of the two beside them."""
@@ -51,30 +51,44 @@ def connect_the_dots(
     return Nodes(xp.column_stack([at_zero, positive]), _at_outer_end(negative)), infinite
 
 
-def move_atoms(
-    masses: Nodes, delta: Array, losses: Array, step: Array, top: Array
-) -> tuple[Nodes, Nodes]:
-    """Return the same masses and a zero flux, with derivatives in which atoms slide.
+def _drops_transposed(on_drops: Array, losses: Array, top: Array) -> Array:
+    on_drops = xp.where(losses[1:] <= top, on_drops, 0.0)
+    return _at_inner_end(on_drops) - _at_outer_end(on_drops)
+
+
+def connect_transposed(
+    on_masses: Nodes, on_infinite: Array, losses: Array, step: Array, top: Array
+) -> Array:
+    """Turn weights on the results of ``connect_the_dots`` into weights on the profile."""
+    # Any mass elsewhere is taken from the node at zero.
+    on_zero = on_masses.positive[:, :1]
+    on_negative = (on_masses.negative[:, 1:] - on_zero)[::-1] * xp.exp(-losses[1:])
+    on_positive = on_masses.positive[:, 1:] - on_zero + on_negative
+    on_slopes = on_positive - _at_outer_end(on_positive[:, :-1]) * xp.exp(-step)
+    is_last = xp.arange(losses.size) == xp.sum(losses[1:] <= top)
+    on_last = xp.where(is_last, on_infinite[:, None] - on_zero, 0.0)
+    return _drops_transposed(on_slopes / -xp.expm1(-step), losses, top) + on_last
+
+
+def slide_transposed(
+    masses: Nodes, on_masses: Nodes, on_flux: Nodes, losses: Array, step: Array, top: Array
+) -> Array:
+    """Return what to add to the weights on the profile, so that its atoms slide.
 
     On a fixed grid an atom moves by trading mass between two nodes, which gives the wrong slope
     wherever the answer is within a few cells of an atom of the sum. That trade is taken out here,
     and the flux, mass times velocity at each node, is put in its place.
     """
-    held = xp.abs(xlax.stop_gradient(masses.positive))
+    held = xp.abs(masses.positive)
     pair = held[:, :-1] + held[:, 1:]
     beside = _at_outer_end(held[:, :-2]) + _at_inner_end(held[:, 2:])
     # The node at zero mixes both signs, so the first cell is left alone.
     is_atom = (pair > _ATOM_CONTRAST * beside) & (losses[:-1] > 0)
-    outer_share = held[:, 1:] / xp.where(is_atom, pair, 1.0) * is_atom
+    outer_share, fall = held[:, 1:] / xp.where(is_atom, pair, 1.0), -xp.expm1(-step)
 
-    drops = xp.where(is_atom, _drops(delta, losses, top), 0.0)
-    change, fall = drops - xlax.stop_gradient(drops), -xp.expm1(-step)
-    speed = change / xp.maximum(1 - outer_share * fall, xp.finfo(step.dtype).eps)
-    flux = _at_inner_end((1 - outer_share) * speed) + _at_outer_end(outer_share * speed)
-
-    def outward(traded: Array) -> Array:
-        return (_at_outer_end(traded) - _at_inner_end(traded)) / fall
-
-    mirrored = speed[::-1] * xp.exp(-losses[1:])
-    still = Nodes(masses.positive - outward(change), masses.negative - outward(mirrored))
-    return still, Nodes(flux, -flux[::-1] * xp.exp(-losses))
+    trade, mirrored_trade = (xp.diff(side) / fall for side in on_masses)
+    flux = on_flux.positive - on_flux.negative[::-1] * xp.exp(-losses)
+    on_speed = (1 - outer_share) * flux[:, :-1] + outer_share * flux[:, 1:]
+    on_speed -= mirrored_trade[::-1] * xp.exp(-losses[1:])
+    on_drops = on_speed / xp.maximum(1 - outer_share * fall, special.eps(step)) - trade
+    return _drops_transposed(xp.where(is_atom, on_drops, 0.0), losses, top)
