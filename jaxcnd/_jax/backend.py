@@ -20,25 +20,44 @@ from jaxcnd._jax import internals
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ENTERED_AT: contextvars.ContextVar[Any] = contextvars.ContextVar("in_numpy", default=None)
-"""The level of tracing at which ``in_numpy`` was entered."""
+_MODE: contextvars.ContextVar[Any] = contextvars.ContextVar("backend", default=None)
+"""The mode's name, and the level of tracing at which it was entered and alone applies."""
+
+
+@contextlib.contextmanager
+def _entered(mode: str) -> Iterator[None]:
+    token = _MODE.set((mode, internals.trace_state()))
+    try:
+        yield
+    finally:
+        _MODE.reset(token)
+
+
+def _mode() -> str | None:
+    entered = _MODE.get()
+    return entered[0] if entered and entered[1] == internals.trace_state() else None
 
 
 @contextlib.contextmanager
 def in_numpy() -> Iterator[None]:
-    token = _ENTERED_AT.set(internals.trace_state())
-    try:
-        # As in XLA, a branch that is not taken may overflow.
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        _ENTERED_AT.reset(token)
+    # As in XLA, a branch that is not taken may overflow.
+    with _entered("numpy"), np.errstate(all="ignore"):
+        yield
+
+
+def eagerly() -> contextlib.AbstractContextManager[None]:
+    """Stay in JAX, on arrays that are differentiated but have values, and keep those values."""
+    return _entered("eager")
 
 
 def is_numpy() -> bool:
     """Whether ``xp`` is NumPy here."""
-    entered = _ENTERED_AT.get()
-    return entered is not None and entered == internals.trace_state()
+    return _mode() == "numpy"
+
+
+def has_values() -> bool:
+    """Whether Python can branch and loop on arrays here."""
+    return _mode() is not None
 
 
 class _Namespace:

@@ -13,10 +13,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxcnd._jax import backend, internals, meshes, platforms, pytrees
+from jaxcnd._jax import backend, eager, internals, meshes, platforms, pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.precision import (
     common_float,
+    default_float,
     float64_now,
     for_caller,
     host_float64,
@@ -28,14 +29,16 @@ from jaxcnd._jax.precision import (
     uncommitted,
     widen,
 )
-from jaxcnd._jax.promotion import jit
+from jaxcnd._jax.promotion import jit, usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 
 Precision = Literal["widened", "given", "float64"]
-Route = Literal["numpy", "quick", "compiled"]
+Route = Literal["numpy", "eager", "quick", "compiled"]
 
 FEW = 8
 """A batch this small costs NumPy far less than compiling does."""
+_LARGEST_JACOBIAN = 1 << 22
+"""A float32 program is handed a whole Jacobian, and finding one of this size takes 100 MB."""
 _FEW_IF_LIGHT = 4096
 """With little work for each element, a call on this many is far quicker than its compilation."""
 
@@ -46,6 +49,7 @@ def run(
     precision: Precision = "widened",
     narrow: Callable[[Any], Any] = rounded,
     numpy_up_to: float = 0,
+    eager_up_to: int = 0,
     light: bool = False,
     **static: Any,
 ) -> Any:
@@ -56,16 +60,21 @@ def run(
         *args: Arrays and pytrees of them.
         precision: "widened" computes concrete arguments in float64 even where JAX would use
             float32, so that a caller's numbers are rounded once, at the end. "given" computes in
-            the arguments' own precision. "float64" never computes in less, and refuses a trace
-            that lacks it.
+            the arguments' own precision. "float64" never computes in less, and refuses a ``jit``
+            or ``vmap`` that lacks it.
         narrow: Rounds a widened result to float32.
         numpy_up_to: The largest batch to compute in NumPy, if ``fn`` is written with ``xp``.
+        eager_up_to: The largest batch to differentiate without ``jit``, if ``fn`` has rules that
+            find its derivatives in NumPy.
         light: Whether the work for each element is small.
         **static: Hashable arguments, each value of which is compiled apart.
     """
 
     def compute(args: tuple[Any, ...]) -> Any:
-        route = choose_route(args, numpy_up_to, light)
+        route = choose_route(args, numpy_up_to, eager_up_to, light)
+        if route == "eager":
+            with backend.eagerly(), usual_promotion():
+                return fn(*jax.tree.map(_in_numpy_unless_traced, args), **static)
         if route == "numpy":
             with backend.in_numpy():
                 return backend.to_numpy(fn(*promote(*backend.to_numpy(args)), **static))
@@ -87,10 +96,11 @@ def precision_of(x: Any) -> Precision:
     return "given" if is_narrow(x) else "widened"
 
 
-def choose_route(args: tuple[Any, ...], numpy_up_to: float, light: bool) -> Route:
+def choose_route(args: tuple[Any, ...], numpy_up_to: float, eager_up_to: int, light: bool) -> Route:
     """Spend little on compiling a small question: answer it in NumPy, or compile it quickly."""
     if not is_local(args):
-        return "compiled"
+        is_eager = eager_up_to and eager.is_possible(args) and 0 < _batch_size(args) <= eager_up_to
+        return "eager" if is_eager else "compiled"
     if numpy_up_to and _suits_numpy(args) and 0 < _batch_size(args) <= numpy_up_to:
         return "numpy"
     # Only an outermost call takes options for the compiler.
@@ -99,6 +109,10 @@ def choose_route(args: tuple[Any, ...], numpy_up_to: float, light: bool) -> Rout
     small = _FEW_IF_LIGHT if light else FEW if numpy_up_to else 0
     is_small = all(getattr(x, "size", 1) <= small for x in jax.tree.leaves(args))
     return "quick" if is_small else "compiled"
+
+
+def _in_numpy_unless_traced(x: Any) -> Any:
+    return x if is_traced(x) else np.asarray(x)
 
 
 def _suits_numpy(args: tuple[Any, ...]) -> bool:
@@ -129,6 +143,12 @@ def _on_device(result: Any, args: tuple[Any, ...] = ()) -> Any:
 
 
 def _in_float64(compute: Callable[[Any], Any], args: tuple[Any, ...]) -> Any:
+    if is_traced(args) and eager.is_possible(args):
+        if default_float() == np.float64:
+            return compute(widen(args))
+        moving = sum(x.size for x in jax.tree.leaves(args) if is_traced(x))
+        if moving * _batch_size(args) <= _LARGEST_JACOBIAN:
+            return eager.through_float64(lambda args: compute(widen(args)), args)
     if is_traced(args):
         require_float64()
         return jax.tree.map(lambda x: poison(x, internals.has_float64()), compute(widen(args)))

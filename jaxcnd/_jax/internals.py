@@ -28,6 +28,26 @@ def under_trace() -> bool:
         return current != trace_state()
 
 
+def value_of(x: Any) -> Any:
+    """Return ``x`` without its derivatives, or None if ``jit`` or ``vmap`` hides its value."""
+    if not isinstance(x, Tracer):
+        return x
+    if hasattr(x, "primal"):
+        return value_of(x.primal)
+    # The vmap in jacfwd wraps some values that it does not map.
+    return value_of(x.val) if getattr(x, "batch_dim", 0) is None else None  # type: ignore[attr-defined]
+
+
+def is_eager() -> bool:
+    """Whether operations run at once, as they do under ``grad`` alone but not under ``jit``."""
+    return not isinstance(jax.device_put(False), Tracer)
+
+
+def is_differentiated_twice(x: Any) -> bool:
+    """For a tracer that has a value."""
+    return hasattr(getattr(x, "primal", None), "primal")
+
+
 def _refuse_tpu(context: Any) -> NoReturn:
     raise ValueError(
         "Accounting needs true float64, which a TPU lacks, so it cannot be traced for one. Do the "

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxcnd._jax import backend, internals, platforms, xlax
 from jaxcnd._jax.backend import xp
 
+T = TypeVar("T")
 N = TypeVar("N", bound="Node")
 Shape = tuple[int, ...]
 _registered: set[type] = set()
@@ -188,6 +189,11 @@ def batch_shape(*args: Any) -> Shape:
 
 def float_leaves(tree: Any) -> list[Array]:
     return [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating)]
+
+
+def with_float_leaves(tree: T, floats: list[Array]) -> T:
+    new = iter(floats)
+    return jax.tree.map(lambda x: next(new) if float_leaves(x) else x, tree)
 
 
 def known_size(shape: Shape) -> int | None:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcnd._jax import backend, shards
+from jaxcnd._jax import backend, promotion, shards
 
 T = TypeVar("T")
 
@@ -53,15 +53,20 @@ def scan(f: Callable[[T, Any], tuple[T, None]], carry: T, xs: Any) -> tuple[T, N
 
 
 def map(f: Callable[[Any], Any], xs: Any) -> Any:
-    if not backend.is_numpy():
+    if not backend.has_values():
         return lax.map(f, xs)
-    return jax.tree.map(lambda *ys: np.stack(ys), *(f(x) for x in rows(xs)))
+    return jax.tree.map(lambda *ys: backend.xp.stack(ys), *(f(x) for x in rows(xs)))
 
 
 def vmap(fun: Callable[..., Any]) -> Callable[..., Any]:
     if not backend.is_numpy():
         return jax.vmap(fun)
     return lambda *args: map(lambda row: fun(*row), args)
+
+
+def jit(fun: Callable[..., T]) -> Callable[..., T]:
+    """Spare the eager route from compiling each of a function's operations apart."""
+    return backend.with_numpy_form(fun)(promotion.jit(fun))
 
 
 def rows(xs: Any) -> Iterator[Any]:

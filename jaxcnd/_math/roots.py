@@ -47,7 +47,7 @@ def solve(
     must have the shape of the result. Whatever is traced goes in ``params``. With ``rest``, an
     element that has finished is given NaN, so that ``fn`` can spare its work.
     """
-    root, bracketed = chandrupatla(
+    root, bracketed = _chandrupatla(
         fn, *xlax.stop_gradient((params, below, above, tolerance)), rest=rest
     )
     return root if backend.is_numpy() else _implicit(fn, params, root, bracketed), bracketed
@@ -97,17 +97,16 @@ class _Bracket(NamedTuple):
     done: Array
 
 
-def chandrupatla(
+def _chandrupatla(
     fn: Residual,
     params: Any,
     below: Array,
     above: Array,
     tolerance: Any,
     *,
-    eager: bool = False,
     rest: bool = False,
 ) -> tuple[Array, Array]:
-    """The search behind ``solve``. With ``eager`` it is a Python loop, so ``fn`` is not traced."""
+    """The search behind ``solve``."""
     eps = np.finfo(below.dtype).eps
 
     def step(s: _Bracket) -> _Bracket:
@@ -120,11 +119,7 @@ def chandrupatla(
     # The first two iterations evaluate the ends, so that fn is compiled once.
     zero = xp.zeros_like(below + above)
     s = _Bracket(np.int32(0), below + zero, zero, below + zero, zero, below + zero, zero > 0)
-    if eager:
-        while not s.done.all() and s.iteration < _MAX_ITERATIONS:
-            s = step(s)
-    else:
-        s = xlax.while_loop(go_on, step, s)
+    s = xlax.while_loop(go_on, step, s)
     bracketed = ((s.fa > 0) != (s.fb > 0)) | (s.fa == 0) | (s.fb == 0)
     root = xp.where(
         bracketed, xp.where((s.fa > 0) | (s.fb == 0), s.b, s.a), xp.where(s.fa > 0, below, above)

@@ -1,7 +1,7 @@
 """Privacy accounting: guarantees in, a guarantee out, differentiably.
 
-It computes in float64. A float32 program may call it on concrete values; tracing it needs
-``jax_enable_x64``.
+It computes in float64. A float32 program may call it on concrete values, and differentiate it.
+``jit`` and ``vmap`` need ``jax_enable_x64``.
 """
 
 from jaxcnd.accounting._calibrate import calibrate

@@ -1,21 +1,25 @@
-"""Solve for the parameter that meets a privacy target."""
+"""Solve for the parameter that meets a privacy target.
+
+Runs in NumPy or JAX.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextvars import copy_context
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._checks import FINITE, Real, describe, finite_bounds
-from jaxcnd._jax import derivatives, internals, precision
+from jaxcnd._jax import backend, derivatives, eager, internals, precision, xlax
+from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import jit, usual_promotion
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd._math import roots
+from jaxcnd._math import roots, special
 
 _TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
 """The root's relative error. Between bounds of mixed sign it is of this share of their gap."""
@@ -29,7 +33,7 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
             that rises or falls throughout the bounds.
         target: The value that ``fn`` should take.
         bounds: The two ends of the search. If they do not bracket the target they are refused, or
-            give NaN under a trace.
+            give NaN under ``jit``, ``vmap`` or ``grad``.
 
     Returns:
         The ``x`` with ``fn(x) = target``. It is differentiable in ``target`` and in whatever
@@ -50,76 +54,117 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
         raise TypeError(f"fn must be a function of one number, got {describe(fn)}.")
     target = FINITE.check("target", target)
     low, high = finite_bounds(bounds)
-    if not is_traced(target, low, high):
+    problem = target, low, high
+    if not is_traced(problem) or eager.is_possible(problem):
         with jax.enable_x64(True):
-            at_low = fn(jnp.asarray(low, np.float64))
-        if not is_traced(at_low):
-            args: Any = precision.widen(precision.uncommitted((at_low, target, low, high)))
-            with precision.host_float64():
-                root = _search(fn, *args)
-            return precision.for_caller(root)
+            at_low = fn(xp.asarray(eager.values(low), np.float64))
+        if not is_traced(at_low, problem):
+            return _concrete(fn, at_low, *problem)
+        is_twice = any(map(internals.is_differentiated_twice, jax.tree.leaves((at_low, target))))
+        if eager.is_possible((at_low, problem)) and not is_twice:
+            return _differentiated(fn, at_low, *problem)
     precision.require_float64()
-    return _traced(fn, *(jnp.asarray(x, np.float64) for x in (target, low, high)))
+    return _traced(fn, *(xp.asarray(x, np.float64) for x in (target, low, high)))
 
 
-@jit
 def _from_search_scale(u: Array, low: Array, high: Array) -> Array:
     """Undo the log scale, used between positive bounds since privacy curves are near power laws."""
     positive = (low > 0) & (high > 0)
-    x = jnp.where(positive, jnp.exp(jnp.where(positive, u, 0.0)), u)
+    x = xp.where(positive, xp.exp(xp.where(positive, u, 0.0)), u)
     # Rounding must not carry a trial outside the bounds, where fn may be undefined.
-    inside = jnp.clip(x, jnp.minimum(low, high), jnp.maximum(low, high))
-    return x + jax.lax.stop_gradient(inside - x)
+    inside = xp.clip(x, xp.minimum(low, high), xp.maximum(low, high))
+    return x + xlax.stop_gradient(inside - x)
 
 
-@jit
 def _excess(value: Array, target: Array) -> Array:
     """Return a number with exactly the sign of ``value - target``."""
-    relative = (value - target) / jnp.where(target > 0, target, 1.0)
+    relative = (value - target) / xp.where(target > 0, target, 1.0)
     logarithmic = (target > 0) & (relative > -1)
-    return jnp.where(
+    return xp.where(
         logarithmic,
-        jnp.log1p(jnp.where(logarithmic, relative, 0.0)),
-        jnp.where(target > 0, -jnp.inf, relative),
+        xp.log1p(xp.where(logarithmic, relative, 0.0)),
+        xp.where(target > 0, -xp.inf, relative),
     )
 
 
-def _ends(shape: tuple[int, ...], low: Array, high: Array) -> tuple[Array, Array, Array]:
+def _ends(
+    shape: tuple[int, ...], low: Array, high: Array, tolerance: float = _TOLERANCE
+) -> tuple[Array, Array, Array]:
     positive = (low > 0) & (high > 0)
-    a, b = (jnp.broadcast_to(jnp.where(positive, jnp.log(x), x), shape) for x in (low, high))
-    return a, b, _TOLERANCE * jnp.where(positive, 1.0, _LINEAR_SHARE * jnp.abs(b - a))
+    a, b = (xp.broadcast_to(xp.where(positive, xp.log(x), x), shape) for x in (low, high))
+    return a, b, tolerance * xp.where(positive, 1.0, _LINEAR_SHARE * xp.abs(b - a))
 
 
 def _search(
-    fn: Callable[[Array], Real], at_low: Array, target: Array, low: Array, high: Array
-) -> Array:
-    """Call ``fn`` on concrete values, so that a new closure reuses what is already compiled."""
-    low, high = jnp.asarray(low), jnp.asarray(high)
-    shape = np.broadcast_shapes(*map(np.shape, (at_low, target, low, high)))
+    fn: Callable[[Any], Any], at_low: Any, *problem: Array, tolerance: float = _TOLERANCE
+) -> tuple[Any, Any]:
+    """Return the root, and whether there is one. The search is in NumPy, but ``fn`` is not."""
+    target, low, high = (np.asarray(x, np.float64) for x in problem)
+    shape, outside = np.broadcast_shapes(*map(np.shape, (at_low, *problem))), copy_context()
 
     def residual(_: None, u: Array) -> Array:
-        return _excess(jnp.asarray(fn(_from_search_scale(u, low, high))), target)
+        value = outside.run(fn, _from_search_scale(u, low, high))  # type: ignore[arg-type]
+        return _excess(np.asarray(value, np.float64), target)  # type: ignore[arg-type]
 
-    root, bracketed = roots.chandrupatla(residual, None, *_ends(shape, low, high), eager=True)
-    if not (bracketed & ~jnp.isnan(root)).all():
-        raise ValueError(
-            f"bounds must bracket the target {target}, but fn is {at_low} at {low} and "
-            f"{fn(high)} at {high}, or NaN between. Widen the bounds."
-        )
-    return _from_search_scale(root, low, high)
+    with backend.in_numpy():
+        u, bracketed = roots.solve(residual, None, *_ends(shape, low, high, tolerance))  # type: ignore[arg-type]
+        return _from_search_scale(u, low, high), bracketed & ~np.isnan(u)  # type: ignore[arg-type]
+
+
+def _concrete(
+    fn: Callable[[Array], Real], at_low: Real, target: Array, low: Array, high: Array
+) -> Array:
+    """Call ``fn`` on concrete values, so that a new closure reuses what is already compiled."""
+    with precision.host_float64():
+        root, found = _search(lambda x: fn(jax.device_put(x)), at_low, target, low, high)
+        if not found.all():
+            raise ValueError(
+                f"bounds must bracket the target {target}, but fn is {at_low} at {low} and "
+                f"{fn(xp.asarray(high, np.float64))} at {high}, or NaN between. Widen the bounds."
+            )
+        root = jax.device_put(root)
+    return precision.for_caller(root)
+
+
+@usual_promotion()
+def _differentiated(
+    fn: Callable[[Array], Real], at_low: Real, target: Array, low: Array, high: Array
+) -> Array:
+    """Search on values, and give the root the derivative that keeps ``fn`` at the target."""
+    dtype = precision.default_float()
+
+    def of_array(x: Any) -> Array:
+        return xp.asarray(fn(xp.asarray(x, dtype)))
+
+    tolerance = max(_TOLERANCE, float(np.finfo(dtype).eps))
+    problem = eager.values((target, low, high))
+    root, found = _search(
+        lambda x: eager.values(of_array(x)), at_low, *problem, tolerance=tolerance
+    )
+    root = xp.asarray(root, dtype)
+    with eager.innermost_only():
+        slope = eager.values(roots.value_and_slope(of_array, root)[1])
+    return _implicit(root, target - of_array(root), slope, found)
+
+
+@jit
+def _implicit(root: Array, shortfall: Array, slope: Array, found: Array) -> Array:
+    moves = (slope != 0) & ~xp.isinf(slope)
+    step = xp.where(moves, shortfall / xp.where(moves, slope, 1.0), 0.0)
+    return poison(root + special.tangent_only(step).astype(root.dtype), found)
 
 
 @usual_promotion()
 def _traced(fn: Callable[[Array], Real], target: Array, low: Array, high: Array) -> Array:
     # The search carries the shape of the result, and on an explicit mesh its sharding.
-    zero = jnp.zeros_like(jax.eval_shape(lambda x: jnp.asarray(fn(x)) + target + x + high, low))
-    explicit, captured = derivatives.expose_tracers(lambda x: jnp.asarray(fn(x)), zero)
+    zero = xp.zeros_like(jax.eval_shape(lambda x: xp.asarray(fn(x)) + target + x + high, low))
+    explicit, captured = derivatives.expose_tracers(lambda x: xp.asarray(fn(x)), zero)
 
     def residual(params: Any, u: Array) -> Array:
         captured, target, low, high = params
         return _excess(explicit(_from_search_scale(u, low, high), *captured), target)
 
-    low, high = jax.lax.stop_gradient((low + zero, high + zero))
+    low, high = xlax.stop_gradient((low + zero, high + zero))
     root, bracketed = roots.solve(
         residual, (captured, target, low, high), *_ends(zero.shape, low, high)
     )

@@ -85,7 +85,7 @@ def test_the_thousandth_call_is_like_the_first(routes):
 
 def test_what_chooses_the_route():
     def route(*args, light=False):
-        return entry.choose_route(args, entry.FEW, light)
+        return entry.choose_route(args, entry.FEW, 0, light)
 
     quick = "quick" if internals.QUICK_COMPILATION else "compiled"
     assert route(np.zeros(entry.FEW), Tulap(1.0)) == "numpy"

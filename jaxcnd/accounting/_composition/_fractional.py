@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import derivatives, xlax
+from jaxcnd._jax import backend, derivatives, xlax
 from jaxcnd._jax.promotion import jit
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._rounds import Rounds
@@ -26,6 +26,11 @@ _MOST_COUNTS = 64
 """Each count takes a composition of its own, and another for its slope."""
 _ENDLESS = 1e300
 """Stands in for infinity in a weighted sum."""
+
+
+def runs_needed(rounds: tuple[Rounds, ...]) -> int:
+    """Return the most runs of whole counts that one answer and its slopes are blended from."""
+    return 1 + 2 * sum(len(r.times) for r in rounds if r.is_fractional)
 
 
 def interpolated(
@@ -78,6 +83,10 @@ def interpolated(
 
 def _answers(answer: Callable[[Array], T], runs: Array, needed: Array) -> T:
     """Answer for each row of counts that is needed. The first stands in for the others."""
+    if backend.has_values():
+        first, rows = answer(runs[0]), zip(runs[1:], needed[1:].tolist(), strict=True)
+        rest = [answer(counts) if is_needed else first for counts, is_needed in rows]
+        return jax.tree.map(lambda *answers: jnp.stack(answers), first, *rest)
     # The one trace of this serves for its shape too.
     of_run = jit(answer)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_run, runs[0]))

@@ -1,7 +1,4 @@
-"""All that a composition asks of its members. When the grid is in NumPy, only this is compiled.
-
-A NaN fails every comparison and could pass for no loss, so it is read as the worst answer.
-"""
+"""What a composition asks of its members, besides their profiles. It is always compiled."""
 
 from typing import Any
 
@@ -10,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import backend, entry, pytrees
+from jaxcnd._jax import entry, pytrees
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._rounds import TIMES, TRACED_TIMES, Recipe, Rounds
 from jaxcnd.accounting._curves._base import Asymmetric, is_guarantee
@@ -26,44 +23,6 @@ from jaxcnd.tradeoffs import (
     tangent_table,
 )
 
-_CHUNK = 4096
-"""One shape serves the survey and both grids, and a call's overhead is small beside its work."""
-
-
-def _profile(f: Profile, losses: Array, either_order: Array) -> Array:
-    delta = jnp.stack(f._profile(losses))
-    delta = jnp.where(jnp.isnan(delta), 1.0, delta)
-    return delta if f._is_proven else jnp.where(either_order, delta.max(axis=0), delta)
-
-
-def _chunks(x: Array, mode: Any) -> list[np.ndarray]:
-    padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % _CHUNK)], mode)
-    return np.split(padded, padded.shape[-1] // _CHUNK, axis=-1)
-
-
-def profile_at(f: Profile, losses: Array, either_order: Any = np.False_) -> Array:
-    """Return delta in each direction, or with ``either_order`` the worse of them in both."""
-    if not backend.is_numpy():
-        return entry.run(_profile, f, losses, either_order, light=True)
-    parts = [entry.run(_profile, f, x, either_order, light=True) for x in _chunks(losses, "edge")]
-    return np.hstack([np.asarray(part) for part in parts])[:, : losses.size]  # type: ignore[return-value]
-
-
-def _profile_vjp(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
-    def weighted(f: Profile) -> Array:
-        return jnp.sum(weights * _profile(f, losses, either_order))
-
-    return pytrees.float_leaves(jax.grad(weighted, allow_int=True)(f))
-
-
-def profile_vjp(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
-    """Return the gradient of a weighted sum of ``profile_at``, in each float leaf of ``f``."""
-    if not backend.is_numpy():
-        return _profile_vjp(f, losses, either_order, weights)
-    chunks = zip(_chunks(losses, "edge"), _chunks(weights, "constant"), strict=True)
-    parts = [entry.run(_profile_vjp, f, x, either_order, w, light=True) for x, w in chunks]
-    return [np.sum(leaf, axis=0) for leaf in zip(*backend.to_numpy(parts), strict=True)]
-
 
 def steepest_line(direction: int | None, f: Profile) -> Array:
     """Return the line for one direction, or with None for both."""
@@ -75,6 +34,7 @@ def _steepest_line(f: Profile, direction: int | None) -> Array:
         line = jnp.stack(f._steepest_lines()[direction])
     else:
         line = jnp.stack(f._steepest_line())
+    # A NaN could pass for no loss, so it is read as the worst answer.
     return jnp.where(jnp.isnan(line).any(), jnp.array([np.inf, 1.0]), line)
 
 

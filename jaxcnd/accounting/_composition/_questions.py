@@ -10,15 +10,17 @@ from typing import Any
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY, Real
-from jaxcnd._jax import derivatives, entry, pytrees
+from jaxcnd._jax import derivatives, entry, precision, pytrees
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import _grid
 from jaxcnd.accounting._composition._fractional import (
     blend_deltas,
     blend_epsilons,
     blend_profiles,
     interpolated,
+    runs_needed,
 )
 from jaxcnd.accounting._composition._members import all_valid, with_groups_tabulated
 from jaxcnd.accounting._composition._rounds import Recipe, Rounds
@@ -30,10 +32,21 @@ _MOST_IN_NUMPY = 128
 
 def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> Any:
     """Return one of the questions below, answered in float64 for each member of a batch."""
-    transforms = sum(len(r.times) for r in recipe.rounds)
-    most = 0 if any(r.is_fractional for r in recipe.rounds) else _MOST_IN_NUMPY // transforms
+    runs = runs_needed(recipe.rounds)
+    transforms = runs * sum(len(r.times) for r in recipe.rounds)
+    is_number = question in (epsilon_at, delta_at)
+    most = _MOST_IN_NUMPY // transforms if is_number or runs == 1 else 0
+    if is_traced(recipe) and not is_number:
+        # Lines would not survive being rounded to float32.
+        precision.require_float64()
     return entry.run(
-        _answer, recipe, *args, precision="float64", numpy_up_to=most, question=question
+        _answer,
+        recipe,
+        *args,
+        precision="float64",
+        numpy_up_to=most,
+        eager_up_to=most * is_number,
+        question=question,
     )
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import entry, pytrees
+from jaxcnd._jax import entry, precision, pytrees
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.tradeoffs import Profile
@@ -48,7 +48,11 @@ def spread_out(f: Profile, times: Array) -> Rounds:
     shape = np.broadcast_shapes(f._shape, np.shape(times))
     if not math.prod(shape):
         raise ValueError("A schedule must have at least one step.")
-    return entry.run(_spread_out, f, times, precision="float64", light=True)
+    # This only copies numbers, so a float32 trace may do it.
+    is_narrow = is_traced(f, times) and precision.default_float() != np.float64
+    return entry.run(
+        _spread_out, f, times, precision="given" if is_narrow else "float64", light=True
+    )
 
 
 def _spread_out(f: Profile, times: Array) -> Rounds:

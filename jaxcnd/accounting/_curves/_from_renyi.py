@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import NON_NEGATIVE, Domain, Real
-from jaxcnd._jax import entry, meshes, pytrees
+from jaxcnd._jax import entry, meshes, precision, pytrees
 from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd._math import special
 from jaxcnd.accounting._curves._lines import FromLines, Lines
@@ -119,6 +119,9 @@ class RenyiBounded(FromLines):
 
     def __init__(self, bounds: _Bounds) -> None:
         self.bounds = bounds
+        if is_traced(bounds):
+            # Lines would not survive being rounded to float32.
+            precision.require_float64()
         self.lines = entry.run(_lines_of, bounds, precision="float64", numpy_up_to=entry.FEW)
 
     def __repr__(self) -> str:

@@ -117,10 +117,15 @@ class SampledProfile(Profile):
     def _both_directions(
         self, profile: Callable[[Array], tuple[Array, Array]], removing: Array, adding: Array
     ) -> tuple[Array, Array]:
-        if self.f._is_proven:
-            return profile(removing)[0], profile(adding)[1]
-        # A user's curve is symmetric only to a tolerance, and may be in either order.
-        return jnp.maximum(*profile(removing)), jnp.maximum(*profile(adding))
+        # One call for both halves what is compiled.
+        shape = jnp.broadcast_shapes(removing.shape, adding.shape, self.f._shape)
+        forward, backward = profile(
+            jnp.stack([jnp.broadcast_to(x, shape) for x in (removing, adding)])
+        )
+        if not self.f._is_proven:
+            # A user's curve is symmetric only to a tolerance, and may be in either order.
+            forward = backward = jnp.maximum(forward, backward)
+        return forward[0], backward[1]
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         adding, weight = self._adding(epsilon)

@@ -13,7 +13,7 @@ from jax import Array
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.accounting._composition._members import profile_vjp
+from jaxcnd.accounting._composition._profiles import profile_vjp
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid._convolve import Composition, Discretised, by_kind
 from jaxcnd.accounting._grid._discretise import connect_transposed, slide_transposed

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import loops, roots, special
-from jaxcnd.accounting._composition._members import profile_at
+from jaxcnd.accounting._composition._profiles import profile_at
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots
 from jaxcnd.accounting._grid._plan import Grid, rounding
@@ -156,6 +156,7 @@ class Composition(NamedTuple):
 
     def _near(self, excess: Array) -> Array:
         """The nodes stand for a density, under which the gain's corner is rounded off this far."""
+        assert self.corner_width is not None
         return special.excess(self.corner_width / 2, xp.where(excess > 0, excess, -excess))
 
     def _gain_and_slope(self, epsilon: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcnd._jax import backend, entry, precision, pytrees
+from jaxcnd._jax import backend, eager, entry, precision, pytrees
 from jaxcnd._jax.promotion import custom_jvp, jit, usual_promotion
 from jaxcnd.accounting._composition._members import is_smooth
 from jaxcnd.accounting._composition._rounds import Rounds
@@ -108,7 +108,7 @@ def _last_derivative(answer: Answer, measure: Measure, *args: Any) -> Any:
 
 @differentiably.defjvp
 def _first_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, slopes = _value_and_slopes(answer, *primals)
+    value, slopes = _value_and_slopes(answer, *eager.for_slopes(primals))
     return value, _along(slopes, pytrees.float_leaves(tangents[:2]))
 
 

@@ -81,19 +81,31 @@ def _answer_if_needed(
     return _answer(question, OnGrid.value, rounds, x, *settings) if needed else x
 
 
+_basic = xlax.jit(BasicComposition.of)
+
+
 def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Array:
     """Return epsilon at ``delta``, on a grid whose step is multiplied by ``stretch``."""
-    basic, inner = BasicComposition.of(rounds), (delta > 0) & (delta < 1)
-    epsilon = _answer_if_needed(
-        _EPSILON, inner, rounds, xp.where(inner, delta, 0.5), basic.atom, stretch
-    )
-    epsilon = xp.where(inner, epsilon, xp.where(delta > 0, 0.0, np.inf))
+    basic, inner = _basic(rounds), (delta > 0) & (delta < 1)
+    safe = xp.where(inner, delta, 0.5)
+    on_grid = _answer_if_needed(_EPSILON, inner, rounds, safe, basic.atom, stretch)
+    return _least_epsilon(basic, delta, inner, on_grid)
+
+
+@xlax.jit
+def _least_epsilon(basic: BasicComposition, delta: Array, inner: Array, on_grid: Array) -> Array:
+    epsilon = xp.where(inner, on_grid, xp.where(delta > 0, 0.0, np.inf))
     return special.at_most(epsilon, basic.epsilon_at(delta))
 
 
 def delta_at(rounds: tuple[Rounds, ...], epsilon: Array) -> Array:
-    basic, finite = BasicComposition.of(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
+    basic, finite = _basic(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
     inner = epsilon < basic.epsilon
-    delta = _answer_if_needed(_DELTA, inner, rounds, finite, basic.atom, xp.ones(()))
+    on_grid = _answer_if_needed(_DELTA, inner, rounds, finite, basic.atom, xp.ones(()))
+    return _least_delta(basic, epsilon, inner, on_grid)
+
+
+@xlax.jit
+def _least_delta(basic: BasicComposition, epsilon: Array, inner: Array, on_grid: Array) -> Array:
     bound = basic.delta_at(epsilon)
-    return xp.where(inner, special.at_most(delta, bound), bound)
+    return xp.where(inner, special.at_most(on_grid, bound), bound)

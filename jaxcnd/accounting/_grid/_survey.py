@@ -14,7 +14,7 @@ from jax import Array
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.accounting._composition._members import profile_at
+from jaxcnd.accounting._composition._profiles import profile_at
 from jaxcnd.accounting._composition._rounds import Rounds, order_unknown, stacked
 from jaxcnd.accounting._grid._discretise import connect_the_dots
 

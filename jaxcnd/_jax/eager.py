@@ -1,0 +1,79 @@
+"""Derivatives outside ``jit``, where the arguments of ``grad`` and ``jvp`` still have values."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcnd._jax import backend, internals, precision
+from jaxcnd._jax.promotion import custom_jvp, jit
+
+T = TypeVar("T")
+_INNERMOST_ONLY = contextvars.ContextVar("innermost_only", default=False)
+
+
+def is_possible(tree: Any) -> bool:
+    """Whether the host can read every leaf, and no ``jit`` encloses this call."""
+    found = [*map(internals.value_of, jax.tree.leaves(tree))]
+    has_values = all(value is not None for value in found)
+    return has_values and precision.is_local(found) and internals.is_eager()
+
+
+def values(tree: T) -> T:
+    return jax.tree.map(internals.value_of, tree)
+
+
+@contextlib.contextmanager
+def innermost_only() -> Iterator[None]:
+    """Promise to drop the outer derivatives of a slope, so that rules need not find them."""
+    token = _INNERMOST_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _INNERMOST_ONLY.reset(token)
+
+
+def for_slopes(primals: T) -> T:
+    """Return the point at which a rule should find its slopes."""
+    return values(primals) if _INNERMOST_ONLY.get() and is_possible(primals) else primals
+
+
+def through_float64(fn: Callable[[T], Any], args: T) -> Any:
+    """Compute ``fn(args)`` and its derivatives in float64, and round them up to float32."""
+    leaves, structure = jax.tree.flatten(args)
+    slots = [i for i, x in enumerate(leaves) if isinstance(x, internals.Tracer)]
+    constants = values(leaves)
+
+    def of_tracers(*moving: Array) -> Any:
+        given = dict(zip(slots, moving, strict=True))
+        return fn(jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(constants)]))
+
+    return _through_float64(of_tracers, *(leaves[i] for i in slots))
+
+
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
+def _through_float64(fn: Callable[..., Any], *xs: Array) -> Any:
+    with precision.host_float64():
+        exact = backend.to_numpy(fn(*precision.widen(precision.uncommitted(xs))))
+    return jax.tree.map(precision.rounded_up, exact)
+
+
+@_through_float64.defjvp
+def _through_float64_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # A float32 program cannot hold the float64 steps between, so it gets their whole Jacobian.
+    def with_jacobian(*xs: Array) -> Any:
+        return jax.jacrev(lambda xs: (fn(*xs),) * 2, has_aux=True)(xs)
+
+    jacobian, value = _through_float64(with_jacobian, *for_slopes(primals))
+    return value, jax.tree.map(lambda _, rows: _applied(rows, tangents), value, jacobian)
+
+
+@jit
+def _applied(jacobians: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    pairs = zip(jacobians, tangents, strict=True)
+    return sum(jnp.tensordot(j, t, t.ndim, precision="highest") for j, t in pairs)

@@ -1,0 +1,84 @@
+"""A member's profile at the grid's losses, and its derivative. These are always compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcnd._jax import backend, entry, pytrees, xlax
+from jaxcnd.tradeoffs import Profile
+
+_CHUNK = 4096
+"""One shape serves the survey and both grids, and a call's overhead is small beside its work."""
+_MOST_FOR_FORWARD_MODE = 6
+"""Forward mode compiles in a quarter of the time, but takes a pass for each number."""
+
+
+def profile_at(f: Profile, losses: Array, either_order: Any = np.False_) -> Array:
+    """Return delta in each direction, or with ``either_order`` the worse of them in both."""
+    return _at_each_loss(_profile, f, losses, either_order)
+
+
+def profile_vjp(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
+    """Return the gradient of a weighted sum of ``profile_at``, in each float leaf of ``f``."""
+    leaves = pytrees.float_leaves(f)
+    ends = np.cumsum([0, *(x.size for x in leaves)])
+    if not 0 < ends[-1] <= _MOST_FOR_FORWARD_MODE:
+        return _by_reverse_mode(f, losses, either_order, weights)
+
+    def as_leaves(numbers: Array) -> list[Array]:
+        return [
+            numbers[end - x.size : end].reshape(x.shape)
+            for x, end in zip(leaves, ends[1:], strict=True)
+        ]
+
+    def slope(direction: Array) -> Array:
+        changes = _at_each_loss(_profile_jvp, f, losses, either_order, as_leaves(direction))
+        return (weights * changes).sum(where=weights != 0)
+
+    return as_leaves(xlax.map(slope, np.eye(ends[-1])))
+
+
+def _by_reverse_mode(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
+    if not backend.is_numpy():
+        return _gradient(f, losses, either_order, weights)
+    chunks = zip(_chunks(losses, "edge"), _chunks(weights, "constant"), strict=True)
+    # As two rows, the weights are small enough to be compiled quickly.
+    parts = [entry.run(_gradient, f, x, either_order, [*w], light=True) for x, w in chunks]
+    return [np.sum(leaf, axis=0) for leaf in zip(*backend.to_numpy(parts), strict=True)]
+
+
+def _at_each_loss(fn: Callable[..., Array], f: Profile, losses: Array, *rest: Any) -> Any:
+    if not backend.is_numpy():
+        return entry.run(fn, f, losses, *rest, light=True)
+    parts = [entry.run(fn, f, chunk, *rest, light=True) for chunk in _chunks(losses, "edge")]
+    return np.hstack(backend.to_numpy(parts))[:, : losses.size]
+
+
+def _chunks(x: Array, mode: Any) -> list[np.ndarray]:
+    padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % _CHUNK)], mode)
+    return np.split(padded, padded.shape[-1] // _CHUNK, axis=-1)
+
+
+def _profile(f: Profile, losses: Array, either_order: Array) -> Array:
+    delta = jnp.stack(f._profile(losses))
+    # A NaN fails every comparison and could pass for no loss, so it is read as the worst answer.
+    delta = jnp.where(jnp.isnan(delta), 1.0, delta)
+    return delta if f._is_proven else jnp.where(either_order, delta.max(axis=0), delta)
+
+
+def _profile_jvp(f: Profile, losses: Array, either_order: Array, moves: list[Array]) -> Array:
+    def at(floats: list[Array]) -> Array:
+        return _profile(pytrees.with_float_leaves(f, floats), losses, either_order)
+
+    return jax.jvp(at, (pytrees.float_leaves(f),), (moves,))[1]
+
+
+def _gradient(f: Profile, losses: Array, either_order: Array, weights: Any) -> list[Array]:
+    def weighted(f: Profile) -> Array:
+        return jnp.sum(jnp.asarray(weights) * _profile(f, losses, either_order))
+
+    return pytrees.float_leaves(jax.grad(weighted, allow_int=True)(f))
