@@ -140,8 +140,8 @@ def require_float64() -> None:
         raise ValueError(
             "Accounting needs float64, which this traced program does not have. Call "
             'jax.config.update("jax_enable_x64", True) at start-up, or do the accounting outside '
-            "jit and vmap. Without that setting, grad works for up to 2,000 epsilons or deltas, but "
-            "not through a composition's curve or Renyi bounds."
+            "jit and vmap. Without that setting, grad works for up to 2,000 epsilons or deltas, "
+            "but not through a composition's curve or Renyi bounds."
         )
 
 

@@ -202,3 +202,18 @@ def test_a_discrete_laplace_parameter_of_zero_is_no_noise_as_for_the_peer():
 def test_dp_accounting_stays_optional():
     code = "import sys; from jaxcnd.accounting import *; sys.exit('dp_accounting' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_equal_events_are_counted_together():
+    pair = [dp.PoissonSampledDpEvent(0.01, dp.GaussianDpEvent(s)) for s in (1.0, 2.0)]
+    alternating = from_event(dp.ComposedDpEvent(pair * 1000))
+    counted = dp.ComposedDpEvent([dp.SelfComposedDpEvent(e, 1000) for e in pair])
+    assert repr(alternating) == repr(from_event(counted))
+    assert_tight(
+        alternating.epsilon_at(1e-5),
+        dp.pld.PLDAccountant().compose(counted).get_epsilon(1e-5),
+        below=1e-3,
+    )
+    # Together these are over the limit on one count.
+    many = dp.SelfComposedDpEvent(dp.LaplaceDpEvent(1e9), 10**9)
+    assert from_event(dp.ComposedDpEvent([many, many])).epsilon_at(0) == pytest.approx(2)

@@ -18,7 +18,8 @@ from jaxcnd._jax.backend import xp
 from jaxcnd._jax.pytrees import Node, Shape, is_traced
 from jaxcnd.tradeoffs import Profile, untagged
 
-TRACED_TIMES = Domain("lie in [1, 1e9]", lambda t: (t >= 1) & (t <= 1e9))
+MOST_TIMES = 1e9
+TRACED_TIMES = Domain("lie in [1, 1e9]", lambda t: (t >= 1) & (t <= MOST_TIMES))
 TIMES = Domain(
     "be a whole number from 1 to 1e9", lambda t: COUNT.contains(t) & TRACED_TIMES.contains(t)
 )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composition._composed import as_guarantee
+from jaxcnd.accounting._composition._rounds import MOST_TIMES
 from jaxcnd.accounting._curves._envelope import LARGEST_EPSILON
 from jaxcnd.accounting._curves._from_renyi import concentrated, from_renyi
 from jaxcnd.accounting._curves._mixtures import RandomShift
@@ -90,15 +92,42 @@ def relation_option(neighbours: Any) -> str:
 
 def _kind(event: Any) -> str:
     """Return the name of the class of dp_accounting's that an event is or derives from."""
-    names = [cls.__name__ for cls in type(event).__mro__]
-    if "DpEvent" not in names:
+    if (kind := _kind_of_class(type(event))) is None:  # type: ignore[arg-type]
         raise TypeError(f"event must be a dp_accounting.DpEvent, got {describe(event)}.")
-    return next((name for name in names if name in _KNOWN), names[0])
+    return kind
+
+
+@functools.cache
+def _kind_of_class(cls: type) -> str | None:
+    names = [base.__name__ for base in cls.__mro__]
+    known = next((name for name in names if name in _KNOWN), names[0])
+    return known if "DpEvent" in names else None
+
+
+def _merged(counted: Iterable[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Add up the counts of equal events, each of which would cost a transform of its own."""
+    merged: list[tuple[Any, Any]] = []
+    places: dict[Any, int] = {}
+    for event, count in counted:
+        try:
+            place = (
+                places.setdefault(event, len(merged))
+                if isinstance(count, int | float)
+                else len(merged)
+            )
+        except TypeError:
+            # An event that holds arrays cannot be hashed.
+            place = len(merged)
+        if place < len(merged) and merged[place][1] + count <= MOST_TIMES:
+            merged[place] = event, merged[place][1] + count
+        else:
+            merged.append((event, count))
+    return merged
 
 
 def _guarantee_of(event: Any, neighbours: str) -> Tradeoff:
     parts = []
-    for part, count in counted_events(event, 1):
+    for part, count in _merged(counted_events(event, 1)):
         f = _single(part, neighbours)
         parts.append(f if _is_zero(count - 1) else compose(f, times=count))
     return parts[0] if len(parts) == 1 else compose(*parts or [GaussianDP(0.0)])
