@@ -272,3 +272,8 @@ def test_renyi_of_the_curve_of_a_sampled_group():
     # The slope of a curve is the likelihood ratio, and its mean square gives the divergence.
     expected = np.log(np.mean((np.diff(f(alpha)) / np.diff(alpha)) ** 2))
     assert jaxcnd.accounting.renyi(f, 2) == pytest.approx(expected, rel=1e-3)
+
+
+def test_one_sampled_group_on_the_grid_is_what_its_tangents_say():
+    step = jaxcnd.accounting.subsample(jaxcnd.ApproxDP(1.0).group(2), 0.1)
+    assert_tight(jaxcnd.accounting.compose(step).delta_at(0.2), step.delta_at(0.2), below=1e-9)

@@ -65,6 +65,7 @@ class _TangentTable(Profile):
 
     tables: list[Any]
     line: SteepestLine
+    _vectors = ("tables",)
     _is_precise = False
 
     def __init__(self, f: Group) -> None:
