@@ -1,6 +1,7 @@
 """One question from a fresh process, compiling included.
 
-Give the folder of another checkout to time its first library calls beside ours.
+Give the folder of another checkout to time its first library calls beside ours. Their target is
+for commit d5da3e2, which compiled every call.
 """
 
 import os
