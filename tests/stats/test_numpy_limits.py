@@ -24,7 +24,7 @@ class Chosen(Exception):
         (stats.binomial_interval, (5e10, 1e11, SMOOTH), False),
         (stats.binomial_power, (1e12, 1e-9, 2e-9, SMOOTH), True),
         (stats.binomial_power, (1e12, 1e-9, 0.5, SMOOTH), False),
-        (stats.binomial_sample_size, (0.3, 0.301, SMOOTH), True),
+        (stats.binomial_sample_size, (0.3, 0.302, SMOOTH), True),
         (stats.binomial_sample_size, (0.3, 0.301, WHOLE), False),
         (stats.binomial_sample_size, (1e-4, 2e-4, WHOLE), True),
     ],
