@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxcnd._jax import backend, internals, precision
 from jaxcnd._jax.promotion import custom_jvp, jit
+from jaxcnd._jax.pytrees import is_traced
 
 T = TypeVar("T")
-_INNERMOST_ONLY = contextvars.ContextVar("innermost_only", default=False)
+_FIRST_ORDER_ONLY = contextvars.ContextVar("first_order_only", default=False)
 
 
 def is_possible(tree: Any) -> bool:
@@ -29,18 +30,22 @@ def values(tree: T) -> T:
 
 
 @contextlib.contextmanager
-def innermost_only() -> Iterator[None]:
+def first_order_only() -> Iterator[None]:
     """Promise to drop the outer derivatives of a slope, so that rules need not find them."""
-    token = _INNERMOST_ONLY.set(True)
+    token = _FIRST_ORDER_ONLY.set(True)
     try:
         yield
     finally:
-        _INNERMOST_ONLY.reset(token)
+        _FIRST_ORDER_ONLY.reset(token)
 
 
-def for_slopes(primals: T) -> T:
-    """Return the point at which a rule should find its slopes."""
-    return values(primals) if _INNERMOST_ONLY.get() and is_possible(primals) else primals
+def value_and_slopes(
+    both: Callable[..., tuple[Any, Any]], value: Callable[..., Any], primals: Any
+) -> tuple[Any, Any]:
+    """Return ``both(*primals)`` for a derivative rule, with constant slopes if that is enough."""
+    if _FIRST_ORDER_ONLY.get() and is_traced(primals) and is_possible(primals):
+        return value(*primals), both(*values(primals))[1]
+    return both(*primals)
 
 
 def through_float64(fn: Callable[[T], Any], args: T) -> Any:
@@ -67,9 +72,10 @@ def _through_float64(fn: Callable[..., Any], *xs: Array) -> Any:
 def _through_float64_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     # A float32 program cannot hold the float64 steps between, so it gets their whole Jacobian.
     def with_jacobian(*xs: Array) -> Any:
-        return jax.jacrev(lambda xs: (fn(*xs),) * 2, has_aux=True)(xs)
+        return jax.jacrev(lambda xs: (fn(*xs),) * 2, has_aux=True)(xs)[::-1]
 
-    jacobian, value = _through_float64(with_jacobian, *for_slopes(primals))
+    both, alone = (functools.partial(_through_float64, f) for f in (with_jacobian, fn))
+    value, jacobian = value_and_slopes(both, alone, primals)
     return value, jax.tree.map(lambda _, rows: _applied(rows, tangents), value, jacobian)
 
 

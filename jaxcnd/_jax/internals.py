@@ -43,9 +43,13 @@ def is_eager() -> bool:
     return not isinstance(jax.device_put(False), Tracer)
 
 
-def is_differentiated_twice(x: Any) -> bool:
-    """For a tracer that has a value."""
-    return hasattr(getattr(x, "primal", None), "primal")
+def derivative_order(tree: Any) -> int:
+    """Return how many nested derivatives are being taken of leaves that have values."""
+
+    def traces(x: Any) -> set[int]:
+        return {id(x._trace), *traces(x.primal)} if hasattr(x, "primal") else set()
+
+    return len(set().union(*map(traces, jax.tree.leaves(tree))))
 
 
 def _refuse_tpu(context: Any) -> NoReturn:

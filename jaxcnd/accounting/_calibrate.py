@@ -5,6 +5,7 @@ Runs in NumPy or JAX.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from contextvars import copy_context
 from typing import Any
@@ -23,6 +24,10 @@ from jaxcnd._math import roots, special
 
 _TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
 """The root's relative error. Between bounds of mixed sign it is of this share of their gap."""
+_FLOAT32_MARGIN = 2e-6
+"""A float32 search aims this far under its target, which covers the rounding inside ``fn``."""
+_LEAST_IN_FLOAT32 = 1e-30
+"""Near a smaller target, values and slopes would underflow."""
 
 
 def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Real]) -> Array:
@@ -55,14 +60,21 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
     target = FINITE.check("target", target)
     low, high = finite_bounds(bounds)
     problem = target, low, high
-    if not is_traced(problem) or eager.is_possible(problem):
-        with jax.enable_x64(True):
-            at_low = fn(xp.asarray(eager.values(low), np.float64))
-        if not is_traced(at_low, problem):
+    is_eager, at_low = eager.is_possible(problem), None
+    if not is_traced(problem):
+        # A tracer of a float32 derivative must not be used while float64 is on.
+        with (
+            contextlib.nullcontext()
+            if is_eager and internals.under_trace()
+            else jax.enable_x64(True)
+        ):
+            at_low = xp.asarray(fn(xp.asarray(low, float)))
+        if not is_traced(at_low):
             return _concrete(fn, at_low, *problem)
-        is_twice = any(map(internals.is_differentiated_twice, jax.tree.leaves((at_low, target))))
-        if eager.is_possible((at_low, problem)) and not is_twice:
-            return _differentiated(fn, at_low, *problem)
+    elif is_eager:
+        at_low, _ = _value_and_slope(fn, eager.values(low))
+    if is_eager and eager.is_possible(at_low) and internals.derivative_order((at_low, target)) < 2:
+        return _differentiated(fn, at_low, *problem)
     precision.require_float64()
     return _traced(fn, *(xp.asarray(x, np.float64) for x in (target, low, high)))
 
@@ -126,25 +138,30 @@ def _concrete(
     return precision.for_caller(root)
 
 
+def _value_and_slope(fn: Callable[[Array], Real], x: Any) -> tuple[Array, Array]:
+    """Trace ``x``, as under ``jit``, so that a count may be fractional and no trial is refused."""
+    with eager.first_order_only():
+        return roots.value_and_slope(lambda x: xp.asarray(fn(x), float), xp.asarray(x, float))
+
+
 @usual_promotion()
 def _differentiated(
-    fn: Callable[[Array], Real], at_low: Real, target: Array, low: Array, high: Array
+    fn: Callable[[Array], Real], at_low: Any, target: Array, low: Array, high: Array
 ) -> Array:
     """Search on values, and give the root the derivative that keeps ``fn`` at the target."""
-    dtype = precision.default_float()
+    goal, low, high = (np.asarray(x, np.float64) for x in eager.values((target, low, high)))  # type: ignore[assignment]
+    tolerance = _TOLERANCE
+    if precision.default_float() != np.float64:
+        if np.any((goal != 0) & (np.abs(goal) < _LEAST_IN_FLOAT32)):
+            precision.require_float64()
+        goal, tolerance = goal - _FLOAT32_MARGIN * np.abs(goal), float(np.finfo(np.float32).eps)
 
-    def of_array(x: Any) -> Array:
-        return xp.asarray(fn(xp.asarray(x, dtype)))
+    def value_at(x: Any) -> Array:
+        return eager.values(_value_and_slope(fn, x)[0])
 
-    tolerance = max(_TOLERANCE, float(np.finfo(dtype).eps))
-    problem = eager.values((target, low, high))
-    root, found = _search(
-        lambda x: eager.values(of_array(x)), at_low, *problem, tolerance=tolerance
-    )
-    root = xp.asarray(root, dtype)
-    with eager.innermost_only():
-        slope = eager.values(roots.value_and_slope(of_array, root)[1])
-    return _implicit(root, target - of_array(root), slope, found)
+    root, found = _search(value_at, at_low, goal, low, high, tolerance=tolerance)  # type: ignore[arg-type]
+    value, slope = _value_and_slope(fn, root)
+    return _implicit(xp.asarray(root, float), target - value, eager.values(slope), found)
 
 
 @jit

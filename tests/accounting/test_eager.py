@@ -122,3 +122,49 @@ def test_a_jacobian_too_large_for_a_float32_program_is_refused(float32):
 def test_lines_are_not_rounded_to_float32(fn, float32):
     with pytest.raises(ValueError, match="jax_enable_x64"):
         jax.grad(fn)(0.25)
+
+
+def square_root(a, target):
+    return calibrate(lambda x: a * x**2, target, (0.01, 100.0))
+
+
+def test_forward_mode_through_calibrate(precision):
+    np.testing.assert_allclose(jax.jacfwd(square_root)(2.0, 8.0), -0.5, rtol=1e-5)
+
+
+@SLOW
+def test_a_mixed_second_derivative_of_a_calibrated_parameter():
+    for inner, outer in (0, 1), (1, 0):
+        found = jax.grad(jax.grad(square_root, inner), outer)(2.0, 8.0)
+        np.testing.assert_allclose(found, -1 / 32, rtol=1e-8)
+
+
+@SLOW
+def test_a_calibrated_count_may_be_fractional_under_grad(precision):
+    def steps(mu):
+        def epsilon(times):
+            return gaussians(mu, times).epsilon_at(1e-5)
+
+        return calibrate(epsilon, exact_epsilon(1.0), (10.0, 1e3))
+
+    np.testing.assert_allclose(jax.value_and_grad(steps)(0.09), [0.09**-2, -2 * 0.09**-3], 1e-2)
+
+
+@SLOW
+def test_a_float32_gradient_does_not_overspend(float32):
+    def epsilon(sigma):
+        return dp_sgd(sigma, 0.01, 1000).epsilon_at(1e-5)
+
+    for target in 1.0, 1.5, 2.5, 3.0:
+        sigma, _ = jax.value_and_grad(lambda t: calibrate(epsilon, t, (0.5, 10.0)))(target)
+        assert target * (1 - 1e-4) < epsilon(float(sigma)) <= target
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jax.grad(lambda a: square_root(a, 1e-43))(2.0)
+
+
+@SLOW
+def test_a_calibrated_function_may_return_a_list(usual_promotion):
+    def second(a):
+        return calibrate(lambda x: [x[0], a * x[1]], 2.0, (np.zeros(2), 9.0))[1]
+
+    np.testing.assert_allclose(jax.grad(second)(2.0), -0.5)

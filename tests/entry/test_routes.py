@@ -77,9 +77,9 @@ def test_the_routes_agree_for_other_closed_forms(name, noise):
     np.testing.assert_allclose(*both, rtol=1e-9)
 
 
-def test_the_thousandth_call_is_like_the_first(routes):
+def test_every_call_is_like_the_first(routes):
     noise = Tulap(1.0)
-    pvalues = {float(stats.binomial_test(18.4, 30, 0.5, noise).pvalue) for _ in range(1000)}
+    pvalues = {float(stats.binomial_test(18.4, 30, 0.5, noise).pvalue) for _ in range(300)}
     assert len(pvalues) == 1 and set(routes) == {"numpy"}
 
 

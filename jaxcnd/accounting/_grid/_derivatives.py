@@ -108,7 +108,8 @@ def _last_derivative(answer: Answer, measure: Measure, *args: Any) -> Any:
 
 @differentiably.defjvp
 def _first_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, slopes = _value_and_slopes(answer, *eager.for_slopes(primals))
+    both, alone = (functools.partial(f, answer) for f in (_value_and_slopes, differentiably))
+    value, slopes = eager.value_and_slopes(both, alone, primals)
     return value, _along(slopes, pytrees.float_leaves(tangents[:2]))
 
 
