@@ -63,11 +63,8 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
     is_eager, at_low = eager.is_possible(problem), None
     if not is_traced(problem):
         # A tracer of a float32 derivative must not be used while float64 is on.
-        with (
-            contextlib.nullcontext()
-            if is_eager and internals.under_trace()
-            else jax.enable_x64(True)
-        ):
+        may_be_differentiated = is_eager and internals.under_trace()
+        with contextlib.nullcontext() if may_be_differentiated else jax.enable_x64(True):
             at_low = xp.asarray(fn(xp.asarray(low, float)))
         if not is_traced(at_low):
             return _concrete(fn, at_low, *problem)
