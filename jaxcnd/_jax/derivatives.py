@@ -1,7 +1,7 @@
 """Let derivatives reach all that they should, and refuse those that would come out wrong."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcnd._jax import backend, internals, meshes, shards
 from jaxcnd._jax.backend import xp
-from jaxcnd._jax.promotion import custom_jvp
+from jaxcnd._jax.promotion import custom_jvp, jit
 from jaxcnd._jax.pytrees import is_traced
 
 T = TypeVar("T")
@@ -20,6 +20,13 @@ T = TypeVar("T")
 def poison(value: Array, ok: Any) -> Array:
     """Return NaN, with NaN derivatives, wherever ``ok`` is false."""
     return value * xp.where(ok, 1.0, np.nan).astype(value.dtype)
+
+
+@jit
+def jacobian_product(jacobians: Sequence[Array], tangents: Sequence[Array]) -> Any:
+    """Return a result's tangent, from its Jacobian in each argument, whose axes come last."""
+    pairs = zip(jacobians, tangents, strict=True)
+    return sum(jnp.tensordot(j, t, t.ndim, precision="highest") for j, t in pairs)
 
 
 def not_differentiable(tree: T, subject: str, argument: str = "a count") -> T:

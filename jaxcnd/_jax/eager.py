@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcnd._jax import backend, internals, precision
-from jaxcnd._jax.promotion import custom_jvp, jit
+from jaxcnd._jax import backend, derivatives, internals, precision
+from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd._jax.pytrees import is_traced
 
 T = TypeVar("T")
@@ -76,10 +75,6 @@ def _through_float64_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) ->
 
     both, alone = (functools.partial(_through_float64, f) for f in (with_jacobian, fn))
     value, jacobian = value_and_slopes(both, alone, primals)
-    return value, jax.tree.map(lambda _, rows: _applied(rows, tangents), value, jacobian)
-
-
-@jit
-def _applied(jacobians: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
-    pairs = zip(jacobians, tangents, strict=True)
-    return sum(jnp.tensordot(j, t, t.ndim, precision="highest") for j, t in pairs)
+    return value, jax.tree.map(
+        lambda _, rows: derivatives.jacobian_product(rows, tangents), value, jacobian
+    )

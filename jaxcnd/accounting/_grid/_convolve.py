@@ -115,6 +115,11 @@ def by_kind(rounds: tuple[Rounds, ...], grid: Grid) -> list[tuple[Any, Array, Ar
     return [(r.members, xlax.stop_gradient(r.times), *rest) for r, *rest in kinds]  # type: ignore[misc]
 
 
+def _gain(excess: Array) -> Array:
+    """Return what a unit of mass adds to delta, at a loss this far above epsilon."""
+    return -xp.expm1(-xp.where(excess > 0, excess, 0.0))
+
+
 class Composition(NamedTuple):
     """The total loss's distribution on a window, with bounds on all that the window lacks."""
 
@@ -147,7 +152,7 @@ class Composition(NamedTuple):
         """Return delta in each direction, at an epsilon for each."""
         first = min(map(np.searchsorted, self.losses, epsilon)) if backend.is_numpy() else 0
         excess = self.losses[:, first:] - epsilon[:, None]
-        gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
+        gain = _gain(excess)
         delta = xp.sum(self.masses[:, first:] * gain, axis=1) + self._unseen(epsilon[:, None])[:, 0]
         if self.corner_width is None:
             return delta
@@ -162,7 +167,7 @@ class Composition(NamedTuple):
     def _gain_and_slope(self, epsilon: Array) -> tuple[Array, Array]:
         """Return what a unit of mass at each loss adds to delta, and its slope in that loss."""
         excess = self.losses - epsilon[:, None]
-        gain = -xp.expm1(-xp.where(excess > 0, excess, 0.0))
+        gain = _gain(excess)
         slope = xp.where(excess > 0, 1 - gain, 0.0)
         if self.corner_width is None:
             return gain, slope

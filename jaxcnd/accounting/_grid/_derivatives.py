@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcnd._jax import backend, eager, entry, precision, pytrees
-from jaxcnd._jax.promotion import custom_jvp, jit, usual_promotion
+from jaxcnd._jax import backend, derivatives, eager, entry, precision, pytrees
+from jaxcnd._jax.promotion import custom_jvp, usual_promotion
 from jaxcnd.accounting._composition._members import is_smooth
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid._on_grid import OnGrid, is_rate, just_inside
@@ -110,12 +110,7 @@ def _last_derivative(answer: Answer, measure: Measure, *args: Any) -> Any:
 def _first_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
     both, alone = (functools.partial(f, answer) for f in (_value_and_slopes, differentiably))
     value, slopes = eager.value_and_slopes(both, alone, primals)
-    return value, _along(slopes, pytrees.float_leaves(tangents[:2]))
-
-
-@jit
-def _along(slopes: list[Array], moves: list[Array]) -> Any:
-    return sum(jnp.sum(slope * move) for slope, move in zip(slopes, moves, strict=True))
+    return value, derivatives.jacobian_product(slopes, pytrees.float_leaves(tangents[:2]))
 
 
 def _moves(tangent: Any) -> bool:
