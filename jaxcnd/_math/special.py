@@ -5,7 +5,6 @@ Runs in NumPy or JAX.
 
 import math
 import statistics
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from jax.scipy import special as jax_special
 from jaxcnd._jax import backend
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp, jit
+from jaxcnd._math import host_normal
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)
@@ -177,12 +177,12 @@ def sin_turns(turns: Array, rough: bool = False) -> Array:
     return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms], x * x)
 
 
-def _from_scipy(name: str, of_one: Callable[[float], float]) -> Callable[[Any], Any]:
+def _host_erf(x: Any) -> Any:
     """Loading scipy.special takes longer than most questions do, so one number goes without."""
-    return lambda x: getattr(scipy.special, name)(x) if np.ndim(x) else x.dtype.type(of_one(x))
+    return scipy.special.erf(x) if np.ndim(x) else x.dtype.type(math.erf(x))
 
 
-@backend.with_numpy_form(_from_scipy("erf", math.erf))
+@backend.with_numpy_form(_host_erf)
 def erf(x: Array) -> Array:
     """Like ``lax.erf``, whose float64 form is a libm call that stops a loop from vectorising."""
     if x.dtype != xp.float64:
@@ -195,7 +195,7 @@ def erf(x: Array) -> Array:
     return xp.where(size < 0.5, near, xp.sign(x) * (1 - lax.erfc(size)))
 
 
-@backend.with_numpy_form(_from_scipy("ndtr", lambda z: math.erfc(-z * math.sqrt(0.5)) / 2))
+@backend.with_numpy_form(host_normal.ndtr)
 def ndtr(z: Array) -> Array:
     return 0.5 * lax.erfc(-z * math.sqrt(0.5))
 
