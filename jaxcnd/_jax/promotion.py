@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from jaxcnd._jax import backend
+
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
@@ -22,6 +24,9 @@ def jit(fn: Callable[..., Any], **settings: Any) -> Any:
 
 class custom_jvp(jax.custom_jvp):
     """A rule is traced when it is needed, which may be long after its caller has returned."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return (self.fun if backend.is_numpy() else super().__call__)(*args, **kwargs)
 
     def defjvp(self, jvp: Any, symbolic_zeros: bool = False) -> Any:
         return super().defjvp(usual_promotion()(jvp), symbolic_zeros)

@@ -1,11 +1,14 @@
-"""What accounting's results share: readings in float64, and symmetry by construction."""
+"""What accounting's results share: readings in float64, and symmetry by construction.
+
+Runs in NumPy or JAX.
+"""
 
 from __future__ import annotations
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcnd._checks import Real
+from jaxcnd._jax.backend import xp
 from jaxcnd.tradeoffs._base import ReadInFloat64, Tradeoff, read_delta, read_epsilon
 from jaxcnd.tradeoffs._curve import Half
 from jaxcnd.tradeoffs._neighbours import relation_of, tagged, untagged, with_relation
@@ -40,9 +43,9 @@ def _power_and_beta(f: Accounted, alpha: Array, complement: Array) -> tuple[Arra
     """Return the power and ``f``, each from the side on which it does not cancel."""
     half = f._lower_half(alpha)
     lower = alpha <= half.c
-    power = half.power_at(jnp.where(lower, alpha, half.c))
-    beta = half.level_at(jnp.where(lower, 0.5, complement))
-    return jnp.where(lower, power, 1 - beta), jnp.where(lower, 1 - power, beta)
+    power = half.power_at(xp.where(lower, alpha, half.c))
+    beta = half.level_at(xp.where(lower, 0.5, complement))
+    return xp.where(lower, power, 1 - beta), xp.where(lower, 1 - power, beta)
 
 
 class BareCurve(Accounted):
@@ -67,6 +70,10 @@ class CurveOf(BareCurve):
     def _is_precise(self) -> bool:
         return self.f._is_precise
 
+    @property
+    def _runs_in_numpy(self) -> bool:
+        return self.f._runs_in_numpy
+
     def _valid(self) -> Array:
         return self.f._valid()
 
@@ -77,7 +84,7 @@ class CurveOf(BareCurve):
         return (self.f._delta_at(epsilon),) * 2
 
     def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
-        return (jnp.maximum(*self.f._log_profile(epsilon)),) * 2
+        return (xp.maximum(*self.f._log_profile(epsilon)),) * 2
 
     def _epsilon_at(self, delta: Array) -> Array:
         return self.f._epsilon_at(delta)

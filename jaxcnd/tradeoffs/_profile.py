@@ -27,7 +27,8 @@ class SteepestLine(NamedTuple):
 class Profile(Node):
     """The hooks that guarantees share with the steps of a composition.
 
-    A hook takes arrays of one precision, runs inside ``jit``, and checks nothing.
+    A hook takes arrays of one precision, runs inside ``jit``, and checks nothing. A class
+    with ``_runs_in_numpy`` has these hooks written with ``xp``, and composes with no compiling.
     """
 
     def _valid(self) -> Array:

@@ -1,13 +1,16 @@
-"""What a composition asks of its members, besides their profiles. It is always compiled."""
+"""What a composition asks of its members, besides their profiles.
+
+Runs in NumPy or JAX.
+"""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import entry, pytrees
+from jaxcnd._jax import backend, eager, entry, pytrees
+from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._rounds import TIMES, TRACED_TIMES, Recipe, Rounds
 from jaxcnd.accounting._curves._base import Asymmetric, is_guarantee
@@ -26,29 +29,38 @@ from jaxcnd.tradeoffs import (
 
 def steepest_line(direction: int | None, f: Profile) -> Array:
     """Return the line for one direction, or with None for both."""
-    return entry.run(_steepest_line, f, light=True, direction=direction)
+    return entry.run(_steepest_line, f, numpy_up_to=1, light=True, direction=direction)
 
 
 def _steepest_line(f: Profile, direction: int | None) -> Array:
     if direction is not None and isinstance(f, Asymmetric):
-        line = jnp.stack(f._steepest_lines()[direction])
+        line = xp.stack(f._steepest_lines()[direction])
     else:
-        line = jnp.stack(f._steepest_line())
+        line = xp.stack(f._steepest_line())
     # A NaN could pass for no loss, so it is read as the worst answer.
-    return jnp.where(jnp.isnan(line).any(), jnp.array([np.inf, 1.0]), line)
+    return xp.where(xp.isnan(line).any(), xp.array([np.inf, 1.0]), line)
 
 
 def all_valid(rounds: tuple[Rounds, ...]) -> Array:
     """Whether every member is a guarantee, and every count is in range."""
-    return entry.run(_all_valid, rounds, light=True)
+    rounds = eager.values(rounds) if backend.has_values() else rounds
+    kinds = [
+        entry.run(
+            _all_valid,
+            r.members,
+            r.times,
+            numpy_up_to=np.inf,
+            light=True,
+            whole=not r.is_fractional,
+        )
+        for r in rounds
+    ]
+    return np.all(kinds) if backend.has_values() else xp.stack(kinds).all()
 
 
-def _all_valid(rounds: tuple[Rounds, ...]) -> Array:
-    def valid(r: Rounds) -> Array:
-        counts = TRACED_TIMES if r.is_fractional else TIMES
-        return jax.vmap(is_guarantee)(r.members, r.times) & counts.contains(r.times)
-
-    return jnp.concatenate([valid(r) for r in rounds]).all()
+def _all_valid(members: Profile, times: Array, whole: bool) -> Array:
+    valid = members._valid() if members._runs_in_numpy else jax.vmap(is_guarantee)(members, times)
+    return valid.all() & (TIMES if whole else TRACED_TIMES).contains(times).all()
 
 
 def is_smooth(f: Profile) -> bool:
@@ -82,7 +94,7 @@ class _TangentTable(Profile):
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
         # An endless loss is not reached at any finite epsilon, where the table must take over.
-        ceiling = jnp.where(jnp.isinf(self.line.epsilon), 1.0, self.line.delta_at(epsilon))
+        ceiling = xp.where(xp.isinf(self.line.epsilon), 1.0, self.line.delta_at(epsilon))
         deltas = [special.at_most(delta_from_table(t, epsilon), ceiling) for t in self.tables]
         return deltas[0], deltas[-1]
 

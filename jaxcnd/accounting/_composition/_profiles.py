@@ -1,14 +1,19 @@
-"""A member's profile at the grid's losses, and its derivative. These are always compiled."""
+"""A member's profile at the grid's losses, and its derivative.
+
+The derivative is always compiled, and so is a profile that is not written for NumPy.
+
+Runs in NumPy or JAX.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcnd._jax import backend, entry, pytrees, xlax
+from jaxcnd._jax.backend import xp
 from jaxcnd.tradeoffs import Profile
 
 _CHUNK = 4096
@@ -19,6 +24,8 @@ _MOST_FOR_FORWARD_MODE = 6
 
 def profile_at(f: Profile, losses: Array, either_order: Any = np.False_) -> Array:
     """Return delta in each direction, or with ``either_order`` the worse of them in both."""
+    if backend.is_numpy() and f._runs_in_numpy:
+        return _profile(f, losses, either_order)
     return _at_each_loss(_profile, f, losses, either_order)
 
 
@@ -64,10 +71,10 @@ def _chunks(x: Array, mode: Any) -> list[np.ndarray]:
 
 
 def _profile(f: Profile, losses: Array, either_order: Array) -> Array:
-    delta = jnp.stack(f._profile(losses))
+    delta = xp.stack(f._profile(losses))
     # A NaN fails every comparison and could pass for no loss, so it is read as the worst answer.
-    delta = jnp.where(jnp.isnan(delta), 1.0, delta)
-    return delta if f._is_proven else jnp.where(either_order, delta.max(axis=0), delta)
+    delta = xp.where(xp.isnan(delta), 1.0, delta)
+    return delta if f._is_proven else xp.where(either_order, delta.max(axis=0), delta)
 
 
 def _profile_jvp(f: Profile, losses: Array, either_order: Array, moves: list[Array]) -> Array:
@@ -79,6 +86,6 @@ def _profile_jvp(f: Profile, losses: Array, either_order: Array, moves: list[Arr
 
 def _gradient(f: Profile, losses: Array, either_order: Array, weights: Any) -> list[Array]:
     def weighted(f: Profile) -> Array:
-        return jnp.sum(jnp.asarray(weights) * _profile(f, losses, either_order))
+        return xp.sum(xp.asarray(weights) * _profile(f, losses, either_order))
 
     return pytrees.float_leaves(jax.grad(weighted, allow_int=True)(f))

@@ -1,8 +1,11 @@
-"""What can be composed: checked guarantees, and steps that have only a profile."""
+"""What can be composed: checked guarantees, and steps that have only a profile.
 
-import jax.numpy as jnp
+Runs in NumPy or JAX.
+"""
+
 from jax import Array
 
+from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.tradeoffs import (
     FLOAT32_TOLERANCE,
@@ -59,4 +62,4 @@ class Asymmetric(Profile):
         raise NotImplementedError
 
     def _steepest_line(self) -> SteepestLine:
-        return SteepestLine(*map(jnp.maximum, *self._steepest_lines()))
+        return SteepestLine(*map(xp.maximum, *self._steepest_lines()))

@@ -1,12 +1,15 @@
-"""The curves and profiles of mechanisms that run on a Poisson sample."""
+"""The curves and profiles of mechanisms that run on a Poisson sample.
+
+Runs in NumPy or JAX.
+"""
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY
 from jaxcnd._jax import derivatives
+from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.accounting._curves._base import (
     Asymmetric,
@@ -54,9 +57,9 @@ class SampledPair(_Sample, Pair):
         return PROBABILITY.contains(self.rate) & self.f._valid()
 
     def _chances(self) -> Chances:
-        p, q, gap, rate = jnp.broadcast_arrays(*self.f._chances(), self.rate[..., None])
+        p, q, gap, rate = xp.broadcast_arrays(*self.f._chances(), self.rate[..., None])
         # At a rate of zero no output has a loss, and a derivative must see which are about to.
-        nudge = jnp.where(
+        nudge = xp.where(
             derivatives.is_differentiated(rate) & (rate == 0), special.tiny(rate) ** 0.5, 0.0
         )
         return Chances(rate * p + (1 - rate) * q, q, (rate + nudge) * gap)
@@ -82,12 +85,12 @@ class _Amplified(Half):
     def power_at(self, alpha: Array) -> Array:
         own = self.f.power_at(special.at_most(alpha, self.f.c))
         mixed = self.rate * own + (1 - self.rate) * alpha
-        return jnp.where(alpha <= self.f.c, mixed, alpha + 1 - 2 * self.c)
+        return xp.where(alpha <= self.f.c, mixed, alpha + 1 - 2 * self.c)
 
     def level_at(self, power: Array) -> Array:
         bridge = power - (1 - 2 * self.c)
         curved = bridge < self.f.c
-        return jnp.where(curved, invert_power(_Amplified.power_at, self, power, curved), bridge)
+        return xp.where(curved, invert_power(_Amplified.power_at, self, power, curved), bridge)
 
 
 class SampledProfile(Profile):
@@ -98,33 +101,33 @@ class SampledProfile(Profile):
 
     def _removing(self, epsilon: Array) -> Array:
         """Return the ``x`` with ``exp(x) = 1 + (exp(epsilon) - 1) / rate``, without overflow."""
-        endless = jnp.isinf(epsilon) | ((self.rate == 0) & (epsilon > 0))
-        finite = jnp.where(endless, 0.0, epsilon)
-        x = finite + jnp.log1p(-jnp.expm1(-finite) * self._odds_against())
-        return jnp.where(endless, jnp.inf, x)
+        endless = xp.isinf(epsilon) | ((self.rate == 0) & (epsilon > 0))
+        finite = xp.where(endless, 0.0, epsilon)
+        x = finite + xp.log1p(-xp.expm1(-finite) * self._odds_against())
+        return xp.where(endless, xp.inf, x)
 
     def _adding(self, epsilon: Array) -> tuple[Array, Array]:
         """Return where ``f``'s profile is read for adding a record, and the weight that it gets."""
-        lost = jnp.expm1(special.at_most(epsilon, _NEVER_ADDED)) * self._odds_against()
+        lost = xp.expm1(special.at_most(epsilon, _NEVER_ADDED)) * self._odds_against()
         possible = (lost < 1) & ((self.rate > 0) | (epsilon == 0))
-        x = epsilon - jnp.log1p(-jnp.where(possible, lost, 0.0))
-        return x, self.rate * jnp.where(possible, 1 - lost, 0.0)
+        x = epsilon - xp.log1p(-xp.where(possible, lost, 0.0))
+        return x, self.rate * xp.where(possible, 1 - lost, 0.0)
 
     def _odds_against(self) -> Array:
         """Return ``(1 - rate) / rate``, or less, which is safe, if its slope would overflow."""
-        return (1 - self.rate) / jnp.maximum(self.rate, special.tiny(self.rate) ** 0.45)
+        return (1 - self.rate) / xp.maximum(self.rate, special.tiny(self.rate) ** 0.45)
 
     def _both_directions(
         self, profile: Callable[[Array], tuple[Array, Array]], removing: Array, adding: Array
     ) -> tuple[Array, Array]:
         # One call for both halves what is compiled.
-        shape = jnp.broadcast_shapes(removing.shape, adding.shape, self.f._shape)
+        shape = xp.broadcast_shapes(removing.shape, adding.shape, self.f._shape)
         forward, backward = profile(
-            jnp.stack([jnp.broadcast_to(x, shape) for x in (removing, adding)])
+            xp.stack([xp.broadcast_to(x, shape) for x in (removing, adding)])
         )
         if not self.f._is_proven:
             # A user's curve is symmetric only to a tolerance, and may be in either order.
-            forward = backward = jnp.maximum(forward, backward)
+            forward = backward = xp.maximum(forward, backward)
         return forward[0], backward[1]
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
@@ -140,8 +143,8 @@ class SampledProfile(Profile):
     def _amplified(self, epsilon: Array) -> Array:
         """Return ``log(1 + rate * (exp(epsilon) - 1))``, without overflow."""
         moderate = special.at_most(epsilon, special.largest_exponent(epsilon))
-        beyond = jnp.where(self.rate > 0, epsilon - moderate, 0.0)
-        return jnp.log1p(self.rate * jnp.expm1(moderate)) + beyond
+        beyond = xp.where(self.rate > 0, epsilon - moderate, 0.0)
+        return xp.log1p(self.rate * xp.expm1(moderate)) + beyond
 
 
 class Subsampled(SampledProfile, _Sample):
@@ -152,6 +155,10 @@ class Subsampled(SampledProfile, _Sample):
     @property
     def _is_precise(self) -> bool:
         return self.f._is_precise
+
+    @property
+    def _runs_in_numpy(self) -> bool:
+        return self.f._runs_in_numpy
 
     def _valid(self) -> Array:
         return PROBABILITY.contains(self.rate) & is_guarantee(self.f, self.rate, ("nontrivial",))
@@ -167,12 +174,12 @@ class Subsampled(SampledProfile, _Sample):
     def _epsilon_at(self, delta: Array) -> Array:
         free = (delta >= self.rate) & (delta > 0)
         # The nudge keeps rounding from putting this below f's own delta.
-        own = delta / jnp.where(delta < self.rate, self.rate, 1.0) * (1 + 2 * special.eps(delta))
-        return self._amplified(self.f._epsilon_at(jnp.where(free, 1.0, special.at_most(own, 1.0))))
+        own = delta / xp.where(delta < self.rate, self.rate, 1.0) * (1 + 2 * special.eps(delta))
+        return self._amplified(self.f._epsilon_at(xp.where(free, 1.0, special.at_most(own, 1.0))))
 
     def _steepest_line(self) -> SteepestLine:
         epsilon, delta = self.f._steepest_line()
-        return SteepestLine(*jnp.broadcast_arrays(self._amplified(epsilon), self.rate * delta))
+        return SteepestLine(*xp.broadcast_arrays(self._amplified(epsilon), self.rate * delta))
 
 
 class SampledByDirection(Asymmetric, SampledProfile, Step):
@@ -193,9 +200,9 @@ class SampledByDirection(Asymmetric, SampledProfile, Step):
         remove, add = self.f._steepest_lines()
         # Any output may come from a sample without the record, which bounds the loss of adding it.
         is_part = self.rate < 1
-        fall = jnp.where(add.delta > 0, 1.0, -jnp.expm1(-add.epsilon))
-        bound = -jnp.log1p(-jnp.where(is_part, self.rate, 0.0) * fall)
+        fall = xp.where(add.delta > 0, 1.0, -xp.expm1(-add.epsilon))
+        bound = -xp.log1p(-xp.where(is_part, self.rate, 0.0) * fall)
         return (
             SteepestLine(self._amplified(remove.epsilon), self.rate * remove.delta),
-            SteepestLine(jnp.where(is_part, bound, add.epsilon), jnp.where(is_part, 0, add.delta)),
+            SteepestLine(xp.where(is_part, bound, add.epsilon), xp.where(is_part, 0, add.delta)),
         )
