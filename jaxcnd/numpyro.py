@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcnd._checks import POSITIVE, Real, real, require_extra
 from jaxcnd._jax import pytrees
-from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.derivatives import poison_outside
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import Shape
 from jaxcnd.noise import Noise, require_noise
@@ -166,7 +166,7 @@ class Privatized(_distributions.Distribution):
     @property
     def _scale(self) -> Array:
         scale = self.sensitivity
-        return poison(scale, POSITIVE.contains(scale)) if isinstance(scale, Array) else scale
+        return poison_outside(scale, POSITIVE.contains) if isinstance(scale, Array) else scale
 
     def _noise_in(self, value: Real) -> Array:
         return (real("value", value) - self.value) / self._scale

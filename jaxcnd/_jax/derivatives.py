@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcnd._jax import backend, internals, meshes, shards
 from jaxcnd._jax.backend import xp
+from jaxcnd._jax.precision import is_local
 from jaxcnd._jax.promotion import custom_jvp, jit
 from jaxcnd._jax.pytrees import is_traced
 
@@ -19,7 +20,17 @@ T = TypeVar("T")
 
 def poison(value: Array, ok: Any) -> Array:
     """Return NaN, with NaN derivatives, wherever ``ok`` is false."""
+    if isinstance(ok, np.bool_) and ok and isinstance(value, internals.Tracer):
+        # Under grad alone, each operation below would be compiled apart.
+        return value
     return value * xp.where(ok, 1.0, np.nan).astype(value.dtype)
+
+
+def poison_outside(x: Array, contains: Callable[[Any], Any]) -> Array:
+    """Poison the elements of ``x`` that are not in a domain."""
+    known = internals.value_of(x)
+    is_inside = known is not None and is_local(known) and np.all(contains(np.asarray(known)))
+    return x if is_inside else poison(x, contains(x))
 
 
 @jit

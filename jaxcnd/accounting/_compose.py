@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcnd._checks import Real, instance
 from jaxcnd._jax import pytrees
-from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.derivatives import poison_outside
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._composition._composed import Composed, deepened
@@ -75,7 +75,7 @@ def compose(*guarantees: Tradeoff, times: Real = 1, schedule: bool = False) -> T
         raise ValueError("compose needs at least one guarantee.")
     times = TIMES.check("times", times, FRACTION_HINT)
     if is_traced(times):
-        times = poison(times, TRACED_TIMES.contains(times))
+        times = poison_outside(times, TRACED_TIMES.contains)
     if schedule and not np.size(times):
         raise ValueError("A schedule must have at least one step.")
     for f in guarantees:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Domain, Real, traceable
 from jaxcnd._jax import derivatives, entry, precision
-from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.derivatives import poison, poison_outside
 from jaxcnd._jax.pytrees import Shape, is_traced
 from jaxcnd._math import special
 from jaxcnd.tradeoffs import _tangents
@@ -228,7 +228,7 @@ def grouped(f: Tradeoff, k: Real, build: Callable[[Array], Tradeoff]) -> Tradeof
     if isinstance(k, float) and k == 1:
         return f
     if isinstance(k, jax.Array):
-        k = poison(k, GROUP_SIZE.contains(k))
+        k = poison_outside(k, GROUP_SIZE.contains)
     relation = relation_of(f)
     # A traced size cannot go into the words, which stay true of the smaller group.
     if relation and not is_traced(k) and np.size(k):

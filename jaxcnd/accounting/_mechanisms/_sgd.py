@@ -19,7 +19,7 @@ from jaxcnd._checks import (
     static_count,
 )
 from jaxcnd._jax import derivatives
-from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.derivatives import poison_outside
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._compose import compose
@@ -86,7 +86,7 @@ def dp_sgd(
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
     sigma = POSITIVE.check("sigma", sigma)
     if is_traced(sigma):
-        sigma = poison(sigma, POSITIVE.contains(sigma))
+        sigma = poison_outside(sigma, POSITIVE.contains)
     elif not isinstance(sigma, float):
         sigma = np.asarray(sigma, float)
     with np.errstate(over="ignore"):
