@@ -5,7 +5,14 @@ from typing import Any, NamedTuple, NoReturn
 
 import jax
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, Primitive, get_opaque_trace_state, subjaxprs
+from jax.extend.core import (
+    Jaxpr,
+    Literal,
+    Primitive,
+    get_opaque_trace_state,
+    jaxpr_as_fun,
+    subjaxprs,
+)
 from jax.interpreters import mlir
 
 Tracer = jax.core.Tracer
@@ -71,6 +78,31 @@ mlir.register_lowering(_has_float64, _refuse_tpu, platform="tpu")
 def has_float64() -> Array:
     """Return true, in a program that raises an error if it is lowered for a TPU."""
     return _has_float64.bind()
+
+
+def by_target(on_one_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *arrays: Any) -> Any:
+    """Choose between two equal functions when the program is lowered, and only then trace one.
+
+    The first is for a program that will run in this process, on one CPU device.
+    """
+    traced = jax.jit(on_one_cpu).trace(*arrays)
+    results = _by_target.bind(*arrays, local=traced.jaxpr, elsewhere=elsewhere)
+    return jax.tree.unflatten(traced.out_tree, results)
+
+
+def _lower_by_target(context: Any, *arrays: Any, local: Any, elsewhere: Any) -> Any:
+    module = context.module_context
+    is_one_cpu = [*module.platforms] == ["cpu"] and module.axis_context.num_devices == 1
+    if is_one_cpu and not module.lowering_parameters.for_export:
+        return mlir.lower_fun(jaxpr_as_fun(local))(context, *arrays)
+    return mlir.lower_fun(lambda *xs: jax.tree.leaves(elsewhere(*xs)))(context, *arrays)
+
+
+_by_target = Primitive("by_target")
+_by_target.multiple_results = True
+_by_target.def_impl(lambda *arrays, local, elsewhere: jaxpr_as_fun(local)(*arrays))
+_by_target.def_abstract_eval(lambda *arrays, local, elsewhere: local.out_avals)
+mlir.register_lowering(_by_target, _lower_by_target)
 
 
 def largest_array(jaxpr: Any) -> int:

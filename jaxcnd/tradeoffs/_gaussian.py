@@ -100,8 +100,10 @@ class GaussianDP(ShiftFamily):
 
 def _delta(mu: Array, epsilon: Array) -> Array:
     """Return ``Phi(-a) - exp(epsilon) Phi(-a - mu)``, with ``a = epsilon / mu - mu / 2``."""
-    margin = special.by_precision(mu, _FLOAT32_MARGIN, 0.0)
-    return special.at_most(_exact_delta(mu, epsilon * (1 - margin)) * (1 + margin), 1.0)
+    if mu.dtype == xp.float64:
+        return _exact_delta(mu, epsilon)
+    raised = _exact_delta(mu, epsilon * (1 - _FLOAT32_MARGIN)) * (1 + _FLOAT32_MARGIN)
+    return special.at_most(raised, 1.0)
 
 
 @custom_jvp

@@ -41,7 +41,7 @@ def _steepest_line(f: Profile, direction: int | None) -> Array:
     return xp.where(xp.isnan(line).any(), xp.array([np.inf, 1.0]), line)
 
 
-def all_valid(rounds: tuple[Rounds, ...]) -> Array:
+def all_valid(rounds: tuple[Rounds, ...]) -> Any:
     """Whether every member is a guarantee, and every count is in range."""
     rounds = eager.values(rounds) if backend.has_values() else rounds
     kinds = [

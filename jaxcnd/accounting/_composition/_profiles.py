@@ -5,8 +5,9 @@ The derivative is always compiled, and so is a profile that is not written for N
 Runs in NumPy or JAX.
 """
 
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +17,11 @@ from jaxcnd._jax import backend, entry, pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd.tradeoffs import Profile
 
-_CHUNK = 4096
+T = TypeVar("T")
+Moving = tuple[bool, ...]
+"""Whether each float leaf of a pytree is being differentiated."""
+
+CHUNK = 4096
 """One shape serves the survey and both grids, and a call's overhead is small beside its work."""
 _MOST_FOR_FORWARD_MODE = 6
 """Forward mode compiles in a quarter of the time, but takes a pass for each number."""
@@ -29,12 +34,16 @@ def profile_at(f: Profile, losses: Array, either_order: Any = np.False_) -> Arra
     return _at_each_loss(_profile, f, losses, either_order)
 
 
-def profile_vjp(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
-    """Return the gradient of a weighted sum of ``profile_at``, in each float leaf of ``f``."""
-    leaves = pytrees.float_leaves(f)
+def profile_vjp(
+    f: Profile, losses: Array, either_order: Array, weights: Array, moving: Moving
+) -> list[Array]:
+    """Return the gradient of a weighted sum of ``profile_at``, in each float leaf that moves."""
+    leaves = moving_leaves(f, moving)
     ends = np.cumsum([0, *(x.size for x in leaves)])
+    if not leaves:
+        return []
     if not 0 < ends[-1] <= _MOST_FOR_FORWARD_MODE:
-        return _by_reverse_mode(f, losses, either_order, weights)
+        return [*itertools.compress(_by_reverse_mode(f, losses, either_order, weights), moving)]
 
     def as_leaves(numbers: Array) -> list[Array]:
         return [
@@ -43,31 +52,45 @@ def profile_vjp(f: Profile, losses: Array, either_order: Array, weights: Array) 
         ]
 
     def slope(direction: Array) -> Array:
-        changes = _at_each_loss(_profile_jvp, f, losses, either_order, as_leaves(direction))
+        moves = as_leaves(direction)
+        changes = _at_each_loss(_profile_jvp, f, losses, either_order, moves, moving=moving)
         return (weights * changes).sum(where=weights != 0)
 
     return as_leaves(xlax.map(slope, np.eye(ends[-1])))
 
 
+def moving_leaves(tree: Any, moving: Moving) -> list[Array]:
+    return [*itertools.compress(pytrees.float_leaves(tree), moving)]
+
+
+def with_moving_leaves(tree: T, moving: Moving, leaves: list[Array]) -> T:
+    new, pairs = iter(leaves), zip(pytrees.float_leaves(tree), moving, strict=True)
+    return pytrees.with_float_leaves(tree, [next(new) if moves else x for x, moves in pairs])
+
+
 def _by_reverse_mode(f: Profile, losses: Array, either_order: Array, weights: Array) -> list[Array]:
     if not backend.is_numpy():
         return _gradient(f, losses, either_order, weights)
-    chunks = zip(_chunks(losses, "edge"), _chunks(weights, "constant"), strict=True)
+    pairs = zip(chunks(losses, "edge"), chunks(weights, "constant"), strict=True)
     # As two rows, the weights are small enough to be compiled quickly.
-    parts = [entry.run(_gradient, f, x, either_order, [*w], light=True) for x, w in chunks]
+    parts = [entry.run(_gradient, f, x, either_order, [*w], light=True) for x, w in pairs]
     return [np.sum(leaf, axis=0) for leaf in zip(*backend.to_numpy(parts), strict=True)]
 
 
-def _at_each_loss(fn: Callable[..., Array], f: Profile, losses: Array, *rest: Any) -> Any:
+def _at_each_loss(
+    fn: Callable[..., Array], f: Profile, losses: Array, *rest: Any, **static: Any
+) -> Any:
     if not backend.is_numpy():
-        return entry.run(fn, f, losses, *rest, light=True)
-    parts = [entry.run(fn, f, chunk, *rest, light=True) for chunk in _chunks(losses, "edge")]
+        return entry.run(fn, f, losses, *rest, light=True, **static)
+    parts = [
+        entry.run(fn, f, chunk, *rest, light=True, **static) for chunk in chunks(losses, "edge")
+    ]
     return np.hstack(backend.to_numpy(parts))[:, : losses.size]
 
 
-def _chunks(x: Array, mode: Any) -> list[np.ndarray]:
-    padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % _CHUNK)], mode)
-    return np.split(padded, padded.shape[-1] // _CHUNK, axis=-1)
+def chunks(x: Array, mode: Any) -> list[np.ndarray]:
+    padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % CHUNK)], mode)
+    return np.split(padded, padded.shape[-1] // CHUNK, axis=-1)
 
 
 def _profile(f: Profile, losses: Array, either_order: Array) -> Array:
@@ -77,11 +100,17 @@ def _profile(f: Profile, losses: Array, either_order: Array) -> Array:
     return delta if f._is_proven else xp.where(either_order, delta.max(axis=0), delta)
 
 
-def _profile_jvp(f: Profile, losses: Array, either_order: Array, moves: list[Array]) -> Array:
-    def at(floats: list[Array]) -> Array:
-        return _profile(pytrees.with_float_leaves(f, floats), losses, either_order)
+def _profile_jvp(
+    f: Profile, losses: Array, either_order: Array, moves: list[Array], moving: Moving
+) -> Array:
+    def at(leaves: list[Array]) -> Array:
+        moved = with_moving_leaves(f, moving, leaves)
+        # With no guard to read them, the values are not compiled. They take longer than the slopes.
+        if f._runs_in_numpy:
+            return xp.stack(moved._profile(losses))
+        return _profile(moved, losses, either_order)
 
-    return jax.jvp(at, (pytrees.float_leaves(f),), (moves,))[1]
+    return jax.jvp(at, (moving_leaves(f, moving),), (moves,))[1]
 
 
 def _gradient(f: Profile, losses: Array, either_order: Array, weights: Any) -> list[Array]:

@@ -6,30 +6,34 @@ gives the weight of each point of the profile, and JAX need only differentiate t
 Runs in NumPy or JAX.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
 
 from jax import Array
 
 from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.accounting._composition._profiles import profile_vjp
-from jaxcnd.accounting._composition._rounds import Rounds
-from jaxcnd.accounting._grid._convolve import Composition, Discretised, by_kind
+from jaxcnd.accounting._composition._profiles import Moving, profile_vjp
+from jaxcnd.accounting._grid._convolve import Composition, Discretised
 from jaxcnd.accounting._grid._discretise import connect_transposed, slide_transposed
 from jaxcnd.accounting._grid._plan import Grid
+from jaxcnd.tradeoffs import Profile
+
+Row = tuple[Profile, Array, Array, Array]
+"""A member, its count, its top, and whether it counts in either order."""
+Weigh = Callable[[Row], tuple[Array, Array]]
+"""Gives the losses at which a member's profile is read, and the weight of each direction there."""
 
 
-def delta_vjp(
-    rounds: tuple[Rounds, ...], grid: Grid, composition: Composition, epsilon: Array, weights: Array
-) -> list[Any]:
-    """Return the gradient of ``weights @ composition.delta_at(epsilon)`` in each kind's members."""
+def profile_weights(grid: Grid, composition: Composition, epsilon: Array, weights: Array) -> Weigh:
+    """Differentiate ``weights @ composition.delta_at(epsilon)`` in any one member's profile."""
     points = composition.losses.shape[1]
     gains = composition.tilted_gains(epsilon)
     pulled = xp.fft.rfft(gains) * xp.conj(composition.spectrum)
     rounding = composition.rounding_at(epsilon[:, None])
 
-    def gradient(row: tuple[Any, Array, Array, Array]) -> Any:
+    def weigh(row: Row) -> tuple[Array, Array]:
         f, times, top, either_order = row
         one = Discretised.of(f, top, either_order, grid, points)
         scale = times * weights
@@ -45,6 +49,17 @@ def delta_vjp(
             on_profile += slide_transposed(
                 one.masses, on_masses, on_flux, one.losses, grid.step, one.top
             )
-        return profile_vjp(f, one.losses, either_order, on_profile)
+        return one.losses, on_profile
 
-    return [xlax.map(gradient, rows) for rows in by_kind(rounds, grid)]
+    return weigh
+
+
+def gradients(moving: tuple[Moving, ...], weigh: Weigh, kinds: list[Row]) -> list[list[Array]]:
+    """Return the gradient in each leaf that moves, for each kind of member."""
+
+    def gradient(moving: Moving, row: Row) -> list[Array]:
+        (f, *_, either_order), (losses, weights) = row, weigh(row)
+        return profile_vjp(f, losses, either_order, weights, moving)
+
+    pairs = zip(moving, kinds, strict=True)
+    return [xlax.map(functools.partial(gradient, m), rows) if any(m) else [] for m, rows in pairs]

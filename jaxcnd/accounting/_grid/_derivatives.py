@@ -11,15 +11,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcnd._jax import backend, derivatives, eager, entry, precision, pytrees
+from jaxcnd._jax import backend, callbacks, derivatives, eager, entry, precision, pytrees
 from jaxcnd._jax.promotion import custom_jvp, usual_promotion
 from jaxcnd.accounting._composition._members import is_smooth
+from jaxcnd.accounting._composition._profiles import Moving, moving_leaves
 from jaxcnd.accounting._composition._rounds import Rounds
-from jaxcnd.accounting._grid._on_grid import OnGrid, is_rate, just_inside
+from jaxcnd.accounting._grid import _callback
+from jaxcnd.accounting._grid._adjoint import gradients
+from jaxcnd.accounting._grid._on_grid import OnGrid, is_rate, just_inside, slopes_from_inside
 from jaxcnd.accounting._grid._plan import Grid
 
 Measure = Callable[[OnGrid, tuple[Rounds, ...], Array], tuple[Any, Array]]
@@ -53,11 +57,15 @@ def following_rate(grid: Grid, rounds: tuple[Rounds, ...]) -> tuple[Grid, Any]:
 
 
 def _changes(
-    on_grid: OnGrid, rounds: tuple[Rounds, ...], x: Array, moving: tuple[bool, ...]
+    on_grid: OnGrid,
+    rounds: tuple[Rounds, ...],
+    x: Array,
+    first: tuple[Moving, ...],
+    second: tuple[bool, ...],
 ) -> Any:
-    """Return the derivatives of the value and the slopes, a row for each number that moves."""
+    """Return how the value and the ``first`` slopes change with each number in ``second``."""
     leaves, structure = jax.tree.flatten((just_inside(rounds), x))
-    point, unravel = ravel_pytree([a for a, moves in zip(leaves, moving, strict=True) if moves])
+    point, unravel = ravel_pytree([a for a, moves in zip(leaves, second, strict=True) if moves])
 
     def value(rounds: tuple[Rounds, ...], x: Array) -> tuple[Array, Array]:
         grid, lags = following_rate(on_grid.grid, rounds)
@@ -66,10 +74,10 @@ def _changes(
 
     def at(point: Array) -> Any:
         moved = iter(unravel(point))
-        filled = [next(moved) if moves else a for a, moves in zip(leaves, moving, strict=True)]
+        filled = [next(moved) if moves else a for a, moves in zip(leaves, second, strict=True)]
         differentiated = jax.value_and_grad(value, (0, 1), has_aux=True, allow_int=True)
         (answer, coarse), slopes = differentiated(*jax.tree.unflatten(structure, filled))
-        return (answer, pytrees.float_leaves(slopes)), coarse
+        return (answer, _where_moving(first, *slopes)), coarse
 
     def along(direction: Array) -> Any:
         return jax.jvp(at, (point,), (direction,), has_aux=True)[1:]
@@ -78,57 +86,79 @@ def _changes(
     return rows, coarse[0]
 
 
-def _one_at_a_time(answer: Answer, measure: Measure) -> Callable[..., Any]:
+def _one_at_a_time(
+    fn: Callable[..., Any], *args: Any, with_callback: Callable[..., Any] | None = None
+) -> Any:
     """Map a traced batch in sequence, so that it neither multiplies memory nor runs both grids."""
-    measured = usual_promotion()(functools.partial(answer, measure))
-
-    def either(*args: Any) -> Any:
-        if pytrees.is_traced(args):
-            return jax.custom_batching.sequential_vmap(measured)(*args)
+    if not pytrees.is_traced(args):
         with precision.host_float64(), backend.in_numpy():
-            return backend.to_numpy(measured(*backend.to_numpy(args)))
-
-    return either
+            return backend.to_numpy(fn(*backend.to_numpy(args)))
+    if with_callback and _callback.suits(*args):
+        fn = functools.partial(callbacks.where_allowed, with_callback, fn)
+    return jax.custom_batching.sequential_vmap(usual_promotion()(fn))(*args)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
 def differentiably(answer: Answer, *args: Any) -> Array:
-    return _one_at_a_time(answer, OnGrid.value)(*args)
+    with_callback = functools.partial(_callback.value, answer)
+    return _one_at_a_time(
+        functools.partial(answer, OnGrid.value), *args, with_callback=with_callback
+    )
 
 
-@functools.partial(custom_jvp, nondiff_argnums=(0,))
-def _value_and_slopes(answer: Answer, *args: Any) -> Any:
-    return _one_at_a_time(answer, OnGrid.value_and_slopes)(*args)
+@functools.partial(custom_jvp, nondiff_argnums=(0, 1))
+def _value_and_slopes(answer: Answer, moving: tuple[Moving, ...], *args: Any) -> Any:
+    def plain(moving: tuple[Moving, ...], *args: Any) -> Any:
+        in_members = functools.partial(gradients, moving)
+        return answer(functools.partial(OnGrid.value_and_slopes, in_members=in_members), *args)
+
+    with_callback = functools.partial(_callback.value_and_slopes, answer)
+    return _one_at_a_time(
+        functools.partial(slopes_from_inside, plain, moving),
+        *args,
+        with_callback=functools.partial(slopes_from_inside, with_callback, moving),
+    )
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _last_derivative(answer: Answer, measure: Measure, *args: Any) -> Any:
-    return _one_at_a_time(answer, measure)(*args)
-
-
-@differentiably.defjvp
-def _first_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    both, alone = (functools.partial(f, answer) for f in (_value_and_slopes, differentiably))
-    value, slopes = eager.value_and_slopes(both, alone, primals)
-    return value, derivatives.jacobian_product(slopes, pytrees.float_leaves(tangents[:2]))
+    return _one_at_a_time(functools.partial(answer, measure), *args)
 
 
 def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and bool(pytrees.float_leaves(tangent))
 
 
+def _where_moving(moving: tuple[Moving, ...], rounds: tuple[Rounds, ...], x: Any) -> list[Any]:
+    pairs = zip(rounds, moving, strict=True)
+    return [*(leaf for r, moves in pairs for leaf in moving_leaves(r.members, moves)), x]
+
+
+@functools.partial(differentiably.defjvp, symbolic_zeros=True)
+def _first_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    moving = tuple((*map(_moves, pytrees.float_leaves(r.members)),) for r in tangents[0])
+    both = functools.partial(_value_and_slopes, answer, moving)
+    value, slopes = eager.value_and_slopes(both, functools.partial(differentiably, answer), primals)
+    moves = [t if _moves(t) else np.zeros(()) for t in _where_moving(moving, *tangents[:2])]
+    return value, derivatives.jacobian_product(slopes, moves)
+
+
 @functools.partial(_value_and_slopes.defjvp, symbolic_zeros=True)
-def _second_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _second_derivative(
+    answer: Answer, moving: tuple[Moving, ...], primals: Any, tangents: Any
+) -> tuple[Any, Any]:
     smooth = [is_smooth(r.members) for r in primals[0]]
     moved = [any(map(_moves, jax.tree.leaves(r.members))) for r in tangents[0]]
     if not any(smooth) or any(m and not s for m, s in zip(moved, smooth, strict=True)):
         raise TypeError(_NO_SECOND)
     leaves = jax.tree.leaves(tangents[:2])
-    measure = functools.partial(entry.run, _changes, light=True, moving=(*map(_moves, leaves),))
+    measure = functools.partial(
+        entry.run, _changes, light=True, first=moving, second=(*map(_moves, leaves),)
+    )
     direction = jnp.concatenate([jnp.ravel(tangent) for tangent in leaves if _moves(tangent)])
     rows = _last_derivative(answer, measure, *primals)
     changes = jax.tree.map(lambda row: jnp.tensordot(direction, row, 1), rows)
-    return _value_and_slopes(answer, *primals), changes
+    return _value_and_slopes(answer, moving, *primals), changes
 
 
 @_last_derivative.defjvp

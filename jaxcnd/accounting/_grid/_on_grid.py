@@ -3,6 +3,7 @@
 Runs in NumPy or JAX.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,9 +15,10 @@ from jaxcnd._jax.backend import xp
 from jaxcnd._jax.pytrees import Node
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._members import is_smooth
+from jaxcnd.accounting._composition._profiles import Moving, moving_leaves, with_moving_leaves
 from jaxcnd.accounting._composition._rounds import Rounds
-from jaxcnd.accounting._grid._adjoint import delta_vjp
-from jaxcnd.accounting._grid._convolve import Composition, convolve
+from jaxcnd.accounting._grid._adjoint import Row, Weigh, profile_weights
+from jaxcnd.accounting._grid._convolve import Composition, by_kind, convolve
 from jaxcnd.accounting._grid._plan import TOLERANCE, Grid
 
 _INSIDE = 1e-6
@@ -34,6 +36,23 @@ def just_inside(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
         return xp.where(leaf == 1, leaf - _INSIDE, leaf) if is_rate(path, leaf) else leaf
 
     return jax.tree.map_with_path(lowered, rounds)
+
+
+def slopes_from_inside(
+    find: Callable[..., Any], moving: tuple[Moving, ...], rounds: tuple[Rounds, ...], *rest: Array
+) -> tuple[Array, list[Array]]:
+    """Return ``find``'s value, and its slope in each leaf that moves and then in the point."""
+    inside, falls = [], []
+    for r, lowered, moves in zip(rounds, just_inside(rounds), moving, strict=True):
+        given, used = (moving_leaves(x.members, moves) for x in (r, lowered))
+        inside.append(pytrees.replace(r, members=with_moving_leaves(r.members, moves, used)))
+        falls += [None if a is b else a - b for a, b in zip(given, used, strict=True)]
+    value, in_members, in_x = find(moving, tuple(inside), *rest)
+    slopes = [*itertools.chain(*in_members)]
+    for slope, fall in zip(slopes, falls, strict=True):
+        if fall is not None:
+            value += xp.nan_to_num(xp.sum(slope * fall))
+    return value, [*slopes, in_x]
 
 
 class Reading(NamedTuple):
@@ -78,17 +97,10 @@ class OnGrid(Node):
         reading = self.read(composition, x)
         return reading.value, self._is_too_coarse(*xlax.stop_gradient((composition, reading)))
 
-    def value_and_slopes(self, rounds: tuple[Rounds, ...], x: Array) -> Any:
-        """Like ``value``, with the derivative in each float leaf of ``(rounds, x)``."""
-        inside = just_inside(rounds)
-        value, slopes, is_too_coarse = self._value_and_slopes(inside, x)
-        leaves = zip(slopes, *map(pytrees.float_leaves, [(rounds, x), (inside, x)]), strict=True)
-        for slope, given, used in leaves:
-            if given is not used:
-                value += xp.nan_to_num(xp.sum(slope * (given - used)))
-        return (value, slopes), is_too_coarse
-
-    def _value_and_slopes(self, rounds: tuple[Rounds, ...], x: Array) -> tuple[Array, Any, Array]:
+    def value_and_slopes(
+        self, rounds: tuple[Rounds, ...], x: Array, in_members: Callable[[Weigh, list[Row]], Any]
+    ) -> Any:
+        """Like ``value``, with what ``in_members`` makes of the weights, and the slope in ``x``."""
         composition = convolve(rounds, self.grid, self.points)
         reading = self.read(composition, x)
         if all(is_smooth(r.members) for r in rounds):
@@ -104,10 +116,9 @@ class OnGrid(Node):
             moves = (epsilon > 0) & (slope != 0)
             weights = xp.where(moves, -weights / xp.where(moves, slope, 1.0), 0.0)
             in_x = -weights.sum()
-        in_members = delta_vjp(rounds, self.grid, composition, epsilon, weights)
-        pairs = zip(rounds, in_members, strict=True)
-        slopes = [leaf for r, leaves in pairs for leaf in (*leaves, xp.zeros_like(r.times))]
-        return reading.value, [*slopes, in_x], self._is_too_coarse(composition, reading)
+        weigh = profile_weights(self.grid, composition, epsilon, weights)
+        answer = reading.value, in_members(weigh, by_kind(rounds, self.grid)), in_x
+        return answer, self._is_too_coarse(composition, reading)
 
     def _smoothed(self, composition: Composition) -> Composition:
         return composition._replace(corner_width=xlax.stop_gradient(self.grid.step))
