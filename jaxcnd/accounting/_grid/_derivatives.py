@@ -19,11 +19,18 @@ from jax.flatten_util import ravel_pytree
 from jaxcnd._jax import backend, callbacks, derivatives, eager, entry, precision, pytrees
 from jaxcnd._jax.promotion import custom_jvp, usual_promotion
 from jaxcnd.accounting._composition._members import is_smooth
-from jaxcnd.accounting._composition._profiles import Moving, moving_leaves
+from jaxcnd.accounting._composition._profiles import Moving
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid import _callback
 from jaxcnd.accounting._grid._adjoint import gradients
-from jaxcnd.accounting._grid._on_grid import OnGrid, is_rate, just_inside, slopes_from_inside
+from jaxcnd.accounting._grid._on_grid import (
+    OnGrid,
+    is_rate,
+    just_inside,
+    moving_members,
+    slopes_from_inside,
+    with_moving_members,
+)
 from jaxcnd.accounting._grid._plan import Grid
 
 Measure = Callable[[OnGrid, tuple[Rounds, ...], Array], tuple[Any, Array]]
@@ -67,7 +74,8 @@ def _changes(
     leaves, structure = jax.tree.flatten((just_inside(rounds), x))
     point, unravel = ravel_pytree([a for a, moves in zip(leaves, second, strict=True) if moves])
 
-    def value(rounds: tuple[Rounds, ...], x: Array) -> tuple[Array, Array]:
+    def value(rounds: tuple[Rounds, ...], leaves: list[list[Array]], x: Array) -> Any:
+        rounds = with_moving_members(rounds, first, leaves)
         grid, lags = following_rate(on_grid.grid, rounds)
         value, coarse = pytrees.replace(on_grid, grid=grid).value(rounds, x, smooth=True)
         return value, coarse | lags
@@ -75,9 +83,10 @@ def _changes(
     def at(point: Array) -> Any:
         moved = iter(unravel(point))
         filled = [next(moved) if moves else a for a, moves in zip(leaves, second, strict=True)]
-        differentiated = jax.value_and_grad(value, (0, 1), has_aux=True, allow_int=True)
-        (answer, coarse), slopes = differentiated(*jax.tree.unflatten(structure, filled))
-        return (answer, _where_moving(first, *slopes)), coarse
+        rounds, x = jax.tree.unflatten(structure, filled)
+        differentiated = jax.value_and_grad(value, (1, 2), has_aux=True)
+        (answer, coarse), slopes = differentiated(rounds, moving_members(rounds, first), x)
+        return (answer, jax.tree.leaves(slopes)), coarse
 
     def along(direction: Array) -> Any:
         return jax.jvp(at, (point,), (direction,), has_aux=True)[1:]
@@ -129,17 +138,13 @@ def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and bool(pytrees.float_leaves(tangent))
 
 
-def _where_moving(moving: tuple[Moving, ...], rounds: tuple[Rounds, ...], x: Any) -> list[Any]:
-    pairs = zip(rounds, moving, strict=True)
-    return [*(leaf for r, moves in pairs for leaf in moving_leaves(r.members, moves)), x]
-
-
 @functools.partial(differentiably.defjvp, symbolic_zeros=True)
 def _first_derivative(answer: Answer, primals: Any, tangents: Any) -> tuple[Array, Array]:
     moving = tuple((*map(_moves, pytrees.float_leaves(r.members)),) for r in tangents[0])
     both = functools.partial(_value_and_slopes, answer, moving)
     value, slopes = eager.value_and_slopes(both, functools.partial(differentiably, answer), primals)
-    moves = [t if _moves(t) else np.zeros(()) for t in _where_moving(moving, *tangents[:2])]
+    in_x = tangents[1] if _moves(tangents[1]) else np.zeros(())
+    moves = jax.tree.leaves([moving_members(tangents[0], moving), in_x])
     return value, derivatives.jacobian_product(slopes, moves)
 
 

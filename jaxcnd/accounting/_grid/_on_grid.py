@@ -3,7 +3,6 @@
 Runs in NumPy or JAX.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,21 +37,30 @@ def just_inside(rounds: tuple[Rounds, ...]) -> tuple[Rounds, ...]:
     return jax.tree.map_with_path(lowered, rounds)
 
 
+def moving_members(rounds: tuple[Rounds, ...], moving: tuple[Moving, ...]) -> list[list[Array]]:
+    """Return the leaves that move, for each kind of member."""
+    return [moving_leaves(r.members, moves) for r, moves in zip(rounds, moving, strict=True)]
+
+
+def with_moving_members(
+    rounds: tuple[Rounds, ...], moving: tuple[Moving, ...], leaves: list[list[Array]]
+) -> tuple[Rounds, ...]:
+    return tuple(
+        pytrees.replace(r, members=with_moving_leaves(r.members, moves, new))
+        for r, moves, new in zip(rounds, moving, leaves, strict=True)
+    )
+
+
 def slopes_from_inside(
     find: Callable[..., Any], moving: tuple[Moving, ...], rounds: tuple[Rounds, ...], *rest: Array
 ) -> tuple[Array, list[Array]]:
     """Return ``find``'s value, and its slope in each leaf that moves and then in the point."""
-    inside, falls = [], []
-    for r, lowered, moves in zip(rounds, just_inside(rounds), moving, strict=True):
-        given, used = (moving_leaves(x.members, moves) for x in (r, lowered))
-        inside.append(pytrees.replace(r, members=with_moving_leaves(r.members, moves, used)))
-        falls += [None if a is b else a - b for a, b in zip(given, used, strict=True)]
-    value, in_members, in_x = find(moving, tuple(inside), *rest)
-    slopes = [*itertools.chain(*in_members)]
-    for slope, fall in zip(slopes, falls, strict=True):
-        if fall is not None:
-            value += xp.nan_to_num(xp.sum(slope * fall))
-    return value, [*slopes, in_x]
+    given, used = (moving_members(r, moving) for r in (rounds, just_inside(rounds)))
+    value, in_members, in_x = find(moving, with_moving_members(rounds, moving, used), *rest)
+    for slope, before, after in zip(*map(jax.tree.leaves, (in_members, given, used)), strict=True):
+        if before is not after:
+            value += xp.nan_to_num(xp.sum(slope * (before - after)))
+    return value, jax.tree.leaves([in_members, in_x])
 
 
 class Reading(NamedTuple):
