@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._jax import callbacks, xlax
+from jaxcnd._jax import callbacks, pytrees, xlax
 from jaxcnd.accounting._composition._profiles import (
     CHUNK,
     Moving,
@@ -36,7 +36,9 @@ _NUMBER, _CHUNK = np.zeros(()), (np.zeros(CHUNK), np.zeros((2, CHUNK)))
 def suits(rounds: tuple[Rounds, ...], *rest: Array) -> bool:
     is_few = sum(r.times.size for r in rounds) <= _MOST_ROUNDS
     is_for_numpy = all(r.members._runs_in_numpy for r in rounds)
-    return is_few and is_for_numpy and callbacks.can_pass(rounds, rest)
+    # A user's subclass may compute a parameter with JAX.
+    is_ours = not pytrees.holds_user_curve(rounds)
+    return is_few and is_for_numpy and is_ours and callbacks.can_pass(rounds, rest)
 
 
 def value(answer: Callable[..., Any], rounds: tuple[Rounds, ...], x: Array, *rest: Array) -> Array:
