@@ -30,6 +30,8 @@ def real(name: str, value: Real) -> Array:
 
     So a Python or NumPy number stays one, and stands for the array that ``jit`` will make of it.
     """
+    if type(value) in (float, int):
+        return float(value)  # type: ignore[arg-type,return-value]
     require_unmasked(name, value)
     return _floating(name, value)
 
@@ -161,11 +163,10 @@ def static_count(name: str, value: Any, most: int | None = None) -> int:
 
 
 def broadcastable(**arguments: Any) -> None:
-    shapes = {name: pytrees.batch_shape(value) for name, value in arguments.items()}
     try:
-        jax.lax.broadcast_shapes((), *shapes.values())
+        pytrees.batch_shape(*arguments.values())
     except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        listed = ", ".join(f"{name} {pytrees.batch_shape(x)}" for name, x in arguments.items())
         raise ValueError(f"These shapes must broadcast together: {listed}.") from None
 
 

@@ -35,7 +35,7 @@ def _entered(mode: str) -> Iterator[None]:
 
 def _mode() -> str | None:
     entered = _MODE.get()
-    return entered[0] if entered and entered[1] == internals.trace_state() else None
+    return entered[0] if entered and entered[1] is internals.trace_state() else None
 
 
 @contextlib.contextmanager
@@ -61,8 +61,9 @@ def has_values() -> bool:
 
 
 class _Namespace:
-    def __getattr__(self, name: str) -> Any:
-        return getattr(np if is_numpy() else jnp, name)
+    # Unlike __getattr__, this does not wait for a failed lookup, which costs more than a sum.
+    def __getattribute__(self, name: str) -> Any:
+        return getattr(np if _mode() == "numpy" else jnp, name)
 
 
 if TYPE_CHECKING:

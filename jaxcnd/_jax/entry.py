@@ -7,7 +7,7 @@ docs/architecture.md has the rules in a table.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 from jaxcnd._jax import backend, eager, internals, meshes, platforms, pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.precision import (
+    cast,
     common_float,
     default_float,
     float64_now,
@@ -34,6 +35,7 @@ from jaxcnd._jax.pytrees import is_traced
 
 Precision = Literal["widened", "given", "float64"]
 Route = Literal["numpy", "eager", "quick", "compiled"]
+Leaves = list[Any]
 
 FEW = 8
 """A batch this small costs NumPy far less than compiling does."""
@@ -69,26 +71,30 @@ def run(
         light: Whether the work for each element is small.
         **static: Hashable arguments, each value of which is compiled apart.
     """
+    # Nodes are slow to flatten, so all that needs only their leaves gets this list.
+    leaves, structure = jax.tree.flatten(args)
 
-    def compute(args: tuple[Any, ...]) -> Any:
+    def compute(leaves: Leaves) -> Any:
+        args = jax.tree.unflatten(structure, leaves)
         route = choose_route(args, numpy_up_to, eager_up_to, light)
         if route == "eager":
             with backend.eagerly(), usual_promotion():
                 return fn(*jax.tree.map(_in_numpy_unless_traced, args), **static)
         if route == "numpy":
             with backend.in_numpy():
-                return backend.to_numpy(fn(*promote(*backend.to_numpy(args)), **static))
+                arrays = cast(backend.to_numpy(leaves), np.float64)
+                return backend.to_numpy(fn(*jax.tree.unflatten(structure, arrays), **static))
         compiled = functools.partial(_compiled(fn, tuple(static), route), **static)
         with platforms.local_platform():
             return meshes.laid_out_alike(compiled, *args)
 
     if precision == "float64":
-        return _in_float64(compute, args)
-    if precision == "given" or common_float(args) == np.float64 or not is_local(args):
-        return _on_device(compute(args), args)
-    if pytrees.holds_user_curve(args):
-        return _widened_if_it_can_be(compute, args, narrow)
-    return narrow(_widened(compute, args))
+        return _in_float64(compute, leaves, args)
+    if precision == "given" or common_float(leaves) == np.float64 or not is_local(leaves):
+        return _on_device(compute(leaves), leaves)
+    if pytrees.holds_user_curve(structure):
+        return _widened_if_it_can_be(compute, leaves, narrow)
+    return narrow(_widened(compute, leaves))
 
 
 def precision_of(x: Any) -> Precision:
@@ -98,16 +104,18 @@ def precision_of(x: Any) -> Precision:
 
 def choose_route(args: tuple[Any, ...], numpy_up_to: float, eager_up_to: int, light: bool) -> Route:
     """Spend little on compiling a small question: answer it in NumPy, or compile it quickly."""
-    if not is_local(args):
-        is_eager = eager_up_to and eager.is_possible(args) and 0 < _batch_size(args) <= eager_up_to
-        return "eager" if is_eager else "compiled"
-    if numpy_up_to and _suits_numpy(args) and 0 < _batch_size(args) <= numpy_up_to:
+    leaves = jax.tree.leaves(args)
+    if not is_local(leaves):
+        has_values = eager_up_to and eager.is_possible(leaves)
+        return "eager" if has_values and 0 < _batch_size(args) <= eager_up_to else "compiled"
+    suits_numpy = numpy_up_to and common_float(leaves) == np.float64 and _runs_in_numpy(args)
+    if suits_numpy and 0 < _batch_size(args) <= numpy_up_to:
         return "numpy"
     # Only an outermost call takes options for the compiler.
     if internals.QUICK_COMPILATION is None or not platforms.runs_now_on_cpu():
         return "compiled"
     small = _FEW_IF_LIGHT if light else FEW if numpy_up_to else 0
-    is_small = all(getattr(x, "size", 1) <= small for x in jax.tree.leaves(args))
+    is_small = all(getattr(x, "size", 1) <= small for x in leaves)
     return "quick" if is_small else "compiled"
 
 
@@ -115,9 +123,8 @@ def _in_numpy_unless_traced(x: Any) -> Any:
     return x if is_traced(x) else np.asarray(x)
 
 
-def _suits_numpy(args: tuple[Any, ...]) -> bool:
-    nodes = (arg for arg in args if isinstance(arg, pytrees.Node))
-    return common_float(args) == np.float64 and all(node._runs_in_numpy for node in nodes)
+def _runs_in_numpy(args: tuple[Any, ...]) -> bool:
+    return all(arg._runs_in_numpy for arg in args if isinstance(arg, pytrees.Node))
 
 
 def _batch_size(args: tuple[Any, ...]) -> int:
@@ -134,47 +141,47 @@ def _compiled(fn: Callable[..., Any], static: tuple[str, ...], route: Route) -> 
     return jit(promoted, static_argnames=static, compiler_options=options)
 
 
-def _on_device(result: Any, args: tuple[Any, ...] = ()) -> Any:
+def _on_device(result: Any, leaves: Iterable[Any] = ()) -> Any:
     """Put a result from NumPy where ``jit`` would have: with an argument that is committed."""
     if not any(isinstance(x, np.ndarray) for x in jax.tree.leaves(result)):
         return result
-    held = (x.device for x in jax.tree.leaves(args) if isinstance(x, jax.Array) and x.committed)
+    held = (x.device for x in leaves if isinstance(x, jax.Array) and x.committed)
     return jax.device_put(result, next(held, None))
 
 
-def _in_float64(compute: Callable[[Any], Any], args: tuple[Any, ...]) -> Any:
-    if is_traced(args) and eager.is_possible(args):
+def _in_float64(compute: Callable[[Leaves], Any], leaves: Leaves, args: tuple[Any, ...]) -> Any:
+    if is_traced(leaves) and eager.is_possible(leaves):
         if default_float() == np.float64:
-            return compute(widen(args))
-        moving = sum(x.size for x in jax.tree.leaves(args) if is_traced(x))
+            return compute(widen(leaves))
+        moving = sum(x.size for x in leaves if is_traced(x))
         if moving * _batch_size(args) <= _LARGEST_JACOBIAN:
-            return eager.through_float64(lambda args: compute(widen(args)), args)
-    if is_traced(args):
+            return eager.through_float64(lambda leaves: compute(widen(leaves)), leaves)
+    if is_traced(leaves):
         require_float64()
-        return jax.tree.map(lambda x: poison(x, internals.has_float64()), compute(widen(args)))
+        return jax.tree.map(lambda x: poison(x, internals.has_float64()), compute(widen(leaves)))
     with host_float64():
-        exact = _on_device(compute(widen(uncommitted(args))))
+        exact = _on_device(compute(widen(uncommitted(leaves))))
     return for_caller(exact)
 
 
-def _widened(compute: Callable[[Any], Any], args: tuple[Any, ...]) -> Any:
+def _widened(compute: Callable[[Leaves], Any], leaves: Leaves) -> Any:
     with host_float64() if jax.default_backend() == "tpu" else float64_now():
-        return backend.to_numpy(compute(widen(uncommitted(args))))
+        return backend.to_numpy(compute(widen(uncommitted(leaves))))
 
 
 def _widened_if_it_can_be(
-    compute: Callable[[Any], Any], args: tuple[Any, ...], narrow: Callable[[Any], Any]
+    compute: Callable[[Leaves], Any], leaves: Leaves, narrow: Callable[[Any], Any]
 ) -> Any:
     """The only second try: a curve that a user wrote may be fit for float32 alone."""
     try:
-        exact = _widened(compute, args)
+        exact = _widened(compute, leaves)
     except TypeError:
         # Its code may insist on float32, or close over a traced value.
-        return compute(args)
+        return compute(leaves)
     if nans := _count_nans(exact):
         # Its numbers may be symmetric and convex to float32's rounding only.
         with internals.eval_context():
-            plain = compute(args)
+            plain = compute(leaves)
         if _count_nans(plain) < nans:
             return plain
     return narrow(exact)

@@ -1,23 +1,17 @@
 """Every use of JAX below its stable interface. Look here first when a new JAX breaks something."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 from jax import Array
-from jax.extend.core import (
-    Jaxpr,
-    Literal,
-    Primitive,
-    get_opaque_trace_state,
-    jaxpr_as_fun,
-    subjaxprs,
-)
+from jax.extend.core import Jaxpr, Literal, Primitive, find_top_trace, jaxpr_as_fun, subjaxprs
 from jax.interpreters import mlir
 
 Tracer = jax.core.Tracer
-trace_state = get_opaque_trace_state
-"""Returns a value that differs from one level of ``jit``, ``vmap`` or ``grad`` to the next."""
+trace_state = functools.partial(find_top_trace, ())
+"""Returns an object that differs from one level of ``jit``, ``vmap`` or ``grad`` to the next."""
 eval_context = jax.core.eval_context
 """Inside it, operations on concrete values run at once, even while an outer function is traced."""
 make_user_context = jax.make_user_context
@@ -32,7 +26,7 @@ def under_trace() -> bool:
     """Whether jit, vmap or grad is active, even if no argument is traced."""
     current = trace_state()
     with eval_context():
-        return current != trace_state()
+        return current is not trace_state()
 
 
 def value_of(x: Any) -> Any:

@@ -1,6 +1,7 @@
 """Which precision a call computes in, and how its result comes back to the caller's."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -18,10 +19,19 @@ from jaxcnd._jax.pytrees import is_traced
 T = TypeVar("T")
 _SHORT_INTEGERS = set(map(np.dtype, ["int8", "int16", "int32", "uint8", "uint16"]))
 """In a user's formula these wrap around, or become float32. A uint32 may be a key's word."""
+_ON_HOST = float, np.ndarray, np.generic
+"""These are far quicker to recognise than a ``jax.Array`` is to rule out."""
 
 
 def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(getattr(leaf, "dtype", None) or jnp.result_type(leaf), jnp.floating)
+    if isinstance(leaf, float):
+        return True
+    return _is_float_type(getattr(leaf, "dtype", None) or jnp.result_type(leaf))
+
+
+@functools.cache
+def _is_float_type(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
 
 
 def default_float() -> np.dtype:
@@ -41,6 +51,8 @@ def widen(tree: T) -> T:
     """Raise narrower floating-point leaves to float64, and short integers to the default type."""
 
     def leaf(x: Any) -> Any:
+        if isinstance(x, float):
+            return x
         if not (is_narrow(x) and _is_float(x)):
             return _lengthened(x)
         return np.asarray(x, np.float64) if is_local(x) else x.astype(np.float64)
@@ -52,7 +64,7 @@ def uncommitted(tree: T) -> T:
     """Fetch the concrete arrays that would hold a computation to their devices."""
 
     def leaf(x: Any) -> Any:
-        if not (isinstance(x, jax.Array) and x.committed):
+        if isinstance(x, _ON_HOST) or not (isinstance(x, jax.Array) and x.committed):
             return x
         if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
             words = jnp.asarray(np.asarray(jax.random.key_data(x)))
@@ -64,7 +76,8 @@ def uncommitted(tree: T) -> T:
 
 def common_float(*trees: Any) -> np.dtype:
     """Return the precision that the floating-point leaves promote to, float32 at least."""
-    types = [jax.typeof(x) for x in jax.tree.leaves(trees) if _is_float(x)]
+    # A Python float is weak, and has no say.
+    types = [jax.typeof(x) for x in jax.tree.leaves(trees) if type(x) is not float and _is_float(x)]
     strong = [t.dtype for t in types if not t.weak_type]
     if not strong:
         return default_float()
@@ -109,19 +122,24 @@ def is_narrow(*values: Any) -> bool:
     return all(getattr(x, "dtype", np.dtype(float)).itemsize < 8 for x in values)
 
 
+@np.errstate(over="ignore")
 def _nearest(exact: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return exact.astype(np.float32) if exact.dtype == np.float64 else exact
+    return exact.astype(np.float32) if exact.dtype == np.float64 else exact
 
 
 def rounded(exact: Any) -> Any:
     """Round each float64 leaf to the nearest float32."""
-    return jax.tree.map(lambda x: jax.device_put(_nearest(x)), exact)
+    return jax.device_put(jax.tree.map(_nearest, exact))
+
+
+def float32_above(exact: Any) -> Any:
+    """Return the least float32 that is not below ``exact``, still on the host."""
+    near = _nearest(exact)
+    return np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near)
 
 
 def rounded_up(exact: Any) -> Array:
-    near = _nearest(exact)
-    return jax.device_put(np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near))
+    return jax.device_put(float32_above(exact))
 
 
 def rounded_down(exact: Any) -> Array:
@@ -131,8 +149,12 @@ def rounded_down(exact: Any) -> Array:
 
 def is_local(*args: Any) -> bool:
     """Whether the arguments are concrete, and not split up, so that the host can read them."""
-    arrays = (leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array))
-    return not is_traced(args) and all(x.sharding.is_fully_replicated for x in arrays)
+    for x in jax.tree.leaves(args):
+        if isinstance(x, _ON_HOST):
+            continue
+        if is_traced(x) or (isinstance(x, jax.Array) and not x.sharding.is_fully_replicated):
+            return False
+    return True
 
 
 def require_float64() -> None:

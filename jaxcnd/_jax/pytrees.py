@@ -25,6 +25,8 @@ _registered: set[type] = set()
 _registering = threading.Lock()
 _LABELLED = "_labelled_leaves"
 """Names the leaves that ``jax.tree.map`` turned into strings or functions, and that stay leaves."""
+_LOOKS_STATIC = str, FunctionType
+_key_for = functools.cache(jax.tree_util.GetAttrKey)
 
 
 class Node:
@@ -70,7 +72,9 @@ class Node:
 
     def _fields(self) -> dict[str, Any]:
         # The copy is atomic, and another thread may be adding a field that is found on first use.
-        return {name: value for name, value in vars(self).copy().items() if name != _LABELLED}
+        fields = vars(self).copy()
+        fields.pop(_LABELLED, None)
+        return fields
 
     def _nodes(self) -> Iterator["Node"]:
         """Yield this node and every node inside it."""
@@ -80,26 +84,27 @@ class Node:
                 yield from child._nodes()
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        static = set(self._static)
-        if dataclasses.is_dataclass(self):
-            static |= {f.name for f in dataclasses.fields(self) if f.metadata.get("static")}
-        children: dict[str, Any] = {}
-        fixed: dict[str, Any] = {}
+        static = *self._static, *_static_fields(type(self))  # type: ignore[arg-type]
         labelled = vars(self).get(_LABELLED, ())
+        keyed, names, fixed = [], [], []
         for name, value in self._fields().items():
-            is_static = name in static or (_looks_static(value) and name not in labelled)
-            (fixed if is_static else children)[name] = value
-        keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in children.items()]
-        return keyed, (tuple(children), tuple(fixed.items()))
+            if name in static or (isinstance(value, _LOOKS_STATIC) and name not in labelled):
+                fixed.append((name, value))
+            else:
+                names.append(name)
+                keyed.append((_key_for(name), value))
+        return keyed, (tuple(names), tuple(fixed))
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Any) -> Self:
         names, fixed = structure
         node = cls.__new__(cls)
-        vars(node).update(zip(names, children, strict=True))
-        if labelled := tuple(name for name, value in vars(node).items() if _looks_static(value)):
-            vars(node)[_LABELLED] = labelled
-        vars(node).update(fixed)
+        fields = vars(node)
+        for name, child in zip(names, children, strict=True):
+            fields[name] = child
+            if isinstance(child, _LOOKS_STATIC):
+                fields[_LABELLED] = (*fields.get(_LABELLED, ()), name)
+        fields.update(fixed)
         return node
 
     @property
@@ -108,10 +113,10 @@ class Node:
         keyed, _ = self._flatten()
         shapes = []
         for key, child in keyed:
-            for leaf in jax.tree.leaves(child, is_leaf=_is_node):
-                shape = leaf._shape if _is_node(leaf) else np.shape(leaf)
+            is_one = isinstance(child, (float, np.ndarray, Node))
+            for shape in map(_shape_of, [child] if is_one else jax.tree.leaves(child, _is_node)):
                 shapes.append(shape[:-1] if key.name in self._vectors else shape)
-        return lax.broadcast_shapes((), *shapes)
+        return _broadcast(shapes)
 
     def _member(self, shape: Shape, index: Array) -> Any:
         """Return one element, by flat index, of this node broadcast to ``shape``."""
@@ -148,15 +153,20 @@ def _declared_fields(cls: type) -> frozenset[str] | None:
     return fields if _is_ours(cls) else None
 
 
-def holds_user_curve(tree: Any) -> bool:
-    """Whether anything in ``tree`` is a ``UserCurve``, or a user's own subclass of ``Node``."""
+@functools.cache
+def _static_fields(cls: type) -> tuple[str, ...]:
+    """Return the fields that a user's dataclass marks as static."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return tuple(field.name for field in fields if field.metadata.get("static"))
 
-    def holds(structure: Any) -> bool:
-        cls, _ = structure.node_data() or (object, None)
-        is_users = issubclass(cls, UserCurve) or (issubclass(cls, Node) and not _is_ours(cls))
-        return is_users or any(map(holds, structure.children()))
 
-    return holds(jax.tree.structure(tree))
+def holds_user_curve(structure: Any) -> bool:
+    """Whether a tree's structure has a ``UserCurve``, or a user's own subclass of ``Node``."""
+    if (node := structure.node_data()) is None:
+        return False
+    cls = node[0]
+    is_users = issubclass(cls, UserCurve) or (issubclass(cls, Node) and not _is_ours(cls))
+    return is_users or any(map(holds_user_curve, structure.children()))
 
 
 def replace(node: N, **fields: Any) -> N:
@@ -164,10 +174,6 @@ def replace(node: N, **fields: Any) -> N:
     new = type(node).__new__(type(node))
     vars(new).update(vars(node) | fields)
     return new
-
-
-def _looks_static(value: Any) -> bool:
-    return isinstance(value, str | FunctionType)
 
 
 def _own_copy(value: Any) -> Any:
@@ -184,7 +190,17 @@ def _is_node(value: Any) -> bool:
 
 def batch_shape(*args: Any) -> Shape:
     """Return the shape that nodes and arrays broadcast to."""
-    return lax.broadcast_shapes((), *(a._shape if _is_node(a) else np.shape(a) for a in args))
+    return _broadcast([*map(_shape_of, args)])
+
+
+def _shape_of(x: Any) -> Shape:
+    if isinstance(x, float):
+        return ()
+    return x._shape if isinstance(x, Node) else np.shape(x)
+
+
+def _broadcast(shapes: list[Shape]) -> Shape:
+    return lax.broadcast_shapes(*shapes) if any(shapes) else ()
 
 
 def float_leaves(tree: Any) -> list[Array]:

@@ -37,7 +37,7 @@ def suits(rounds: tuple[Rounds, ...], *rest: Array) -> bool:
     is_few = sum(r.times.size for r in rounds) <= _MOST_ROUNDS
     is_for_numpy = all(r.members._runs_in_numpy for r in rounds)
     # A user's subclass may compute a parameter with JAX.
-    is_ours = not pytrees.holds_user_curve(rounds)
+    is_ours = not pytrees.holds_user_curve(jax.tree.structure(rounds))
     return is_few and is_for_numpy and is_ours and callbacks.can_pass(rounds, rest)
 
 

@@ -104,7 +104,7 @@ def largest_size(dtype: Any) -> float:
 
 def check_size(name: str, n: Real) -> Array:
     n = COUNT.check(name, n)
-    if not is_traced(n) and np.any(np.asarray(n, np.float64) > largest_size(np.float64)):
+    if not is_traced(n) and (np.asarray(n, np.float64) > largest_size(np.float64)).any():
         raise ValueError(f"{name} must be at most 1e12, got {np.max(n):g}.")
     return n
 
@@ -127,10 +127,10 @@ def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
                 f"{name} must be a whole number, as a DiscreteCND gives. For a release without "
                 "whole=True, the noise is CND(f)."
             )
-        if not precision.is_local(noise, group):
+        if not precision.is_local(group):
             continue
         count, size = map(np.asarray, group)
-        if not np.any((count < 0) | (count > size)):
+        if not ((count < 0) | (count > size)).any() or not precision.is_local(noise):
             continue
         with internals.eval_context():
             reach = np.asarray(reach_of(noise, _IMPLAUSIBLE))

@@ -20,7 +20,7 @@ _ACCURATE_IN_FLOAT32 = 1e6
 def rounded_result(exact: TestResult) -> TestResult:
     """Narrow a result, adding that rounding to its error."""
     rounding = np.abs(exact.pvalue.astype(np.float32) - exact.pvalue)
-    return precision.rounded(exact)._replace(error=precision.rounded_up(exact.error + rounding))
+    return precision.rounded(exact._replace(error=precision.float32_above(exact.error + rounding)))
 
 
 def rounded_outward(ends: tuple[np.ndarray, np.ndarray]) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ def precision_for(
     args: tuple[Any, ...], data: Sequence[Array], sizes: Sequence[Array | int] = ()
 ) -> entry.Precision:
     """Widen a test's arguments, unless its ``data`` are a float32 batch and that is enough."""
-    largest = max((np.max(np.asarray(n), initial=0) for n in sizes if not is_traced(n)), default=0)
+    largest = max((np.asarray(n).max(initial=0) for n in sizes if not is_traced(n)), default=0)
     if largest > largest_size(precision.common_float(args)) and not precision.is_local(args):
         raise ValueError(
             f"A group's size must be at most 1.6e7 when traced or sharded in float32, got "
