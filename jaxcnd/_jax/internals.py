@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Primitive, find_top_trace, jaxpr_as_fun, subjaxprs
 from jax.interpreters import mlir
@@ -110,6 +111,51 @@ def _trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
     """Return a function's jaxpr and constants. Older JAX wraps the two in a ``ClosedJaxpr``."""
     traced = jax.make_jaxpr(fn)(*args)
     return traced if isinstance(traced, Jaxpr) else traced.jaxpr, traced.consts  # type: ignore[return-value]
+
+
+def interpret(fn: Callable[..., Any], forms: dict[str, Any], *args: Any) -> list[np.ndarray]:
+    """Return the leaves of ``fn(*args)``, running primitives by their NumPy ``forms``."""
+    return _interpret(forms, *_trace(fn, *args), args)
+
+
+def _interpret(forms: dict[str, Any], jaxpr: Any, consts: Any, args: Any) -> list[np.ndarray]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+
+    def read(atom: Any) -> np.ndarray:
+        return np.asarray(atom.val if isinstance(atom, Literal) else known[atom], atom.aval.dtype)
+
+    for equation, spent in _schedule(jaxpr):
+        primitive, settings, inputs = (
+            equation.primitive,
+            equation.params,
+            map(read, equation.invars),
+        )
+        if inner := _CALLS.get(primitive.name):
+            called = settings[inner]
+            flat = called if isinstance(called, Jaxpr) else called.jaxpr
+            results = _interpret(forms, flat, called.consts, inputs)
+        else:
+            results = forms.get(primitive.name, primitive.bind)(*inputs, **settings)
+            results = results if primitive.multiple_results else [results]
+        known.update(zip(equation.outvars, results, strict=True))
+        for variable in spent:
+            del known[variable]
+    return [*map(read, jaxpr.outvars)]
+
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+"""The primitives that only call a program, and the settings that hold it."""
+
+
+def _schedule(jaxpr: Any) -> list[tuple[Any, set[Any]]]:
+    """Pair each equation that the results need with the variables that it is the last to read."""
+    needed, steps = set(_variables(jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(equation.outvars):
+            spent = set(_variables(equation.invars)) - needed
+            needed |= spent
+            steps.append((equation, spent))
+    return steps[::-1]
 
 
 class Converted(NamedTuple):
