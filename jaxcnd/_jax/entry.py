@@ -13,7 +13,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxcnd._jax import backend, eager, internals, meshes, platforms, pytrees
+from jaxcnd._jax import backend, eager, internals, interpreter, meshes, platforms, pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.precision import (
     cast,
@@ -34,7 +34,7 @@ from jaxcnd._jax.promotion import jit, usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 
 Precision = Literal["widened", "given", "float64"]
-Route = Literal["numpy", "eager", "quick", "compiled"]
+Route = Literal["numpy", "eager", "interpreted", "quick", "compiled"]
 Leaves = list[Any]
 
 FEW = 8
@@ -52,6 +52,7 @@ def run(
     narrow: Callable[[Any], Any] = rounded,
     numpy_up_to: float = 0,
     eager_up_to: int = 0,
+    interpreted_up_to: int = 0,
     light: bool = False,
     **static: Any,
 ) -> Any:
@@ -68,6 +69,8 @@ def run(
         numpy_up_to: The largest batch to compute in NumPy, if ``fn`` is written with ``xp``.
         eager_up_to: The largest batch to differentiate without ``jit``, if ``fn`` has rules that
             find its derivatives in NumPy.
+        interpreted_up_to: The largest batch whose gradient NumPy finds by running JAX's program for
+            it, if ``fn`` is elementwise in every leaf and has no long loop.
         light: Whether the work for each element is small.
         **static: Hashable arguments, each value of which is compiled apart.
     """
@@ -76,7 +79,7 @@ def run(
 
     def compute(leaves: Leaves) -> Any:
         args = jax.tree.unflatten(structure, leaves)
-        route = choose_route(args, numpy_up_to, eager_up_to, light)
+        route = choose_route(args, numpy_up_to, eager_up_to, light, interpreted_up_to)
         if route == "eager":
             with backend.eagerly(), usual_promotion():
                 return fn(*jax.tree.map(_in_numpy_unless_traced, args), **static)
@@ -85,6 +88,10 @@ def run(
                 arrays = cast(backend.to_numpy(leaves), np.float64)
                 return backend.to_numpy(fn(*jax.tree.unflatten(structure, arrays), **static))
         compiled = functools.partial(_compiled(fn, tuple(static), route), **static)
+        if route == "interpreted":
+            return interpreter.with_slopes(
+                lambda leaves: compiled(*jax.tree.unflatten(structure, leaves)), leaves
+            )
         with platforms.local_platform():
             return meshes.laid_out_alike(compiled, *args)
 
@@ -102,12 +109,20 @@ def precision_of(x: Any) -> Precision:
     return "given" if is_narrow(x) else "widened"
 
 
-def choose_route(args: tuple[Any, ...], numpy_up_to: float, eager_up_to: int, light: bool) -> Route:
+def choose_route(
+    args: tuple[Any, ...],
+    numpy_up_to: float,
+    eager_up_to: int,
+    light: bool,
+    interpreted_up_to: int = 0,
+) -> Route:
     """Spend little on compiling a small question: answer it in NumPy, or compile it quickly."""
     leaves = jax.tree.leaves(args)
     if not is_local(leaves):
-        has_values = eager_up_to and eager.is_possible(leaves)
-        return "eager" if has_values and 0 < _batch_size(args) <= eager_up_to else "compiled"
+        most = eager_up_to or (interpreted_up_to if _runs_in_numpy(args) else 0)
+        if not (most and eager.is_possible(leaves) and 0 < _batch_size(args) <= most):
+            return "compiled"
+        return "eager" if eager_up_to else "interpreted"
     suits_numpy = numpy_up_to and common_float(leaves) == np.float64 and _runs_in_numpy(args)
     if suits_numpy and 0 < _batch_size(args) <= numpy_up_to:
         return "numpy"

@@ -177,3 +177,9 @@ def test_a_callable_that_can_change_is_refused():
 
     with pytest.raises(TypeError, match="can be hashed"):
         stats.gil_pelaez(Laplace(2.0), -1.0)
+
+
+@pytest.mark.slow
+def test_a_powers_gradient_outside_jit_compiles_only_single_operations(routes, compiled):
+    jax.grad(lambda rate: stats.two_proportion_power(40, rate, 30, 0.6, Tulap(1.0)))(0.4)
+    assert routes == ["interpreted"] and "jit(_power)" not in compiled and len(compiled) < 30

@@ -103,6 +103,18 @@ def test_a_size_has_the_power_and_with_little_noise_is_statsmodels(rates, alloca
 
 
 @pytest.mark.slow
+def test_a_gradient_outside_jit_is_the_slope_in_every_argument():
+    def power(n, rate, epsilon, delta, alpha, difference):
+        noise = Tulap(epsilon, delta)
+        return stats.two_proportion_power(n, rate, 300, 0.6, noise, alpha, difference=difference)
+
+    point, steps = (400.0, 0.5, 0.3, 1e-3, 0.05, 0.01), np.array([1, *[1e-4] * 5])
+    slopes = jax.grad(power, range(6))(*point)
+    rises = power(*(point + np.diag(steps)).T) - power(*(point - np.diag(steps)).T)
+    np.testing.assert_allclose(slopes, rises / (2 * steps), rtol=0.01)
+
+
+@pytest.mark.slow
 def test_power_is_traced_batched_and_differentiated_in_float32(float32):
     def power(epsilon, alpha=0.05):
         return stats.two_proportion_power(400, 0.5, 300, 0.6, Tulap(epsilon), alpha)
@@ -113,6 +125,10 @@ def test_power_is_traced_batched_and_differentiated_in_float32(float32):
     differences = (power([0.101, 0.301]) - power([0.099, 0.299])) / 0.002
     np.testing.assert_allclose(slopes[:2], differences, rtol=0.01)
     assert np.isnan(values[2:]).all()
+    value, slope = jax.value_and_grad(power)(0.1)
+    assert value.dtype == slope.dtype == np.float32
+    assert (value, slope) == pytest.approx((values[0], slopes[0]), rel=1e-3)
+    assert np.isnan(jax.value_and_grad(power)(-1.0)).all()
 
 
 @pytest.mark.slow

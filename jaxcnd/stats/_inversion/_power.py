@@ -52,7 +52,7 @@ def power_of(
     unseen = xp.minimum(_SHARE_OF_LEVEL * xp.minimum(chance, 1 - chance), _NEGLECTED)
     rates, unseen = xlax.stop_gradient((rates, unseen))
     alone = xp.eye(2, dtype=n.dtype)
-    reaches = xlax.map(lambda weight: fixed.groups(rates, weight).radius(unseen), alone)
+    reaches = xlax.vmap(lambda weight: fixed.groups(rates, weight).radius(unseen))(alone)
     null = tabulated(design.groups(nulls), reaches)
     counts = tabulated_apart(design.groups(truth[None]), reaches)
 

@@ -41,6 +41,8 @@ _DIP_STEPS = 64
 """The most sizes that are tried across a dip. Between them the power moves less than its error."""
 _SMOOTH_DIP = 8.0
 """Unless the noise is whole, only tiny groups have dips, of fewer sizes than this."""
+_FEW_GRADIENTS = 32
+"""NumPy takes 0.15 s for each gradient. XLA takes half of that, after compiling for 20 s."""
 
 
 def two_proportion_power(
@@ -97,6 +99,7 @@ def two_proportion_power(
         *args,
         precision=precision_for(args, data=[], sizes=[n, m]),
         numpy_up_to=entry.FEW,
+        interpreted_up_to=_FEW_GRADIENTS,
         alternative=alternative,
     )
 
