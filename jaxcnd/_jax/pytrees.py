@@ -218,10 +218,13 @@ def known_size(shape: Shape) -> int | None:
     return None if jax.export.is_symbolic_dim(size) else size
 
 
-def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = None) -> Any:
+def map_members(
+    fn: Callable[..., Any], *args: Any, batch_size: int | None = None, on_accelerator: int = 1
+) -> Any:
     """Broadcast nodes and arrays together, and call ``fn`` on each element.
 
-    A CPU works on ``batch_size`` together, and an accelerator on more. With None, each goes alone.
+    A CPU works on ``batch_size`` together, and an accelerator on more. With None, each goes alone,
+    except that an accelerator takes ``on_accelerator`` together.
     """
     shape = batch_shape(*args)
     if not shape:
@@ -245,10 +248,15 @@ def map_members(fn: Callable[..., Any], *args: Any, batch_size: int | None = Non
         padded = jax.tree.map(lambda x: jnp.pad(x, (0, padding), mode="edge"), rows)
         return jax.tree.map(lambda x: x[:size], lax.map(call, padded, batch_size=batch_size))
 
-    if backend.is_numpy() or batch_size is None or known_size(shape) is None:
-        results = xlax.map(call, rows)
-    else:
+    can_batch = not backend.is_numpy() and known_size(shape) is not None
+    if can_batch and batch_size is not None:
         results = platforms.with_block_size(in_batches, batch_size, size)
+    elif can_batch and min(on_accelerator, size) > 1:
+        results = platforms.by_platform(
+            lambda: lax.map(call, rows), lambda: in_batches(on_accelerator)
+        )
+    else:
+        results = xlax.map(call, rows)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 
