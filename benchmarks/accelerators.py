@@ -8,10 +8,12 @@ Nothing runs, so these are not timings. Each target needs Python 3.12 and its ow
     pip install ".[training,numpyro,dp-accounting]" "jax[cuda12-local]" nvidia-cuda-nvcc-cu12
     python benchmarks/accelerators.py h100
 
-Further arguments keep only the rows whose names contain them.
+Further arguments keep only the rows whose names contain them, as "batched" does for the last table.
 """
 
+import math
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -27,7 +29,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import jax
 import numpy as np
-from harness import at_most, heading, row
+from harness import at_least, at_most, heading, row
 from jax.experimental import topologies
 
 import jaxcnd
@@ -37,6 +39,17 @@ from tests import curves, surface
 DRAWS, BATCH, PARAMETERS, EXAMPLES = 1 << 24, 1 << 16, 1 << 20, 32
 FEW, COSTLY = 64, ("simulation", "plan_")
 """Each element of these is thousands of simulations or powers."""
+STUDIES, LEAST_WIDTH = 1024, 4
+PLANS = (
+    "binomial_power",
+    "binomial_sample_size",
+    "two_proportion_power",
+    "two_proportion_sample_size",
+)
+BATCHED = {f"batched {name}": (surface.TESTS[name], False) for name in PLANS} | {
+    "batched dp_sgd": (surface.ACCOUNTING["dp_sgd"], True)
+}
+"""Each has a function, and whether that needs float64, which a TPU lacks."""
 COUNTED = "fusion", "while", "gather", "scatter", "sort"
 H100 = """
 platform_name: "CUDA"
@@ -64,18 +77,41 @@ def described_device(target):
     return described.devices[0]
 
 
-def counts(device, fn, *args):
-    """Return the operations in ``COUNTED``, then megabytes of temporaries and of traffic."""
+def compiled_for(device, fn, *args):
     sharding = jax.sharding.make_single_device_sharding(device)
 
     def described(x):
         return jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=sharding)
 
-    compiled = jax.jit(fn).lower(*jax.tree.map(described, args)).compile()
+    return jax.jit(fn).lower(*jax.tree.map(described, args)).compile()
+
+
+def counts(device, fn, *args):
+    """Return the operations in ``COUNTED``, then megabytes of temporaries and of traffic."""
+    compiled = compiled_for(device, fn, *args)
     text = compiled.as_text()
     moved = compiled.cost_analysis()["bytes accessed"] / 1e6 if device.platform == "tpu" else ""
     temporary = compiled.memory_analysis().temp_size_in_bytes / 1e6
     return *(text.count(f" {name}(") for name in COUNTED), round(temporary), moved
+
+
+def values_in_one_pass(compiled):
+    """Sum the sizes of all operations' results, with each loop's body counted once."""
+    shapes = re.findall(r" = \w+\[([\d,]*)\]", compiled.as_text())
+    return sum(math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes)
+
+
+def batches(device, is_wanted):
+    """Width is the values in one pass, over one element's. A loop over elements has about 1."""
+    heading(f"A batch of {STUDIES:,}", "program", "width", "temporary MB", "target")
+    for name, (fn, is_float64) in BATCHED.items():
+        if not is_wanted(name) or (is_float64 and device.platform == "tpu"):
+            continue
+        with jax.enable_x64(is_float64):
+            one, many = (compiled_for(device, fn, np.zeros(shape)) for shape in ((), STUDIES))
+        width = values_in_one_pass(many) / values_in_one_pass(one)
+        temporary = many.memory_analysis().temp_size_in_bytes / 1e6
+        row(name, width, round(temporary), at_least(width, LEAST_WIDTH))
 
 
 def one_pass_noises():
@@ -144,6 +180,7 @@ def main(target, *wanted):
                     row(name, *counts(device, *program), "")
                 except ValueError as error:
                     row(name, *[""] * len(normal), f"refused: {str(error).partition('.')[0]}")
+    batches(device, is_wanted)
 
 
 if __name__ == "__main__":

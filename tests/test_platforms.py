@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats as scipy_stats
 
-from jaxcnd import CND, GaussianDP, Tulap, accounting, kernels, stats
+from jaxcnd import CND, ApproxDP, DiscreteCND, GaussianDP, Tulap, accounting, kernels, stats
+from jaxcnd.stats._binomial import _size
+from jaxcnd.stats._two_proportion import _power
 from tests import surface
 from tests.stats import direct
 
@@ -43,6 +45,25 @@ def test_small_tails_are_right_when_refined_together(as_on_an_accelerator):
     for i in 0, 900, -1:
         expected = direct.less_pvalue(20.0, 100, y[i], 100, direct.tulap_bins(1.0))
         assert found.pvalue[i] == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "module, plan",
+    [
+        (_size, lambda rate: stats.binomial_sample_size(0.2, rate, DiscreteCND(ApproxDP(1.0)))),
+        (_power, lambda rate: stats.two_proportion_power(30, 0.2, 40, rate, Tulap(1.0))),
+    ],
+    ids=["size", "power"],
+)
+def test_plans_made_together_are_those_made_in_turn(
+    module, plan, as_on_an_accelerator, monkeypatch
+):
+    # Two batches, the second padded. Their searches end at different times, and one is invalid.
+    monkeypatch.setattr(module, "_TOGETHER", 3)
+    rates = np.array([0.9, np.nan, 0.4, 0.6, 0.02])
+    expected = [np.nan if np.isnan(rate) else plan(rate) for rate in rates]
+    np.testing.assert_allclose(jax.jit(plan)(rates), expected, rtol=1e-9)
 
 
 def test_each_platform_gets_its_own_route(float32):

@@ -39,6 +39,9 @@ _USUAL_SCORE = 2.8
 """The effect, in standard errors, that has power 0.8 in a two-sided test at level 0.05."""
 _HARMONICS = np.arange(1.0, 9)
 """The multiples of 2 pi at which a noise's cf shows that it favours whole numbers."""
+_TOGETHER = 4096
+"""Searches that an accelerator makes at once: at 64 terms each, a thread for all it can hold. All
+wait for the longest, so a CPU takes them in turn."""
 
 
 def binomial_sample_size(
@@ -214,5 +217,6 @@ def _sample_size(
         return poison(with_implicit_grad(xp.where(found, n, 1.0), smooth, wanted), found)
 
     tail = tail_of(noise, p)
-    n = pytrees.map_members(one, power, tail, p, true_p, sign, rate_eps, alpha)
+    studies = tail, p, true_p, sign, rate_eps, alpha
+    n = pytrees.map_members(one, power, *studies, on_accelerator=_TOGETHER)
     return poison(n, valid_plan(tail, p, true_p, alpha) & LEVEL.contains(power))

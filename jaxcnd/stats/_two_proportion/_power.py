@@ -43,6 +43,8 @@ _SMOOTH_DIP = 8.0
 """Unless the noise is whole, only tiny groups have dips, of fewer sizes than this."""
 _FEW_GRADIENTS = 32
 """NumPy takes 0.15 s for each gradient. XLA takes half of that, after compiling for 20 s."""
+_TOGETHER = 32
+"""Studies that an accelerator takes at once, in arrays of 20 MB. One fills a CPU's cache."""
 
 
 def two_proportion_power(
@@ -246,7 +248,7 @@ def _power(study: _Study, n: Array, m: Array, alternative: Alternative) -> Array
         power = planner.power(xp.where(ok, n, 1.0), xp.where(ok, m, 1.0), alternative)
         return poison(power, ok & planner.is_valid())
 
-    return pytrees.map_members(one, study, n, m)
+    return pytrees.map_members(one, study, n, m, on_accelerator=_TOGETHER)
 
 
 def _sample_size(study: _Study, power: Array, allocation: Array, alternative: Alternative) -> Array:
@@ -271,4 +273,4 @@ def _sample_size(study: _Study, power: Array, allocation: Array, alternative: Al
         n = size_past_dips(lambda low, _: is_enough(low), n + dip, n, stride, 2 * _DIP_STEPS)
         return poison(with_implicit_grad(n, smooth_power, power), ok)
 
-    return pytrees.map_members(one, study, power, allocation)
+    return pytrees.map_members(one, study, power, allocation, on_accelerator=_TOGETHER)
