@@ -127,7 +127,7 @@ def test_power_is_traced_batched_and_differentiated_in_float32(float32):
     assert np.isnan(values[2:]).all()
     value, slope = jax.value_and_grad(power)(0.1)
     assert value.dtype == slope.dtype == np.float32
-    assert (value, slope) == pytest.approx((values[0], slopes[0]), rel=1e-3)
+    np.testing.assert_allclose([value, slope], [values[0], slopes[0]], rtol=1e-3)
     assert np.isnan(jax.value_and_grad(power)(-1.0)).all()
 
 
