@@ -1,6 +1,7 @@
 """p-values and intervals in float64, beside scipy.integrate.quad and OpenDP."""
 
 import cmath
+import itertools
 import math
 import warnings
 
@@ -109,6 +110,21 @@ def binomial():
         row(f"{n:,}", each, each / math.sqrt(n))
 
 
+def one_at_a_time(calls=200):
+    heading("One binomial p-value in a Python loop", "n", "x64", "us", "over OpenDP", "target")
+    noise = Tulap(1.0, 1e-6)
+    for n, x64 in itertools.product((30, 1000), (False, True)):
+        values = noisy_counts([n], 1.0, calls)[0].tolist()
+        peers = [BinomialCND(z, 1.0, (1.0, 1e-6), n) for z in values]
+
+        def ours(values=values, n=n):
+            return [float(stats.binomial_test(z, n, 0.5, noise).pvalue) for z in values]
+
+        with jax.enable_x64(x64):
+            own, peer, _ = race(ours, lambda peers=peers: [p.p_value(0.5) for p in peers], rounds=5)
+        row(f"{n:,}", x64, 1e6 * own / calls, own / peer, at_most(own / peer, 3))
+
+
 def memory():
     heading("A million p-values in one call", "test", "peak MB", "target")
     start = (
@@ -126,4 +142,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     inversion()
     binomial()
+    one_at_a_time()
     memory()

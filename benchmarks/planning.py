@@ -1,5 +1,11 @@
-"""The power of the test of two proportions, beside simulating that test."""
+"""The power of the test of two proportions, beside simulating that test.
 
+Give the folder of release 0.1.0 to time its first gradient beside ours.
+"""
+
+import sys
+
+import gradients
 import jax
 import numpy as np
 from coverage_and_power import noisy_counts
@@ -13,6 +19,12 @@ DESIGNS = [
     (8, 0.6, 300, 0.2, 1.0, "greater"),
     (2000, 0.001, 2000, 0.004, 5.0, "two-sided"),
 ]
+SETUP = """
+import time, jax, jaxcnd
+jax.config.update("jax_enable_x64", {x64})
+def power(epsilon):
+    return jaxcnd.stats.two_proportion_power(400, 0.5, 400, 0.6, jaxcnd.Tulap(epsilon))
+"""
 
 
 def simulated(n, first, m, second, epsilon, alternative, replicates):
@@ -24,6 +36,18 @@ def simulated(n, first, m, second, epsilon, alternative, replicates):
 
 def computed(n, first, m, second, epsilon, alternative):
     return stats.two_proportion_power(n, first, m, second, Tulap(epsilon), 0.05, alternative)
+
+
+def first_gradient(release=None):
+    heading("The first gradient in epsilon", "x64", "s", "MB", "over the release", "target")
+    for x64 in True, False:
+        job = SETUP.format(x64=x64), "jax.grad(power)(0.1)"
+        ours, megabytes = gradients.first(*job)
+        if release is None:
+            row(x64, ours, megabytes, "", "")
+            continue
+        ratio = ours / gradients.first(*job, release, rounds=1)[0]
+        row(x64, ours, megabytes, ratio, at_most(ratio, gradients.MOST_OF_RELEASE))
 
 
 def main():
@@ -54,3 +78,4 @@ def main():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     main()
+    first_gradient(*sys.argv[1:])
