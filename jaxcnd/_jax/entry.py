@@ -7,7 +7,7 @@ docs/architecture.md has the rules in a table.
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -24,6 +24,7 @@ from jaxcnd._jax.precision import (
     host_float64,
     is_local,
     is_narrow,
+    on_device,
     promote,
     require_float64,
     rounded,
@@ -98,7 +99,7 @@ def run(
     if precision == "float64":
         return _in_float64(compute, leaves, args)
     if precision == "given" or common_float(leaves) == np.float64 or not is_local(leaves):
-        return _on_device(compute(leaves), leaves)
+        return on_device(compute(leaves), leaves)
     if pytrees.holds_user_curve(structure):
         return _widened_if_it_can_be(compute, leaves, narrow)
     return narrow(_widened(compute, leaves))
@@ -156,14 +157,6 @@ def _compiled(fn: Callable[..., Any], static: tuple[str, ...], route: Route) -> 
     return jit(promoted, static_argnames=static, compiler_options=options)
 
 
-def _on_device(result: Any, leaves: Iterable[Any] = ()) -> Any:
-    """Put a result from NumPy where ``jit`` would have: with an argument that is committed."""
-    if not any(isinstance(x, np.ndarray) for x in jax.tree.leaves(result)):
-        return result
-    held = (x.device for x in leaves if isinstance(x, jax.Array) and x.committed)
-    return jax.device_put(result, next(held, None))
-
-
 def _in_float64(compute: Callable[[Leaves], Any], leaves: Leaves, args: tuple[Any, ...]) -> Any:
     if is_traced(leaves) and eager.is_possible(leaves):
         if default_float() == np.float64:
@@ -175,7 +168,7 @@ def _in_float64(compute: Callable[[Leaves], Any], leaves: Leaves, args: tuple[An
         require_float64()
         return jax.tree.map(lambda x: poison(x, internals.has_float64()), compute(widen(leaves)))
     with host_float64():
-        exact = _on_device(compute(widen(uncommitted(leaves))))
+        exact = on_device(compute(widen(uncommitted(leaves))))
     return for_caller(exact)
 
 

@@ -30,8 +30,9 @@ def with_slopes(fn: Callable[[list[Any]], Array], leaves: list[Any]) -> Array:
         if is_traced(primals):
             # A higher derivative needs slopes that JAX can differentiate.
             return jax.jvp(of_moving, primals, tangents)
-        value, *slopes = _value_and_slopes(fn, values, slots).astype(dtype)
-        return jax.device_put(value), _tangent(slopes, tangents)
+        rows = [np.asarray(row, dtype) for row in _value_and_slopes(fn, values, slots)]
+        value, *slopes = precision.on_device(rows, values)
+        return value, _tangent(slopes, tangents)
 
     differentiable = custom_jvp(of_moving)
     differentiable.defjvp(rule)

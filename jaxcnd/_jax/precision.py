@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -165,6 +165,14 @@ def require_float64() -> None:
             "jit and vmap. Without that setting, grad works for up to 2,000 epsilons or deltas, "
             "but not through a composition's curve or Renyi bounds."
         )
+
+
+def on_device(result: Any, leaves: Iterable[Any] = ()) -> Any:
+    """Put a result from NumPy where ``jit`` would have: with an argument that is committed."""
+    if not any(isinstance(x, np.ndarray) for x in jax.tree.leaves(result)):
+        return result
+    held = (x.device for x in leaves if isinstance(x, jax.Array) and x.committed)
+    return jax.device_put(result, next(held, None))
 
 
 def for_caller(exact: T) -> T:
