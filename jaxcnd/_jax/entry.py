@@ -120,10 +120,10 @@ def choose_route(
     """Spend little on compiling a small question: answer it in NumPy, or compile it quickly."""
     leaves = jax.tree.leaves(args)
     if not is_local(leaves):
-        most = eager_up_to or (interpreted_up_to if _runs_in_numpy(args) else 0)
+        most = eager_up_to or interpreted_up_to
         if not (most and eager.is_possible(leaves) and 0 < _batch_size(args) <= most):
             return "compiled"
-        return "eager" if eager_up_to else "interpreted"
+        return "eager" if eager_up_to else "interpreted" if _runs_in_numpy(args) else "compiled"
     suits_numpy = numpy_up_to and common_float(leaves) == np.float64 and _runs_in_numpy(args)
     if suits_numpy and 0 < _batch_size(args) <= numpy_up_to:
         return "numpy"
