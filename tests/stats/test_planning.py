@@ -173,3 +173,17 @@ def test_the_test_of_tests_has_its_authors_figures(float32):
         stats.plan_test_of_tests(lambda size, levels: 0.5, 30, Tulap(1.0))
     with pytest.raises(ValueError, match="NaN for every"):
         stats.plan_test_of_tests(lambda size, levels: levels * np.nan, 30, Tulap(1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda rate: stats.two_proportion_power(400, rate, 300, 0.6, Tulap(1.0)),
+        lambda rate: stats.binomial_sample_size(rate, 0.6, Tulap(1.0)),
+    ],
+    ids=["power", "size"],
+)
+def test_a_second_derivative_that_would_miss_the_curvature_is_refused(fn):
+    with pytest.raises(TypeError, match="no second derivative"):
+        jax.eval_shape(jax.jacfwd(jax.jacfwd(fn)), 0.5)

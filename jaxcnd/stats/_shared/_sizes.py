@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import backend, precision, xlax
+from jaxcnd._jax import backend, derivatives, precision, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import loops, special
 
@@ -74,7 +74,8 @@ def with_implicit_grad(n: Array, power: Callable[[Array], Array], wanted: Array)
     sizes = xp.stack([n, xp.maximum(n - span, 1), n + span])
     here, before, after = xlax.map(power, sizes)
     slope = xlax.stop_gradient((after - before) / (sizes[2] - sizes[1]))
-    return n + special.tangent_only((wanted - here) / slope)
+    shortfall = derivatives.differentiable_once(wanted - here, "A sample size's trend")
+    return n + special.tangent_only(shortfall / slope)
 
 
 def narrow_size(n: np.ndarray) -> Any:

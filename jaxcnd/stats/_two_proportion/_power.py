@@ -14,7 +14,7 @@ from jax import Array
 from jaxcnd._checks import LEVEL, POSITIVE, PROBABILITY, Domain, Real, broadcastable
 from jaxcnd._jax import entry, pytrees, xlax
 from jaxcnd._jax.backend import xp
-from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.derivatives import differentiable_once, poison
 from jaxcnd._jax.pytrees import Node, is_traced
 from jaxcnd._math import special
 from jaxcnd.noise import tail_of
@@ -248,7 +248,8 @@ def _power(study: _Study, n: Array, m: Array, alternative: Alternative) -> Array
         power = planner.power(xp.where(ok, n, 1.0), xp.where(ok, m, 1.0), alternative)
         return poison(power, ok & planner.is_valid())
 
-    return pytrees.map_members(one, study, n, m, on_accelerator=_TOGETHER)
+    powers = pytrees.map_members(one, study, n, m, on_accelerator=_TOGETHER)
+    return differentiable_once(powers, "The table that two_proportion_power reads")
 
 
 def _sample_size(study: _Study, power: Array, allocation: Array, alternative: Alternative) -> Array:
