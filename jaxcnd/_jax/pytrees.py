@@ -127,7 +127,7 @@ class Node:
             if _is_node(leaf):
                 return leaf._member(shape, index)
             tail = np.shape(leaf)[np.ndim(leaf) - trailing :]
-            return xp.broadcast_to(leaf, shape + tail).reshape((-1, *tail))[index]
+            return xlax.at(xp.broadcast_to(leaf, shape + tail).reshape((-1, *tail)))[index].get()
 
         keyed, structure = self._flatten()
         children = [
@@ -219,12 +219,17 @@ def known_size(shape: Shape) -> int | None:
 
 
 def map_members(
-    fn: Callable[..., Any], *args: Any, batch_size: int | None = None, on_accelerator: int = 1
+    fn: Callable[..., Any],
+    *args: Any,
+    batch_size: int | None = None,
+    on_accelerator: int = 1,
+    whole: bool = False,
 ) -> Any:
     """Broadcast nodes and arrays together, and call ``fn`` on each element.
 
     A CPU works on ``batch_size`` together, and an accelerator on more. With None, each goes alone,
-    except that an accelerator takes ``on_accelerator`` together.
+    except that an accelerator takes ``on_accelerator`` together. NumPy takes them one at a time,
+    unless ``whole`` says that ``fn`` suits ``xlax.map_whole``.
     """
     shape = batch_shape(*args)
     if not shape:
@@ -256,7 +261,7 @@ def map_members(
             lambda: lax.map(call, rows), lambda: in_batches(on_accelerator)
         )
     else:
-        results = xlax.map(call, rows)
+        results = (xlax.map_whole if whole else xlax.map)(call, rows)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
 
 

@@ -11,9 +11,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxcnd._jax import backend, promotion, shards
+from jaxcnd._jax import backend, batched, promotion, shards
 
 T = TypeVar("T")
+
+_WORTH_BATCHING = 4
+"""An operation on a ``Batched`` has the overhead of about this many on plain arrays."""
+_MOST_TOGETHER = 4096
+"""Bounds NumPy's memory. A step with long arrays for each element takes fewer, by ``in_groups``."""
 
 
 def stop_gradient(x: T) -> T:
@@ -21,17 +26,17 @@ def stop_gradient(x: T) -> T:
 
 
 def cond(pred: Any, true_fun: Callable[[], T], false_fun: Callable[[], T]) -> T:
+    if isinstance(pred, batched.Batched):
+        return batched.cond(pred, true_fun, false_fun)
     if backend.is_numpy():
         return true_fun() if pred else false_fun()
     return lax.cond(pred, *shards.matched(true_fun, false_fun))
 
 
 def while_loop(cond_fun: Callable[[T], Any], body_fun: Callable[[T], T], carry: T) -> T:
-    if not backend.is_numpy():
-        return lax.while_loop(cond_fun, *shards.carried(body_fun, carry))
-    while cond_fun(carry):
-        carry = body_fun(carry)
-    return carry
+    if backend.is_numpy():
+        return batched.while_loop(cond_fun, body_fun, carry)
+    return lax.while_loop(cond_fun, *shards.carried(body_fun, carry))
 
 
 def fori_loop(lower: Any, upper: Any, body_fun: Callable[[Any, T], T], carry: T) -> T:
@@ -64,6 +69,14 @@ def vmap(fun: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: map(lambda row: fun(*row), args)
 
 
+def map_whole(f: Callable[[Any], Any], xs: Any) -> Any:
+    """Like ``map``, but NumPy takes the rows together. No shape in ``f`` may depend on a value."""
+    count = len(jax.tree.leaves(xs)[0])
+    if not backend.is_numpy() or count < _WORTH_BATCHING or batched.is_inside():
+        return map(f, xs)
+    return batched.vmap(lambda x: batched.in_groups(lambda: f(x), _MOST_TOGETHER), xs)
+
+
 def jit(fun: Callable[..., T]) -> Callable[..., T]:
     """Spare the eager route from compiling each of a function's operations apart."""
     return backend.with_numpy_form(fun)(promotion.jit(fun))
@@ -76,7 +89,7 @@ def rows(xs: Any) -> Iterator[Any]:
 
 
 def at(array: Any) -> Any:
-    """Return ``array.at``, for ``at(array)[index].set(values)``."""
+    """Return ``array.at``, for ``at(array)[index].get()`` or ``.set(values)``."""
     return _NumPyAt(array) if backend.is_numpy() else array.at
 
 
@@ -87,7 +100,13 @@ class _NumPyAt:
     def __getitem__(self, index: Any) -> "_NumPyAt":
         return _NumPyAt(self.array, index)
 
+    def get(self) -> Any:
+        return batched.take(self.array, self.index)
+
     def set(self, values: Any) -> np.ndarray:
+        if batched.is_batched(self.array, self.index, values):
+            args = self.array, self.index, values
+            return batched.one_by_one(lambda a, i, v: _NumPyAt(a, i).set(v), *args)
         updated = self.array.copy()
         updated[self.index] = values
         return updated
