@@ -3,8 +3,10 @@
 Runs in NumPy or JAX.
 """
 
+import functools
 import math
 import statistics
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +16,7 @@ import scipy
 from jax import Array, lax
 from jax.scipy import special as jax_special
 
-from jaxcnd._jax import backend
+from jaxcnd._jax import backend, batched
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp, jit
 from jaxcnd._math import host_normal
@@ -22,6 +24,10 @@ from jaxcnd._math import host_normal
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)
 """Mills' ratio at a large ``z``, as coefficients of ``1 / z``, ``1 / z^3`` and so on."""
+_ONE_THREAD_PRODUCTS = 1 << 18
+"""Past this OpenBLAS wakes its threads, which on a busy machine is many times slower."""
+_FEW_FOR_PYTHON = 16
+"""A Python loop over this many numbers takes as long as a few of NumPy's operations."""
 
 
 def tiny(x: Array) -> float:
@@ -98,7 +104,15 @@ def rsqrt(x: Array) -> Array:
     return lax.rsqrt(x)
 
 
-@backend.with_numpy_form(np.matmul)
+def _matmul_on_one_thread(a: Any, b: Any) -> Any:
+    rows = max(1, _ONE_THREAD_PRODUCTS // b.size)
+    if min(a.ndim, b.ndim) < 2 or a.shape[-2] <= rows:
+        return a @ b
+    slices = (a[..., i : i + rows, :] for i in range(0, a.shape[-2], rows))
+    return np.concatenate([part @ b for part in slices], axis=-2)
+
+
+@backend.with_numpy_form(_matmul_on_one_thread)
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision, which is not an accelerator's default."""
     return jnp.matmul(a, b, precision="highest")
@@ -117,16 +131,21 @@ def i0e(x: Array) -> Array:
     return xp.i0(held) * xp.exp(-held) * xp.where(x > held, xp.sqrt(held / x), 1.0)
 
 
+def _flushed_exp(z: Any) -> Any:
+    return np.exp(z, out=np.zeros_like(z), where=~(z.real < math.log(tiny(z))))
+
+
 def exp(z: Array) -> Any:
     """Like ``xp.exp``, but about twice as fast for complex ``z`` on CPU."""
     if backend.is_numpy():
-        return np.exp(z, out=np.zeros_like(z), where=~(z.real < math.log(tiny(z))))
+        return batched.elementwise(_flushed_exp, z)
     if not xp.iscomplexobj(z):
         return xp.exp(z)
     size, turns = xp.exp(z.real), z.imag / (2 * math.pi)
     return complex_from(size * sin_turns(turns + 0.25), size * sin_turns(turns))
 
 
+@backend.with_numpy_form(lambda z: np.where(abs(z) < tiny(z), 1.0, np.expm1(z) / z))
 def exprel(z: Array) -> Array:
     """Return ``(exp(z) - 1) / z``, for real or complex ``z``."""
     x, y = z.real, z.imag
@@ -177,12 +196,18 @@ def sin_turns(turns: Array, rough: bool = False) -> Array:
     return x * horner([(-1) ** k / math.factorial(2 * k + 1) for k in terms], x * x)
 
 
-def _host_erf(x: Any) -> Any:
-    """Loading scipy.special takes longer than most questions do, so one number goes without."""
-    return scipy.special.erf(x) if np.ndim(x) else x.dtype.type(math.erf(x))
+def _from_scipy(name: str, of_one: Callable[[float], float]) -> Callable[[Any], Any]:
+    """Loading scipy.special takes longer than most questions do, so a few numbers go without."""
+
+    def of_any(x: Any) -> Any:
+        if np.size(x) > _FEW_FOR_PYTHON:
+            return getattr(scipy.special, name)(x)
+        return np.array([of_one(one) for one in np.ravel(x)], float).reshape(np.shape(x))[()]
+
+    return functools.partial(batched.elementwise, of_any)
 
 
-@backend.with_numpy_form(_host_erf)
+@backend.with_numpy_form(_from_scipy("erf", math.erf))
 def erf(x: Array) -> Array:
     """Like ``lax.erf``, whose float64 form is a libm call that stops a loop from vectorising."""
     if x.dtype != xp.float64:
@@ -195,7 +220,7 @@ def erf(x: Array) -> Array:
     return xp.where(size < 0.5, near, xp.sign(x) * (1 - lax.erfc(size)))
 
 
-@backend.with_numpy_form(host_normal.ndtr)
+@backend.with_numpy_form(functools.partial(batched.elementwise, host_normal.ndtr))
 def ndtr(z: Array) -> Array:
     return 0.5 * lax.erfc(-z * math.sqrt(0.5))
 
@@ -206,7 +231,7 @@ def _one_ndtri(p: float) -> float:
     return {0: -math.inf, 1: math.inf}.get(p, math.nan)  # type: ignore[call-overload]
 
 
-@backend.with_numpy_form(np.vectorize(_one_ndtri, otypes=[float]))
+@backend.with_numpy_form(_from_scipy("ndtri", _one_ndtri))
 def ndtri(p: Array) -> Array:
     return _ndtri(p)
 
