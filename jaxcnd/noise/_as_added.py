@@ -68,7 +68,7 @@ def tail_of(noise: Noise, like: Array) -> Tail:
 
 def reach_of(noise: Noise, chance: float) -> Array:
     """Return the distance that a draw exceeds with this chance, or NaN if that is past a limit."""
-    return entry.run(_reach, noise, chance, numpy_up_to=entry.FEW)
+    return entry.run(_reach, noise, chance, numpy_up_to=np.inf)
 
 
 def _reach(noise: Noise, chance: Array) -> Array:
