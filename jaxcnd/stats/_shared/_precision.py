@@ -1,5 +1,6 @@
 """Choose a test's precision on the host, and narrow its result."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._jax import entry, precision
-from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._jax.pytrees import Node, batch_shape, is_traced
 from jaxcnd.stats._shared._arguments import largest_size
 from jaxcnd.stats._shared._result import TestResult
 
@@ -28,9 +29,15 @@ def rounded_outward(ends: tuple[np.ndarray, np.ndarray]) -> tuple[Array, Array]:
 
 
 def precision_for(
-    args: tuple[Any, ...], data: Sequence[Array], sizes: Sequence[Array | int] = ()
+    args: tuple[Any, ...],
+    data: Sequence[Array],
+    sizes: Sequence[Array | int] = (),
+    numpy_up_to: int = 0,
 ) -> entry.Precision:
-    """Widen a test's arguments, unless its ``data`` are a float32 batch and that is enough."""
+    """Widen a test's arguments, unless its ``data`` are a float32 batch and that is enough.
+
+    A batch that NumPy can take is widened all the same, since float32 would have to be compiled.
+    """
     largest = max((np.asarray(n).max(initial=0) for n in sizes if not is_traced(n)), default=0)
     if largest > largest_size(precision.common_float(args)) and not precision.is_local(args):
         raise ValueError(
@@ -39,7 +46,12 @@ def precision_for(
         )
     is_batch = any(np.size(x) > entry.FEW for x in data)
     is_enough = is_batch and precision.is_narrow(*data) and largest <= _ACCURATE_IN_FLOAT32
-    return "given" if is_enough else "widened"
+    return "given" if is_enough and not _is_for_numpy(args, numpy_up_to) else "widened"
+
+
+def _is_for_numpy(args: tuple[Any, ...], most: int) -> bool:
+    can = precision.is_local(args) and all(a._runs_in_numpy for a in args if isinstance(a, Node))
+    return can and math.prod(batch_shape(*args)) <= most
 
 
 def eps_of(x: Array) -> float:
