@@ -6,7 +6,7 @@ Runs in NumPy or JAX.
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import xlax
+from jaxcnd._jax import batched, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.noise._tails._base import Mgf, Tail
@@ -14,6 +14,8 @@ from jaxcnd.noise._tails._base import Mgf, Tail
 _ROWS, _COLUMNS = 128, 64
 """The bins of a half-line, as a matrix: a Fourier sum then needs few sines."""
 _BINS = _ROWS * _COLUMNS
+_NUMPY_TILTS = 8
+"""Elements of a batch that NumPy takes together. The sums for each take several megabytes."""
 _DEEPEST_MASS = 1e-20, 1e-36
 """By precision, where the bins end: far below the smallest p-value that is promised."""
 _SMALL_EXPONENT, _SLOPED_SERIES = 0.3, [1 / 12, 1 / 480, 1 / 53760, 1 / 11612160]
@@ -49,6 +51,9 @@ class HistogramMgf(Mgf):
         if tilt.ndim:
             scale, value = xlax.vmap(self)(tilt.ravel())
             return scale.reshape(tilt.shape), value.reshape(tilt.shape)
+        return batched.in_groups(lambda: self._at_one_tilt(tilt, t), _NUMPY_TILTS)
+
+    def _at_one_tilt(self, tilt: Array, t: Array | None) -> tuple[Array, Array]:
         # Each bin is measured from its right end, so that its own factor cannot overflow.
         starts = xp.arange(_BINS, dtype=tilt.dtype) * self.width
         top = self.end + self.overhang

@@ -10,7 +10,7 @@ import jax
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY
-from jaxcnd._jax import backend, derivatives, xlax
+from jaxcnd._jax import backend, batched, derivatives, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd._math import special
@@ -22,7 +22,7 @@ _SMALL_EXPONENT, _SERIES_TERMS = 0.5, (9, 16)
 """Below this exponent ``1 - exp(-x)`` is summed as a series, of a length for each precision."""
 _SMALL_RATIO, _LOG_SERIES = 1e-3, [1 / j for j in range(1, 7)]
 """Below this, ``log1p(x) / x`` is summed as a series, whose derivative does not cancel."""
-_VARIANCE_DEPTH, _MGF_DEPTH = 60.0, (80.0, 700.0)
+_ROUNDING_DEPTH, _MGF_DEPTH = 60.0, (80.0, 700.0)
 """The e-folds at which an endless tail is cut: past rounding, or for a tilt near underflow."""
 
 
@@ -56,14 +56,16 @@ class TulapTail(Tail):
 
     def mass(self, x: Array) -> Array:
         k, offset = split_cell(special.at_least(x, -self.horizon))
-        decay, fall = xp.exp(-k * self.epsilon), k * self.epsilon
+        fall = k * self.epsilon
+        centre, decay = centre_mass(offset, self.c, self.height), xp.exp(-fall)
+        if batched.is_surely(self.delta == 0):
+            return centre * decay
         # Each step outward also takes away delta, which later steps shrink: a geometric sum.
         terms = [1 / math.factorial(j) for j in range(1, special.by_precision(x, *_SERIES_TERMS))]
         series = k * special.horner(terms, -special.at_most(fall, _SMALL_EXPONENT))
         # The floor keeps the reciprocal's square, which its derivative has, finite.
         per_epsilon = 1 / special.at_least(self.epsilon, special.tiny(x) ** 0.45)
         steps = xp.where(fall < _SMALL_EXPONENT, series, (1 - decay) * per_epsilon)
-        centre = centre_mass(offset, self.c, self.height)
         return special.at_least(centre * decay - self.loss_rate * steps, 0.0)
 
     def _log_decay(self, k: Array) -> Array:
@@ -126,7 +128,7 @@ class TulapTail(Tail):
         return TulapTail(self.exact_epsilon, delta)._second_moment()
 
     def _second_moment(self) -> Array:
-        whole, part = self.extent(depth=_VARIANCE_DEPTH)
+        whole, part = self.extent(depth=_ROUNDING_DEPTH)
         mass, _, second = _geometric_moments(self.epsilon, whole)
         middle = whole + (1 + part) / 2
         last = xp.exp(-self.epsilon * (whole + 1)) * part * (middle**2 + part**2 / 12)
@@ -165,6 +167,8 @@ class _TulapMgf(Mgf):
 
     def __call__(self, tilt: Array, t: Array | None = None) -> tuple[Array, Array]:
         epsilon, whole, part = self.epsilon, self.whole, self.part
+        if t is not None and batched.is_surely(whole * (epsilon - tilt) > _ROUNDING_DEPTH):
+            return tilt / 2, self._without_ends(tilt, t)
         s = lattice = tilt
         if t is not None:
             s, lattice = tilt + 1j * t, tilt + 1j * (t - 2 * xp.pi * xp.round(t / (2 * xp.pi)))
@@ -183,6 +187,15 @@ class _TulapMgf(Mgf):
         full, partial = special.exprel(xp.stack(xp.broadcast_arrays(-s, -s * part)))
         value = full * (xp.exp(-peak) + cells) + part * partial * ends.sum(axis=0)
         return tilt / 2 + peak, self.height * special.exp((s - tilt) / 2) * value
+
+    def _without_ends(self, tilt: Array, t: Array) -> Array:
+        """Where the last cells are lost in rounding, the series sum to a tenth of the work."""
+        half, epsilon = (tilt + 1j * t) / 2, self.epsilon
+        sinh = xp.sinh(half)
+        cell = xp.where(xp.abs(half) < special.eps(t), 1.0, sinh / half)
+        # The lattice's factor, 1 / (1 - ratio^2), has its poles at tilts of plus and minus epsilon.
+        ratio = sinh * (1 / xp.sinh(epsilon / 2))
+        return self.height / xp.tanh(epsilon / 2) * xp.exp(-tilt / 2) * cell / (1 - ratio * ratio)
 
 
 def _geometric_moments(epsilon: Array, count: Array) -> tuple[Array, Array, Array]:
