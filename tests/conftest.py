@@ -4,6 +4,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxcnd._jax import entry
+from jaxcnd.stats._shared import _precision
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -31,6 +34,15 @@ def float32(float64):
 def precision(request, float64):
     with jax.enable_x64(request.param == 64):
         yield request.param
+
+
+@pytest.fixture(params=["numpy", "compiled"])
+def batch_route(request, monkeypatch):
+    """Run a test's modest batch as it would be, and then as a large one would be."""
+    if request.param == "compiled":
+        choose = entry.choose_route
+        monkeypatch.setattr(entry, "choose_route", lambda a, n, *rest: choose(a, min(n, 1), *rest))
+        monkeypatch.setattr(_precision, "_is_for_numpy", lambda *_: False)
 
 
 @pytest.fixture

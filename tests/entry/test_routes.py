@@ -137,7 +137,7 @@ def test_a_users_curve_may_be_fit_for_float32_alone(float32):
 
 
 @pytest.mark.slow
-def test_a_search_with_elements_at_rest_finds_what_single_ones_do():
+def test_a_search_with_elements_at_rest_finds_what_single_ones_do(batch_route):
     rng, noise = np.random.default_rng(0), Tulap(3.0)
     x, y = rng.binomial([[5], [100]], [[0.99], [0.02]], (2, 600)) + rng.uniform(-0.5, 0.5, (2, 600))
     batch = np.array(stats.two_proportion_interval(x, 5, y, 100, noise))

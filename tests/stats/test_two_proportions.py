@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -45,7 +47,7 @@ def assert_accurate(result, exact, precision=64):
 
 @pytest.mark.slow
 @direct.far_counts
-def test_published_values_and_a_sweep_against_direct_summation(precision):
+def test_published_values_and_a_sweep_against_direct_summation(precision, batch_route):
     *table, published = np.transpose(PUBLISHED)
     x, n, y, m, epsilon = np.hstack([table, sweep(80)]).astype(f"float{precision}").astype(float)
     exact = np.array(
@@ -83,7 +85,10 @@ def test_every_kind_of_noise(build, reach, m):
         m * np.array([0.5, 0.4, 0.01, 0.05, 0.99, 1.2, 1.0]),
     )
     exact = np.array([direct.less_pvalue(a, 12, b, m, bins) for a, b in zip(x, y, strict=True)])
-    assert_accurate(stats.two_proportion_test(x, 12, y, m, noise, "less"), exact)
+    test = functools.partial(stats.two_proportion_test, n=12, m=m, noise=noise, alternative="less")
+    assert_accurate(test(x, noisy_y=y), exact)
+    if noise._runs_in_numpy:
+        assert_accurate(jax.jit(test)(x, noisy_y=y), exact)
 
 
 @pytest.mark.slow
@@ -140,7 +145,7 @@ def test_berger_boos_maximises_over_the_rate_and_is_valid():
 
 
 @pytest.mark.slow
-def test_the_interval_inverts_the_test_and_covers():
+def test_the_interval_inverts_the_test_and_covers(batch_route):
     noise, rng = Tulap(1.0), np.random.default_rng(0)
     x, y = rng.binomial([[40], [50]], [[0.3], [0.5]], (2, 1500)) + np.array(
         noise.sample(jax.random.key(0), (2, 1500))

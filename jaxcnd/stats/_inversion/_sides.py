@@ -43,7 +43,7 @@ def for_each_design(
     ok = valid_size(n) & valid_size(m) & LEVEL.contains(level) & ~xp.isnan(x / n - y / m)
     ok = ok & valid_count(tails[0], x) & valid_count(tails[1], y)
 
-    def one(index: Array, x: Array, n: Array, y: Array, m: Array, *rest: Array) -> Any:
+    def one(index: Array, n: Array, m: Array, x: Array, y: Array, *rest: Array) -> Any:
         tails = noises._member(noises._shape, index).map(functools.partial(tail_of, like=x))
         return fn(tails, Design.of(tails, n, m), x, y, *rest)
 
@@ -51,8 +51,8 @@ def for_each_design(
     x, y = (xp.clip(xp.nan_to_num(count), -_EXTREME_COUNT, _EXTREME_COUNT) for count in (x, y))
     n, m = (xp.where(valid_size(size), size, 1.0) for size in (n, m))
     index = xp.arange(math.prod(noises._shape)).reshape(noises._shape)
-    elements = index, x, n, y, m, xp.where(LEVEL.contains(level), level, 0.5), *rest
-    return vectorize(one, *elements), xp.broadcast_to(ok, pytrees.batch_shape(ok, noises))
+    data = x, y, xp.where(LEVEL.contains(level), level, 0.5), *rest
+    return vectorize(one, (index, n, m), data), xp.broadcast_to(ok, pytrees.batch_shape(ok, noises))
 
 
 def null_rates(design: Design, pooled: Array, difference: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxcnd._jax import backend, platforms, xlax
+from jaxcnd._jax import backend, batched, platforms, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.stats._inversion._contours import saddle_tail, shared_tails
@@ -26,6 +26,8 @@ _SEARCH_CHUNK = 512
 """Smaller, so that a search for roots soon has whole chunks at rest."""
 _CONTOURS = 1024
 """Contours that an accelerator sums together: with 256 nodes each, a thread for all it can hold."""
+NUMPY_INTEGRALS = 128
+"""Integrals with nodes of their own that NumPy sums together."""
 _RELATIVE_ERROR = 1e-2, 9e-4
 """By precision, the share of a tail past which its error calls for a contour of its own."""
 
@@ -92,14 +94,24 @@ def _shared(options: TailOptions, design: Design, rates: Array, t: Array) -> Est
     return balanced() if options.balanced else general()
 
 
+def _refine_if(contour: Callable[..., Estimate], element: tuple[Any, ...]) -> Estimate:
+    """For NumPy, where a branch costs nothing for the elements that do not take it."""
+    pending, rates, t, estimate = element
+
+    def refined() -> Estimate:
+        fresh = batched.in_groups(functools.partial(contour, rates, t), NUMPY_INTEGRALS)
+        return fresh.where(fresh.error < estimate.error, estimate)
+
+    return xlax.cond(pending, refined, lambda: estimate)
+
+
 def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estimate) -> Estimate:
     """Give each tail that is small beside its error a contour of its own."""
     pending = estimate.error > special.by_precision(t, *_RELATIVE_ERROR) * estimate.value
-    if backend.is_numpy():
-        queue = xp.flatnonzero(pending)
-    else:
-        queue = xp.flatnonzero(pending, size=t.size + -t.size % _CONTOURS, fill_value=-1)
     one = functools.partial(own_contour, design)
+    if backend.is_numpy():
+        return xlax.map_whole(functools.partial(_refine_if, one), (pending, rates, t, estimate))
+    queue = xp.flatnonzero(pending, size=t.size + -t.size % _CONTOURS, fill_value=-1)
 
     def through(turns: Array, indices: Any, contour: Callable[..., Estimate]) -> Estimate:
         def refine(turn: Array, estimate: Estimate) -> Estimate:
@@ -118,7 +130,7 @@ def _refine_small_tails(design: Design, rates: Array, t: Array, estimate: Estima
         indices = xp.where(queue < 0, queue[0], queue).reshape(-1, _CONTOURS)
         return through(-(-pending.sum() // _CONTOURS), indices, jax.vmap(one))
 
-    if backend.is_numpy() or t.size <= _CONTOURS:
+    if t.size <= _CONTOURS:
         return in_turn()
     return platforms.by_platform(in_turn, together)
 

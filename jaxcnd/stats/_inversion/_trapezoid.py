@@ -98,7 +98,7 @@ class _Integrand(NamedTuple):
 
     def decay(self, period: Array) -> _Decay:
         weight, variances = self.groups.weight, self.least_variances()
-        unit, variance = 1 / xp.abs(weight[xp.argmax(variances)]), variances.max()
+        unit, variance = 1 / xp.abs(xlax.at(weight)[xp.argmax(variances)].get()), variances.max()
         # A count's factor is at most exp(-2 variance sin^2(angle / 2)).
         e_folds = special.by_precision(self.t, *_WINDOW_E_FOLDS)
         window = 2 * xp.arcsin(xp.sqrt(e_folds / xp.maximum(2 * variance, e_folds)))

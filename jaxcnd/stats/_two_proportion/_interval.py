@@ -42,6 +42,8 @@ _LOPSIDED, _SHARE_WHEN_LOPSIDED, _MOST_SHARE = 100, 1e-4, 1e-2
 tails take many nodes. Their allowance, as a part of the level, then grows with the sizes' ratio."""
 _SHARE_FOR_EACH_BOUND = 1 / 400
 """An end's limit rests on four bounds, which between them add at most 1% to its chance."""
+_NUMPY_BATCH = 1 << 11
+"""About a second of NumPy's time, if they share a design. If not, compiling gains nothing."""
 _OPTIONS = TailOptions(balanced=False, relative=False)
 
 
@@ -104,9 +106,9 @@ def two_proportion_interval(
     return entry.run(
         _interval,
         *args,
-        precision=precision_for(args, data=[x, y], sizes=[n, m]),
+        precision=precision_for(args, data=[x, y], sizes=[n, m], numpy_up_to=_NUMPY_BATCH),
         narrow=rounded_outward,
-        numpy_up_to=1,
+        numpy_up_to=_NUMPY_BATCH,
         alternative=alternative,
         measure=measure,
         may_be_lopsided=lopsided,

@@ -45,6 +45,8 @@ _ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE, _SMALLEST_PVALUE = (1e-4, 1e-6), 1e-3,
 """What ``converged`` promises: by precision, and in float64 down to the smallest p-value."""
 _WHOLE_SLACK = 4
 """With whole noise a p-value combines three tails, whose errors add up."""
+_NUMPY_BATCH = {"inversion": 1 << 14, "berger-boos": 1 << 9}
+"""About a second of NumPy's time, if they share a design. If not, compiling gains nothing."""
 
 
 def two_proportion_test(
@@ -103,12 +105,13 @@ def two_proportion_test(
     broadcastable(x=x, n=n, y=y, m=m, noise=noises, gamma=gamma, difference=difference)
     check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
     args = x, n, y, m, noises, gamma, difference
+    most = _NUMPY_BATCH[method]
     return entry.run(
         _test,
         *args,
-        precision=precision_for(args, data=[x, y], sizes=[n, m]),
+        precision=precision_for(args, data=[x, y], sizes=[n, m], numpy_up_to=most),
         narrow=rounded_result,
-        numpy_up_to=1,
+        numpy_up_to=most,
         alternative=alternative,
         method=method,
         balanced=_is_balanced(n, m, difference),
