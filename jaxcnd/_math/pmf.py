@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import backend, xlax
+from jaxcnd._jax import backend, batched, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import usual_promotion
@@ -22,6 +22,8 @@ _BLOCK, _WALK = 32, 8
 """Counts summed at a time on each side, and counts that a quantile's walk passes at a time."""
 _NUMPY_BLOCK = 4096
 """NumPy knows a sum's length, and takes it in few turns, of arrays that stay in cache."""
+_NUMPY_TERMS = 1 << 16
+"""Terms that NumPy takes at a time from a batch of sums."""
 _TABLED = 16
 """Below this count Stirling's series has not reached float64's rounding, so a table serves."""
 _NEAR_MEAN = 0.1
@@ -40,14 +42,17 @@ _STIRLING_ERRORS = np.array([0.0, *map(_exact_stirling_error, range(1, _TABLED))
 def _stirling_error(k: Array) -> Array:
     inverse = 1 / k
     series = special.horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], inverse**2) * inverse
-    table = xp.asarray(_STIRLING_ERRORS, k.dtype)[xp.minimum(k, _TABLED - 1).astype(np.int32)]
+    index = xp.minimum(k, _TABLED - 1).astype(np.int32)
+    table = xlax.at(xp.asarray(_STIRLING_ERRORS, k.dtype))[index].get()
     return xp.where(k < _TABLED, table, series)
 
 
 def _deviance(count: Array, mean: Array, excess: Array) -> Array:
     """Return ``count * log(count / mean) - excess``, where ``excess = count - mean``."""
     v = excess / (count + mean)
-    series = excess * v + 2 * count * v**3 * special.horner([1 / j for j in range(3, 19, 2)], v * v)
+    square = v * v
+    terms = square * special.horner([1 / j for j in range(3, 19, 2)], square)
+    series = excess * v + 2 * count * v * terms
     return xp.where(xp.abs(v) < _NEAR_MEAN, series, count * xp.log(count / mean) - excess)
 
 
@@ -70,6 +75,21 @@ def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
     every = xp.where(p > 0, xp.exp(n * xp.log(xp.where(p > 0, p, 1.0))), n == 0)
     at_ends = xp.where(count == 0, none, xp.where(count == n, every, 0.0))
     return xp.where(inner, interior, at_ends)
+
+
+def binomial_pmf_outward(counts: Array, n: Array, p: Array) -> Array:
+    """Like ``binomial_pmf``, for the counts of ``sum_around``: a run upward, then one downward.
+
+    NumPy fuses nothing, so a batch is far quicker by the ratios of neighbours, which only shrink.
+    """
+    if not isinstance(counts, batched.Batched):
+        return binomial_pmf(counts, n, p)
+    runs = counts.reshape(2, -1)
+    first, up, down = binomial_pmf(runs[:, 0], n, p), runs[0, 1:], runs[1, 1:]
+    rises = xp.where(up > n, 0.0, (n + 1 - up) / up * (p / (1 - p)))
+    falls = xp.where(down < 0, 0.0, (down + 1) / (n - down) * ((1 - p) / p))
+    ratios = xp.concatenate([first[:1], rises, first[1:], falls])
+    return batched.elementwise(np.cumprod, ratios.reshape(2, -1), axis=-1).ravel()
 
 
 def hypergeometric_pmf(count: Array, m: Array, n: Array, total: Array) -> Array:
@@ -126,14 +146,20 @@ def sum_around(
     def unfinished(fixed: Any, state: tuple[Array, Array]) -> Array:
         return state[0] <= fixed[2] + 1
 
-    start = xp.zeros((), mean.dtype), xp.zeros(2 * block, mean.dtype)
-    fixed = params, xp.round(mean), reach
-    covered, total = loops.iterate(step, unfinished, fixed, start)
-    return poison(total.sum(), covered > reach)
+    def summed() -> Array:
+        start = xp.zeros((), mean.dtype), xp.zeros(2 * block, mean.dtype)
+        covered, total = loops.iterate(step, unfinished, (params, xp.round(mean), reach), start)
+        return poison(total.sum(), covered > reach)
+
+    return batched.in_groups(summed, _NUMPY_TERMS // (2 * block))
 
 
 def _numpy_block(reach: Array) -> int:
     """Cover the counts that a compiled sum would, in equal turns."""
+    if isinstance(reach, batched.Batched):
+        # In an uneven batch the few long sums take more turns.
+        each = np.nan_to_num(reach.values, posinf=0)
+        reach = min(each.max(), 2 * each.mean())
     blocks = 1 + int(np.nan_to_num(np.max(reach) + 1, posinf=0)) // _BLOCK
     turns = math.ceil(blocks * _BLOCK / _NUMPY_BLOCK)
     return _BLOCK * math.ceil(blocks / turns)

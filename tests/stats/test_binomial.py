@@ -42,7 +42,7 @@ def test_binomial_quantile_against_scipy():
 @pytest.mark.slow
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
 @direct.far_counts
-def test_pvalues_against_direct_summation(alternative, precision):
+def test_pvalues_against_direct_summation(alternative, precision, batch_route):
     rng, dtype = np.random.default_rng(1), f"float{precision}"
     n = np.r_[1, 1, 10**6, 10**9 if precision == 64 else 10**6, 10 ** rng.uniform(0, 6, 56)].astype(
         int
@@ -92,7 +92,7 @@ def test_any_noise_and_its_gradient():
 
 
 @pytest.mark.slow
-def test_two_sided_intervals_hold_every_accepted_rate():
+def test_two_sided_intervals_hold_every_accepted_rate(batch_route):
     z = np.array([18.4, 0.3, -5.0, 35.0, 0.7, -0.4, 1.2, 3.1, 8.9])
     n = np.array([30, 100, 10, 10, 1, 20, 12, 25, 10])
     epsilon = np.array([1, 1, 1, 1, 0.5, 3, 6, 6, 6])

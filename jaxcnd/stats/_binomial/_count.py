@@ -18,6 +18,11 @@ from jaxcnd.stats._shared._thresholds import rejection
 _MOST_FOR_COMPLEMENT = 1e-3
 """A small rate may have been found as ``1 - p``, with the rounding of ``p``. It seldom was, so no
 more than this share of a count is allowed for that."""
+_WHOLE_BUDGETS, _LEAST_WORK = 12, 4
+"""A whole batch gets three times as long, and its terms are a quarter of the work. Even a count
+that hardly varies has as many terms as this many standard deviations add."""
+_MOST_WHOLE = 1 << 13
+"""Past this a caller is likely to come back, and to gain from a compiled program."""
 
 
 class NoisyCount(NamedTuple):
@@ -59,7 +64,7 @@ class NoisyCount(NamedTuple):
 
 def _term(params: tuple[NoisyCount, Any, Any], count: Array) -> Array:
     (tail, n, p, sign, _), below, above = params
-    chances = pmf.binomial_pmf(count, n, p)
+    chances = pmf.binomial_pmf_outward(count, n, p)
     return chances * rejection(tail, sign * pmf.deviation(count, n, p), below, above)
 
 
@@ -67,7 +72,9 @@ def binomial_variance(n: np.ndarray, p: np.ndarray) -> np.ndarray:
     return n * p * (1 - p)
 
 
-def numpy_batch(budget: float, variance: Callable[..., np.ndarray], *args: Any) -> int:
+def numpy_batch(
+    budget: float, variance: Callable[..., np.ndarray], *args: Any, whole: bool = False
+) -> int:
     """Return the largest batch that NumPy finishes in about a third of a second.
 
     Compiling takes several times as long, but only once, so longer work is compiled. A sum over a
@@ -77,9 +84,17 @@ def numpy_batch(budget: float, variance: Callable[..., np.ndarray], *args: Any) 
         budget: The standard deviation at which one element takes all of that time.
         variance: Gives the counts' variances from ``args``, as NumPy arrays.
         *args: Arrays, which may be traced.
+        whole: Whether NumPy takes the batch whole, and so is allowed about a second.
     """
-    if not precision.is_local(args) or not all(0 < np.size(x) <= entry.FEW for x in args):
+    most = _MOST_WHOLE if whole else entry.FEW
+    if not precision.is_local(args) or not all(0 < np.size(x) <= most for x in args):
+        return 0
+    arrays = [np.asarray(x, np.float64) for x in args]
+    if np.broadcast(*arrays).size > most:
         return 0
     with np.errstate(all="ignore"):
-        variances = variance(*(np.asarray(x, np.float64) for x in args))
-    return min(entry.FEW, int(budget / np.sqrt(np.fmax(variances, 1)).mean()))
+        variances = variance(*arrays)
+    deviations = np.sqrt(np.fmax(variances, 1))
+    if whole and deviations.max() <= budget:
+        return min(most, int(_WHOLE_BUDGETS * budget / (deviations.mean() + _LEAST_WORK)))
+    return min(most, int(budget / deviations.mean()))

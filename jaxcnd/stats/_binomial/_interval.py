@@ -12,7 +12,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcnd._checks import LEVEL, Real, broadcastable, real
-from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._jax import batched, entry, pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import loops, pmf, roots, special
@@ -92,12 +92,13 @@ def binomial_interval(
     z, n = no_grad_if_whole(noise, z), no_grad_if_whole(noise, n)
     args = z, n, noise, 1 - confidence
     budget = _NUMPY_BUDGET[method if alternative == "two-sided" else "distance"]
+    most = numpy_batch(budget, lambda z, n: z * (1 - z / n), z, n, whole=True)
     return entry.run(
         _interval,
         *args,
-        precision=precision_for(args, data=[z], sizes=[n]),
+        precision=precision_for(args, data=[z], sizes=[n], numpy_up_to=most),
         narrow=rounded_outward,
-        numpy_up_to=numpy_batch(budget, lambda z, n: z * (1 - z / n), z, n),
+        numpy_up_to=most,
         alternative=alternative,
         method=method,
         batch_size=batch_size_for(n, BATCH // 8),
@@ -117,7 +118,7 @@ def _interval(
     ok = valid_size(n) & LEVEL.contains(alpha) & valid_count(tail, z)
     safe = xp.where(valid_size(n), n, 1.0), xp.where(LEVEL.contains(alpha), alpha, 0.5)
     one = functools.partial(_invert, alternative=alternative, method=method)
-    low, high = pytrees.map_members(one, tail, z, *safe, batch_size=batch_size)
+    low, high = pytrees.map_members(one, tail, z, *safe, batch_size=batch_size, whole=True)
     return poison(low, ok), poison(high, ok)
 
 
@@ -181,6 +182,8 @@ def _outermost_crossing(
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
     may_have_teeth = loops.anywhere(sharp | narrow)
     accepted = xlax.cond(may_have_teeth, scan, lambda: xp.zeros_like(rates[:-1])) > 0
+    if batched.is_surely(~accepted):
+        return first
     last = _SCAN_POINTS - 1 - xp.argmax(accepted[::-1])
 
     # With nothing further out, the first crossing is found again, this time with its derivative.
