@@ -104,9 +104,9 @@ def binomial():
     heading("Growth of a binomial p-value's cost", "n", "us each", "us / sqrt(n)")
     for n in 10**3, 10**5, 10**7, 10**9:
         (z,) = noisy_counts([n], 1.0, 256)
-        each = (
-            1e6 * race(lambda z=z, n=n: stats.binomial_test(z, n, 0.5, noise), rounds=2)[0] / z.size
-        )
+        # Without jit, the shorter of these sums would run in NumPy.
+        test = jax.jit(lambda z, n=n: stats.binomial_test(z, n, 0.5, noise))
+        each = 1e6 * race(lambda z=z, test=test: test(z), rounds=2)[0] / z.size
         row(f"{n:,}", each, each / math.sqrt(n))
 
 

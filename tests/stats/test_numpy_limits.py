@@ -19,7 +19,12 @@ class Chosen(Exception):
     [
         (stats.binomial_test, (1e3 * EIGHT, 1e12, 1e-9, SMOOTH), True),
         (stats.binomial_test, (5e9, 1e10, 0.5, SMOOTH), True),
-        (stats.binomial_test, (5e9 * EIGHT, 1e10, 0.5, SMOOTH), False),
+        (stats.binomial_test, (np.full(16, 5e9), 1e10, 0.5, SMOOTH), False),
+        (stats.binomial_test, (np.ones(10_000), 10, 0.5, SMOOTH), False),
+        (stats.binomial_interval, (np.full(1000, 500), 1000, SMOOTH), True),
+        (stats.binomial_interval, (np.full(2000, 500), 1000, SMOOTH), False),
+        (stats.two_proportion_test, (np.ones(10_000), 10, 5, 12, SMOOTH), True),
+        (stats.two_proportion_test, (np.ones(20_000), 10, 5, 12, SMOOTH), False),
         (stats.binomial_interval, (-2.0, 1e12, SMOOTH), True),
         (stats.binomial_interval, (5e10, 1e11, SMOOTH), False),
         (stats.binomial_power, (1e12, 1e-9, 2e-9, SMOOTH), True),

@@ -84,12 +84,13 @@ def binomial_test(
     folded, sign = fold_rate(p)
     args = z, n, folded, sign, eps_of(p), noise
     budget = _NUMPY_BUDGET[method if alternative == "two-sided" else "distance"]
+    most = numpy_batch(budget, binomial_variance, n, p, whole=True)
     return entry.run(
         _test,
         *args,
-        precision=precision_for(args, data=[z], sizes=[n]),
+        precision=precision_for(args, data=[z], sizes=[n], numpy_up_to=most),
         narrow=rounded_result,
-        numpy_up_to=numpy_batch(budget, binomial_variance, n, p),
+        numpy_up_to=most,
         alternative=alternative,
         method=method,
         batch_size=batch_size_for(n, BATCH),
@@ -109,7 +110,7 @@ def _log_power_slope(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
         tail, n, p, cut = params
         gap = xp.abs(pmf.deviation(count, n, p) + 0.5 - cut)
         near, far = tail.cdf(xp.stack([0.5 - gap, -0.5 - gap]))
-        return pmf.binomial_pmf(count, n - 1, p) * (near - far)
+        return pmf.binomial_pmf_outward(count, n - 1, p) * (near - far)
 
     slope = pmf.sum_around(term, (tail, n, p, cut), n * p, pmf.reach(n, p, cut) + 1)
     return special.safe_log(slope)
@@ -162,5 +163,6 @@ def _test(
     tail = tail_of(noise, z)
     ok = valid_size(n) & PROBABILITY.contains(p) & valid_count(tail, z)
     safe_n, safe_p = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
-    pvalue = pytrees.map_members(one, tail, z, safe_n, safe_p, sign, batch_size=batch_size)
+    members = tail, z, safe_n, safe_p, sign
+    pvalue = pytrees.map_members(one, *members, batch_size=batch_size, whole=True)
     return result_of_sum(z / n, poison(pvalue, ok))
