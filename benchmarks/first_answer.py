@@ -1,7 +1,7 @@
 """One question from a fresh process, compiling included.
 
-Give the folder of another checkout to time its first library calls beside ours. Their target is
-for commit d5da3e2, which compiled every call.
+Give the folder of another checkout to time its first library calls beside ours. The target for
+single calls is for commit d5da3e2, which compiled every call, and that for batches is for 159ba56.
 """
 
 import os
@@ -40,6 +40,29 @@ CALLS = {
         "CND(CustomTradeoff(lambda a: (1 - a) / (1 + 1.5 * a))).quantile(0.01)"
     ),
 }
+BATCH_SETUP = """
+import time, jax, numpy as np
+from jaxcnd import GaussianNoise, Tulap
+from jaxcnd.stats import binomial_interval, two_proportion_test as test
+rng = np.random.default_rng(0)
+def counts(n, rate=0.3):
+    return rng.binomial(n, rate, {size}) + rng.laplace(size={size})
+n, m = rng.integers(50, 500, (2, {size}))
+epsilon = rng.uniform(0.5, 2, {size})
+for _ in range(2):
+    started = time.perf_counter()
+    jax.block_until_ready({call})
+    print(time.perf_counter() - started)
+"""
+BATCHES = {
+    "two-proportion p-values": ("test(counts(100), 100, counts(120), 120, Tulap(1.0))", 9, 1000),
+    "of equal groups": ("test(counts(100), 100, counts(100), 100, Tulap(1.0))", 1000),
+    "nearly all under 1e-4": ("test(counts(100), 100, counts(120, 0.7), 120, Tulap(1.0))", 1000),
+    "each with its own sizes": ("test(counts(n), n, counts(m), m, GaussianNoise(0.5))", 1000),
+    "each with its own epsilon": ("test(counts(100), 100, counts(120), 120, Tulap(epsilon))", 1000),
+    "binomial intervals, n = 1,000": ("binomial_interval(counts(1000), 1000, Tulap(1.0))", 1000),
+}
+MOST_OF_RELEASE = 0.25
 
 
 def python(*words, folder=HERE, **environment):
@@ -87,6 +110,27 @@ def first_calls(other):
         )
 
 
+def first_and_second(call, size, folder):
+    code = BATCH_SETUP.format(call=call, size=size)
+    return [*map(float, python("-c", code, folder=folder)[1].split())]
+
+
+def first_batches(other):
+    ratios = "over the other checkout", "target", "second call, over the other's"
+    heading("First batches, with no cache", "batch", "size", "s", *ratios)
+    for name, (call, *sizes) in BATCHES.items():
+        for size in sizes:
+            first, second = min(first_and_second(call, size, HERE) for _ in range(2))
+            if other is None:
+                row(name, size, first, "", "", "")
+                continue
+            their_first, their_second = first_and_second(call, size, other)
+            ratio = first / their_first
+            row(name, size, first, ratio, at_most(ratio, MOST_OF_RELEASE), second / their_second)
+
+
 if __name__ == "__main__":
+    other = sys.argv[1] if len(sys.argv) > 1 else None
     commands()
-    first_calls(sys.argv[1] if len(sys.argv) > 1 else None)
+    first_calls(other)
+    first_batches(other)
