@@ -5,6 +5,7 @@ The pmf is Loader's saddle-point form, which does not cancel as a difference of 
 Runs in NumPy or JAX.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -135,6 +136,12 @@ def sum_around(
     Working outward makes the counts depend on ``mean`` alone, so a batch that shares it also
     shares its pmf.
     """
+    if isinstance(reach, batched.Batched):
+        is_short = reach < np.nan_to_num(reach.values, posinf=0).max() / 2
+        if is_short.values.any():
+            # Sums that go together are all as long as the longest, so the short ones go apart.
+            apart = functools.partial(sum_around, term, params, mean, reach)
+            return xlax.cond(is_short, apart, apart)
     block = _numpy_block(reach) if backend.is_numpy() else _BLOCK
 
     def step(fixed: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -156,11 +163,8 @@ def sum_around(
 
 def _numpy_block(reach: Array) -> int:
     """Cover the counts that a compiled sum would, in equal turns."""
-    if isinstance(reach, batched.Batched):
-        # In an uneven batch the few long sums take more turns.
-        each = np.nan_to_num(reach.values, posinf=0)
-        reach = min(each.max(), 2 * each.mean())
-    blocks = 1 + int(np.nan_to_num(np.max(reach) + 1, posinf=0)) // _BLOCK
+    each = reach.values if isinstance(reach, batched.Batched) else reach
+    blocks = 1 + int(np.nan_to_num(each + 1, posinf=0).max()) // _BLOCK
     turns = math.ceil(blocks * _BLOCK / _NUMPY_BLOCK)
     return _BLOCK * math.ceil(blocks / turns)
 
