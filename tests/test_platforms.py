@@ -40,7 +40,7 @@ def test_wide_blocks_and_unpacked_lanes_give_the_right_answers(as_on_an_accelera
 @pytest.mark.slow
 def test_small_tails_are_right_when_refined_together(as_on_an_accelerator):
     y = np.linspace(20, 90, 1500)
-    found = stats.two_proportion_test(20.0, 100, y, 100, Tulap(1.0), "less")
+    found = jax.jit(lambda y: stats.two_proportion_test(20.0, 100, y, 100, Tulap(1.0), "less"))(y)
     assert found.converged.all()
     for i in 0, 900, -1:
         expected = direct.less_pvalue(20.0, 100, y[i], 100, direct.tulap_bins(1.0))
