@@ -64,7 +64,10 @@ def _in_chunks(
 
     def one(chunk: tuple[Array, Array]) -> Estimate:
         # An element at rest is NaN, and copies one that is not.
-        at_work = xp.argmin(xp.isnan(chunk[1]))
+        at_rest = xp.isnan(chunk[1])
+        if batched.is_surely(at_rest):
+            return Estimate(chunk[1], chunk[1])
+        at_work = xp.argmin(at_rest)
         rates, t = (xp.where(xp.isnan(x), x[at_work], x) for x in chunk)
         return tails(design.groups(rates), t)
 
