@@ -19,7 +19,8 @@ from jax.scipy import special as jax_special
 from jaxcnd._jax import backend, batched
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp, jit
-from jaxcnd._math import host_normal
+from jaxcnd._math import host_normal, probit
+from jaxcnd._math.vectorised import horner as horner
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 MILLS_SERIES = (1, -1, 3, -15, 105, -945, 10395, -135135)
@@ -41,14 +42,6 @@ def eps(x: Array) -> float:
 
 def by_precision(x: Array, single: Any, double: Any) -> Any:
     return double if jnp.finfo(x.dtype).bits == 64 else single
-
-
-def horner(coefficients: Any, x: Array) -> Array:
-    """Evaluate a polynomial, constant term first."""
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
 
 
 def at_least(x: Array, floor: Any) -> Array:
@@ -236,7 +229,7 @@ def ndtri(p: Array) -> Array:
     return _ndtri(p)
 
 
-_ndtri = custom_jvp(jit(jax_special.ndtri))
+_ndtri = custom_jvp(jit(probit.quantile))
 
 
 @_ndtri.defjvp

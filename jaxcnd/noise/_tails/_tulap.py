@@ -13,7 +13,7 @@ from jaxcnd._checks import PROBABILITY
 from jaxcnd._jax import backend, batched, derivatives, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp
-from jaxcnd._math import special
+from jaxcnd._math import special, vectorised
 from jaxcnd.noise._tails._base import Mgf, Tail, centre_mass, split_cell
 
 _UNDERFLOW = 1e4
@@ -145,9 +145,11 @@ def _draw(tail: TulapTail, u: Array) -> Array:
     # This floor on epsilon changes nothing, to the working precision, and avoids 0 / 0.
     epsilon = xp.clip(tail.epsilon, tail.delta * special.eps(u) / 16, -math.log(special.tiny(u)))
     growth = xp.expm1(epsilon)
-    steps = xp.log1p(xp.maximum(tail.c - u, 0.0) / (tail.delta / growth + u)) * (1 / epsilon)
+    # Each quotient is a product with a reciprocal, which XLA can fuse into all of its uses.
+    shortfall = xp.maximum(tail.c - u, 0.0) * (1 / (tail.delta / growth + u))
+    steps = vectorised.log1p(shortfall) * (1 / epsilon)
     k = xp.ceil(steps)
-    outer = xp.expm1(epsilon * (k - steps)) * (1 / growth) - 0.5 - k
+    outer = vectorised.expm1(epsilon * (k - steps)) * (1 / growth) - 0.5 - k
     return xp.where(u < tail.c, outer, (u - 0.5) * (1 / tail.height))
 
 
