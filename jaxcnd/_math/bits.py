@@ -19,6 +19,8 @@ _FEWEST_FOR_THREADS, _VECTOR_LANES, _ROW = 1 << 16, 16, 1024
 """A smaller draw is quick in any case. An inner loop needs 16 to vectorise, and gets more."""
 _TRAILING_STREAM = np.uint32(0x9E3779B9)
 """Folded into a key for a second word. Far from the small numbers that callers fold in."""
+_BY_FLAT_INDEX = ("threefry2x32", "threefry4x32", "philox2x32", "philox4x32")
+"""Generators whose bits depend on an element's flat index, and not on the array's shape."""
 
 
 def _threefry(key_words: Array, high: Array, low: Array) -> tuple[Array, Array]:
@@ -94,14 +96,15 @@ def is_slow_on_cpu(key: Array, shape: Shape) -> bool:
 def _is_long_on_one_device(key: Array, shape: Shape) -> bool:
     size = pytrees.known_size(shape)
     is_long = size is not None and _FEWEST_FOR_THREADS <= size < 2**32 - _ROW
-    return is_long and _is_threefry(key) and not meshes.is_on_mesh(key)
+    is_indexed = str(jax.random.key_impl(key)) in _BY_FLAT_INDEX
+    return is_long and is_indexed and not meshes.is_on_mesh(key)
 
 
 def _unfused(compute: Callable[[Array], Array], key: Array) -> Array:
     """Keep XLA from fusing a result into its consumers, by a branch that it cannot foresee."""
 
     def from_words(words: Array) -> Array:
-        return compute(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        return compute(jax.random.wrap_key_data(words, impl=jax.random.key_impl(key)))
 
     # Under vmap both branches run, so handing them the key itself would count as reusing it.
     words = jax.random.key_data(spent(key))

@@ -69,6 +69,42 @@ def test_an_awkward_shape_keeps_its_draws_and_derivatives(shape, precision):
     assert slope == pytest.approx(-2 * float(jnp.abs(expected).mean()), rel=1e-4)
 
 
+FIRST_NORMALS = {
+    "philox4x32": [0.937593, 1.160052, -0.891588],
+    "philox2x32": [0.985158, -1.346274, -0.751351],
+    "threefry4x32": [-1.246413, 0.880975, -1.664469],
+}
+
+
+def tulap_quantile(u, epsilon):
+    """The cdf is linear between the half-integers, where it is geometric."""
+    k = np.arange(80, -2, -1)
+    return np.interp(u, np.exp(-epsilon * k) / (1 + np.exp(epsilon)), -0.5 - k)
+
+
+@pytest.mark.parametrize(
+    "impl",
+    ["philox4x32", *(pytest.param(i, marks=pytest.mark.slow) for i in list(FIRST_NORMALS)[1:])],
+)
+def test_another_generators_draws_are_quantiles_of_its_two_words(impl, float32):
+    # An odd length is drawn as rows, which must not move a draw.
+    key, size = jax.random.key(7, impl=impl), 70_001
+    keys = key, jax.random.fold_in(key, np.uint32(0x9E3779B9))
+    leading, trailing = (np.asarray(jax.random.bits(k, (size,), "uint32")) for k in keys)
+    sign, u = np.where(leading % 2, -1, 1), (leading // 2 + (trailing + 0.5) / 2**32) / 2**32
+    normals = sign * stats.norm.ppf(u)
+    np.testing.assert_allclose(normals[:3], FIRST_NORMALS[impl], atol=1e-6)
+    for noise, exact in (GaussianNoise(1.0), normals), (Tulap(1.0), sign * tulap_quantile(u, 1.0)):
+        np.testing.assert_allclose(noise.sample(key, size), exact, rtol=6e-7, atol=3e-7)
+
+
+@pytest.mark.parametrize("noise", [GaussianNoise(1.0), Tulap(1.0)], ids=["gaussian", "tulap"])
+def test_a_draw_is_one_pass_on_a_cpu(noise, float32):
+    """If XLA splits the quantile, each part runs the generator again."""
+    program = jax.jit(lambda noise, key: noise.sample(key, (64, 64))).lower(noise, KEY).compile()
+    assert len(re.findall(r"\[64,64\]\S* fusion\(", program.as_text())) == 1
+
+
 def test_tulap_is_a_difference_of_geometrics_plus_a_uniform():
     rng, size = np.random.default_rng(0), 100_000
     peer = np.subtract(*rng.geometric(-np.expm1(-0.8), (2, size))) + rng.uniform(-0.5, 0.5, size)
