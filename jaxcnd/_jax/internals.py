@@ -21,6 +21,8 @@ QUICK_COMPILATION = (
     {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 )
 """XLA's older CPU emitters compile in half the time, and run slower. Later versions lack them."""
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+"""XLA stops at 256 bits by default, which is half the speed on a CPU that has AVX-512."""
 
 
 def under_trace() -> bool:

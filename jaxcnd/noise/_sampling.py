@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxcnd._checks import prng_key
-from jaxcnd._jax import meshes, platforms
+from jaxcnd._jax import internals, meshes, platforms
 from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import Node, Shape, is_traced
 from jaxcnd._math import special
@@ -35,7 +35,8 @@ def sampled(
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"dtype must be a floating-point type, got {dtype}.")
-    return _sampler(draw, sharding)(noise, prng_key(key), _as_shape(shape), dtype)
+    sampler = _sampler(draw, sharding, platforms.runs_now_on_cpu())
+    return sampler(noise, prng_key(key), _as_shape(shape), dtype)
 
 
 def require_room_for(noise: Node, shape: Shape) -> None:
@@ -63,14 +64,16 @@ def _as_size(size: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _sampler(draw: Draw, sharding: jax.sharding.Sharding | None) -> Draw:
+def _sampler(draw: Draw, sharding: jax.sharding.Sharding | None, runs_now_on_cpu: bool) -> Draw:
     def placed(noise: Node, key: Array, shape: Shape, dtype: Any) -> Any:
         drawn = functools.partial(draw, shape=shape, dtype=dtype)
         if isinstance(sharding, jax.NamedSharding):
             return meshes.laid_out(drawn, sharding, noise, key)
         return meshes.laid_out_alike(drawn, noise, key)
 
-    return jit(placed, static_argnums=(2, 3), out_shardings=sharding)
+    # Only an outermost call takes options for the compiler.
+    options = internals.WIDE_VECTORS if runs_now_on_cpu else None
+    return jit(placed, static_argnums=(2, 3), out_shardings=sharding, compiler_options=options)
 
 
 def is_too_coarse(like: Array, size: Array, detail: Array | float) -> Array:
