@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcnd._jax import meshes, platforms, pytrees
+from jaxcnd._jax import meshes, platforms, pytrees, xlax
 from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd._math import loops
 from jaxcnd._math.loops import State, Step, Unfinished
@@ -17,8 +17,6 @@ _BLOCK, _CACHE_BLOCK = 1 << 14, 1 << 18
 """The lanes that are worth packing, and the most that stay in cache."""
 _SHRINK, _STAGES = 3, 3
 """Lanes are packed when a third are left, three times over. Each stage adds to compiling."""
-_ROW = 32
-"""Flags are counted this many at a time, by a small matrix product."""
 
 
 def iterate(step: Step, unfinished: Unfinished, params: Any, state: State) -> State:
@@ -68,13 +66,17 @@ def _packed_jvp(step: Step, unfinished: Unfinished, primals: Any, tangents: Any)
 
 
 def _positions(flags: Array, room: int) -> Array:
-    """Like ``jnp.nonzero``, whose cumulative sum lowers with 64-bit indices on CUDA."""
-    rows = flags.reshape(-1, _ROW).astype(jnp.float32)
-    within = (rows @ jnp.triu(jnp.ones((_ROW, _ROW), jnp.float32))).astype(jnp.int32)
-    before = lax.associative_scan(jnp.add, within[:, -1]) - within[:, -1]
-    slots = jnp.where(flags, (before[:, None] + within).ravel() - 1, room)
-    lanes = jnp.arange(flags.size, dtype=jnp.int32)
-    return jnp.full(room, flags.size, jnp.int32).at[slots].set(lanes, mode="drop")
+    """Like ``jnp.nonzero``, as one scalar loop, which a CPU compiles and runs far more quickly."""
+
+    def note(lane: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, slots = carry
+        slots = lax.dynamic_update_index_in_dim(slots, lane, found, 0, allow_negative_indices=False)
+        return found + flags[lane].astype(jnp.int32), slots
+
+    # The spare slot takes what is written once the others are full.
+    start = jnp.int32(0), jnp.zeros(room + 1, jnp.int32)
+    found, slots = xlax.fori_loop(jnp.int32(0), jnp.int32(flags.size), note, start)
+    return jnp.where(jnp.arange(room, dtype=jnp.int32) < found, slots[:room], flags.size)
 
 
 def _round_up(size: int) -> int:
