@@ -1,6 +1,12 @@
-"""Sampling, beside jax.random.normal, NumPy, SciPy and a literal loop."""
+"""Sampling, beside jax.random.normal, NumPy, SciPy and a literal loop.
 
+The arguments choose among the tables ``noises``, ``peers``, ``keys`` and ``recursion``. The default
+is all of them.
+"""
+
+import sys
 import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -26,6 +32,14 @@ from jaxcnd import (
 )
 
 DRAWS, KEY = 4_000_000, jax.random.key(0)
+GENERATORS = {
+    "threefry2x32": None,
+    "threefry4x32": 1.15,
+    "philox2x32": 1.15,
+    "philox4x32": 1.15,
+    "rbg": None,
+}
+"""Each with its target, over ``jax.random.normal`` with the same key."""
 KNOTS = [0, 0.1, 0.5, 1], [1, 0.5, 0.1, 0]
 
 
@@ -123,21 +137,60 @@ def against_peers():
     ours, peer, _ = race(lambda: table.sample(KEY, DRAWS), lambda: inverse.rvs(DRAWS), rounds=3)
     row("tabulated", "SciPy NumericalInversePolynomial", peer / ours, "none")
 
-    f, u = GaussianDP(0.1), jax.random.uniform(KEY, (DRAWS,), minval=1e-7, maxval=1 - 1e-7)
-    ours, peer, compiling = race(
-        lambda: kernels.quantile(f, u), lambda: literal_quantile(u, 0.1), rounds=2
-    )
-    row(
-        f"kernels.quantile (compiles in {compiling:.1f} s)",
-        "literal vmap(while_loop)",
-        peer / ours,
-        at_least(peer / ours, 2),
-    )
     building = once(CND(CustomTradeoff(gaussian, 0.11)).tabulate)
     print(
         f"\nA table for a new parameter of a callable builds in {building:.2f} s "
         f"({at_most(building, 1)})."
     )
+
+
+def with_each_key():
+    noises = {
+        "GaussianNoise(0.1)": GaussianNoise(0.1),
+        "CND(GaussianDP(0.1))": CND(GaussianDP(0.1)),
+        "Tulap(1)": Tulap(1.0),
+    }
+    # Inside a caller's jit, XLA keeps to 256-bit vectors even if the CPU has wider ones.
+    inside_jit = jax.jit(lambda noise, key: noise.sample(key, DRAWS))
+    calls = {}
+    for generator in GENERATORS:
+        key = jax.random.key(0, impl=generator)
+        calls[generator, "normal"] = partial(jax.random.normal, key, (DRAWS,))
+        for name, noise in noises.items():
+            calls[generator, name] = partial(noise.sample, key, DRAWS)
+            calls[generator, name, "jit"] = partial(inside_jit, noise, key)
+    times = dict(zip(calls, race(*calls.values(), rounds=9)[:-1], strict=True))
+    fastest = min(times[generator, "normal"] for generator in GENERATORS)
+
+    heading(
+        f"{DRAWS:,} draws in {jnp.zeros(()).dtype}, with each key",
+        "key",
+        "draws",
+        "ms",
+        "/ normal",
+        "target",
+        "/ fastest normal",
+        "inside jit / normal",
+        "inside jit / fastest normal",
+    )
+    for generator, target in GENERATORS.items():
+        normal = times[generator, "normal"]
+        row(generator, "jax.random.normal", 1e3 * normal, "", "", normal / fastest, "", "")
+        for name in noises:
+            ours, traced = times[generator, name], times[generator, name, "jit"]
+            verdict = at_most(ours / normal, target) if target else "none"
+            ratios = ours / fastest, traced / normal, traced / fastest
+            row(generator, name, 1e3 * ours, ours / normal, verdict, *ratios)
+
+
+def against_literal_loop():
+    title = f"{DRAWS:,} quantiles in {jnp.zeros(()).dtype}, beside a literal vmap(while_loop)"
+    heading(title, "ours", "ms", "times as fast", "target", "compile s")
+    f, u = GaussianDP(0.1), jax.random.uniform(KEY, (DRAWS,), minval=1e-7, maxval=1 - 1e-7)
+    ours, peer, compiling = race(
+        lambda: kernels.quantile(f, u), lambda: literal_quantile(u, 0.1), rounds=2
+    )
+    row("kernels.quantile", 1e3 * ours, peer / ours, at_least(peer / ours, 3), compiling)
 
 
 def density(x, mu):
@@ -165,9 +218,25 @@ def literal_quantile(u, mu):
     return jax.vmap(one)(u)
 
 
-if __name__ == "__main__":
+TABLES = {
+    "noises": against_normal,
+    "peers": against_peers,
+    "keys": with_each_key,
+    "recursion": against_literal_loop,
+}
+
+
+def main(*wanted):
     # TPUs have no float64.
     for x64 in [False] if jax.default_backend() == "tpu" else [False, True]:
-        with jax.enable_x64(x64):
-            against_normal()
-            against_peers()
+        for name in wanted or TABLES:
+            # In float64 every key's generator is called once for each draw.
+            if not (x64 and name == "keys"):
+                with jax.enable_x64(x64):
+                    TABLES[name]()
+
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(TABLES):
+        sys.exit(__doc__)
+    main(*sys.argv[1:])
