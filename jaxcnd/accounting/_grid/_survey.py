@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import xlax
+from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._profiles import profile_at
@@ -43,6 +43,7 @@ _BULK = 1e-8
 class Cumulants(NamedTuple):
     """The log moment generating function ``K`` of the total finite loss, in each direction."""
 
+    losses: Array
     log_masses: Array
     times: Array
     mean: Array
@@ -58,11 +59,11 @@ class Cumulants(NamedTuple):
 
     def at(self, tilt: Array) -> tuple[Array, Array]:
         """Return ``K`` and its slope, which is the tilted mean, at a tilt for each direction."""
-        exponents = self.log_masses + tilt[:, None] * _BOTH_SIGNS
+        exponents = self.log_masses + tilt[:, None] * self.losses
         largest = exponents.max(axis=-1)
         weights = xp.exp(exponents - largest[..., None])
         total = weights.sum(axis=-1)
-        return self.times @ (xp.log(total) + largest), self.times @ (weights @ _BOTH_SIGNS / total)
+        return self.times @ (xp.log(total) + largest), self.times @ (weights @ self.losses / total)
 
     def least_tilt(
         self, enough: Callable[[Array, Array, Array], Array], sign: float = 1.0
@@ -149,8 +150,11 @@ class Survey(NamedTuple):
         means = masses @ _BOTH_SIGNS
         variances = xp.sum(masses * (_BOTH_SIGNS - means[..., None]) ** 2, axis=-1)
         drifts = masses @ np.tile(np.r_[0, np.minimum(_SPACING**2 / 8, _SPACING)], 2)
+        # Most nodes are empty, and NumPy's shapes need not be fixed.
+        held = masses.any(axis=(0, 1)) if backend.is_numpy() else slice(None)
         return Cumulants(
-            log_masses=special.safe_log(masses),
+            losses=_BOTH_SIGNS[held],
+            log_masses=special.safe_log(masses[..., held]),
             times=self.times,
             mean=self.times @ means,
             variance=self.times @ variances,
