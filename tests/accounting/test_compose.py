@@ -275,8 +275,12 @@ def test_the_compiled_and_the_host_route_agree():
     deltas = np.array([1e-3, 1e-12])
     compiled = jax.jit(lambda sigma: sgd(sigma, 0.01, 1000).epsilon_at(deltas))(0.8)
     np.testing.assert_allclose(compiled, sgd(0.8, 0.01, 1000).epsilon_at(deltas), rtol=1e-7)
-    long = compose(subsample(GaussianDP(np.full(200, 0.1)), 1.0), times=2, schedule=True)
-    assert_tight(long.epsilon_at(1e-5), GaussianDP(2.0).epsilon_at(1e-5))
+
+    def long(mu):
+        return compose(subsample(GaussianDP(mu), 1.0), times=2, schedule=True).epsilon_at(1e-5)
+
+    for route in long, jax.jit(long):
+        assert_tight(route(np.full(200, 0.1)), GaussianDP(2.0).epsilon_at(1e-5))
 
 
 @pytest.mark.slow

@@ -1,9 +1,10 @@
-"""Put a question about a composition to the grid: in NumPy if small and concrete, else in JAX.
+"""Put a question about a composition to the grid: in NumPy, unless it is traced or compiling pays.
 
 Runs in NumPy or JAX.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import _grid
+from jaxcnd.accounting._composition._blocks import is_elementwise
 from jaxcnd.accounting._composition._fractional import (
     blend_deltas,
     blend_epsilons,
@@ -26,8 +28,10 @@ from jaxcnd.accounting._composition._members import all_valid, with_groups_tabul
 from jaxcnd.accounting._composition._rounds import Recipe, Rounds
 from jaxcnd.accounting._curves._lines import Lines
 
-_MOST_IN_NUMPY = 128
-"""Compiled code takes a third of the time for each round, which past this many soon pays."""
+_MOST_IN_NUMPY = 1024
+"""Compiled code takes a third of the time for each transform, which past this many pays for it."""
+_MOST_EAGERLY = 128
+"""Each composition that is differentiated without ``jit`` has JAX's overhead to pay as well."""
 
 
 def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> Any:
@@ -36,6 +40,8 @@ def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> An
     transforms = runs * sum(len(r.times) for r in recipe.rounds)
     is_number = question in (epsilon_at, delta_at)
     most = _MOST_IN_NUMPY // transforms if is_number or runs == 1 else 0
+    # NumPy reads Gaussian steps faster than compiled code does, and a schedule of them as one.
+    is_gaussian = runs == 1 and all(is_elementwise(r.members) for r in recipe.rounds)
     if is_traced(recipe) and not is_number:
         # Lines would not survive being rounded to float32.
         precision.require_float64()
@@ -44,8 +50,8 @@ def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> An
         recipe,
         *args,
         precision="float64",
-        numpy_up_to=most,
-        eager_up_to=most * is_number,
+        numpy_up_to=math.inf if is_gaussian and is_number else max(most, is_gaussian),
+        eager_up_to=min(most, _MOST_EAGERLY // runs) * is_number,
         question=question,
     )
 

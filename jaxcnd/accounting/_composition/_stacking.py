@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcnd._jax import entry, precision, pytrees
 from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.accounting._composition._blocks import is_elementwise
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.tradeoffs import Profile
 
@@ -48,6 +49,10 @@ def spread_out(f: Profile, times: Array) -> Rounds:
     shape = np.broadcast_shapes(f._shape, np.shape(times))
     if not math.prod(shape):
         raise ValueError("A schedule must have at least one step.")
+    if is_elementwise(f) and precision.is_local((f, times)):
+        return jax.tree.map(
+            lambda x: np.broadcast_to(np.array(x, float), shape).ravel(), Rounds(f, times)
+        )
     # This only copies numbers, so a float32 trace may do it.
     is_narrow = is_traced(f, times) and precision.default_float() != np.float64
     return entry.run(

@@ -15,9 +15,10 @@ from jaxcnd._jax import xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._profiles import Moving, profile_vjp
-from jaxcnd.accounting._grid._convolve import Composition, Discretised
+from jaxcnd.accounting._grid._convolve import Composition
 from jaxcnd.accounting._grid._discretise import connect_transposed, slide_transposed
 from jaxcnd.accounting._grid._plan import Grid
+from jaxcnd.accounting._grid._spectra import Discretised
 from jaxcnd.tradeoffs import Profile
 
 Row = tuple[Profile, Array, Array, Array]
@@ -43,7 +44,7 @@ def profile_weights(grid: Grid, composition: Composition, epsilon: Array, weight
         on_masses = one.tilt.unwrapped(per_mass + rounding * scale[:, None])
         finite = special.at_least(1 - one.infinite, special.eps(epsilon) / 2)
         on_infinite = scale * (1 - composition.infinite) / finite
-        on_profile = connect_transposed(on_masses, on_infinite, one.losses, grid.step, one.top)
+        on_profile = connect_transposed(on_masses, on_infinite, one.losses, one.spacing, one.top)
         for flux in per_flux:
             on_flux = one.tilt.unwrapped(flux)
             on_profile += slide_transposed(

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import xlax
+from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
+from jaxcnd.accounting._composition._blocks import is_elementwise
 from jaxcnd.accounting._composition._members import steepest_line
-from jaxcnd.accounting._composition._rounds import Rounds, stacked
+from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.tradeoffs import SteepestLine
 
 _FORGIVEN = 1e-12
@@ -29,7 +30,13 @@ class BasicComposition(NamedTuple):
 
     @classmethod
     def of(cls, rounds: tuple[Rounds, ...], direction: int | None = None) -> "BasicComposition":
-        largest, floors = stacked(rounds, functools.partial(steepest_line, direction)).T
+        def lines(r: Rounds) -> Array:
+            if backend.is_numpy() and is_elementwise(r.members):
+                # Parameters that are in range give no NaN, and others are poisoned later.
+                return xp.column_stack(r.members._steepest_line())
+            return r.map(functools.partial(steepest_line, direction))
+
+        largest, floors = xp.concatenate([lines(r) for r in rounds]).T
         times = xlax.stop_gradient(xp.concatenate([r.times for r in rounds]))
         finite = xlax.stop_gradient(xp.where(xp.isinf(largest), 0.0, largest))
         certain = floors >= 1

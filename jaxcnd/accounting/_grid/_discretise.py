@@ -5,6 +5,7 @@ Runs in NumPy or JAX.
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxcnd._jax.backend import xp
@@ -22,16 +23,16 @@ class Nodes(NamedTuple):
 
 
 def _at_inner_end(cells: Array) -> Array:
-    return xp.concatenate([cells, xp.zeros((2, 1))], axis=1)
+    return xp.concatenate([cells, xp.zeros((*cells.shape[:-1], 1))], axis=-1)
 
 
 def _at_outer_end(cells: Array) -> Array:
-    return xp.concatenate([xp.zeros((2, 1)), cells], axis=1)
+    return xp.concatenate([xp.zeros((*cells.shape[:-1], 1)), cells], axis=-1)
 
 
 def _drops(delta: Array, losses: Array, top: Array) -> Array:
     """Return the profile's fall across each cell up to ``top``."""
-    return xp.where(losses[1:] <= top, delta[:, :-1] - delta[:, 1:], 0.0)
+    return xp.where(losses[1:] <= top, delta[..., :-1] - delta[..., 1:], 0.0)
 
 
 def connect_the_dots(
@@ -40,15 +41,18 @@ def connect_the_dots(
     """Return the masses, and the one at infinity, whose profile joins ``(losses, delta)``.
 
     A profile is convex in ``exp(epsilon)``, so the chords lie above it. Past ``top`` it is flat.
-    The masses are left unclipped: their rounding errors cancel in the profile.
+    The masses are left unclipped: their rounding errors cancel in the profile. For several rounds,
+    ``top`` is a column, and ``delta`` has an axis for them after the direction's.
     """
     slopes = _drops(delta, losses, top) / -xp.expm1(-spacing)
-    positive = slopes - _at_inner_end((slopes * xp.exp(-spacing))[:, 1:])
+    positive = slopes - _at_inner_end((slopes * xp.exp(-spacing))[..., 1:])
     # A loss in one direction is minus that loss in the other, and exp(loss) times less likely.
     negative = positive[::-1] * xp.exp(-losses[1:])
-    infinite = delta[:, xp.sum(losses[1:] <= top)]
-    at_zero = 1 - infinite - positive.sum(axis=1) - negative.sum(axis=1)
-    return Nodes(xp.column_stack([at_zero, positive]), _at_outer_end(negative)), infinite
+    last = xp.sum(losses[1:] <= top, axis=-1)
+    infinite = delta[:, *np.indices(last.shape), last]
+    at_zero = 1 - infinite - positive.sum(axis=-1) - negative.sum(axis=-1)
+    positive = xp.concatenate([at_zero[..., None], positive], axis=-1)
+    return Nodes(positive, _at_outer_end(negative)), infinite
 
 
 def _drops_transposed(on_drops: Array, losses: Array, top: Array) -> Array:
@@ -57,17 +61,17 @@ def _drops_transposed(on_drops: Array, losses: Array, top: Array) -> Array:
 
 
 def connect_transposed(
-    on_masses: Nodes, on_infinite: Array, losses: Array, step: Array, top: Array
+    on_masses: Nodes, on_infinite: Array, losses: Array, spacing: Array, top: Array
 ) -> Array:
     """Turn weights on the results of ``connect_the_dots`` into weights on the profile."""
     # Any mass elsewhere is taken from the node at zero.
     on_zero = on_masses.positive[:, :1]
     on_negative = (on_masses.negative[:, 1:] - on_zero)[::-1] * xp.exp(-losses[1:])
     on_positive = on_masses.positive[:, 1:] - on_zero + on_negative
-    on_slopes = on_positive - _at_outer_end(on_positive[:, :-1]) * xp.exp(-step)
+    on_slopes = on_positive - _at_outer_end(on_positive[:, :-1]) * xp.exp(-spacing)
     is_last = xp.arange(losses.size) == xp.sum(losses[1:] <= top)
     on_last = xp.where(is_last, on_infinite[:, None] - on_zero, 0.0)
-    return _drops_transposed(on_slopes / -xp.expm1(-step), losses, top) + on_last
+    return _drops_transposed(on_slopes / -xp.expm1(-spacing), losses, top) + on_last
 
 
 def slide_transposed(

@@ -80,6 +80,12 @@ class Grid(NamedTuple):
     tops: Array
     either_order: Array
     steps: Array
+    coarseness: Array | float
+    """The step over that of the usual small grid, roughly."""
+
+    def first_node(self) -> Array:
+        """Return the loss at which each direction's window starts, in steps."""
+        return xp.floor(self.low / self.step)
 
     def added_variance(self) -> Array:
         """Estimate what splitting each round's loss between two nodes adds to the variance."""
@@ -108,7 +114,9 @@ class Plan(NamedTuple):
         low, tilts = self.low - blur, self.candidates.tilts
         blurring = steps * step**2 * tilts * (tilts + 1) / 8
         tail_tilt = self.candidates.best(self.candidates.log_bound(low + step * points) + blurring)
-        return Grid(low, step, self.tilt, tail_tilt, self.tops, self.survey.either_order, steps)
+        tops, either_order = (x[self.survey.rows] for x in (self.tops, self.survey.either_order))
+        coarseness = stretch * SMALL / points
+        return Grid(low, step, self.tilt, tail_tilt, tops, either_order, steps, coarseness)
 
 
 def _aligned(step: Array, atom: Array) -> Array:

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import backend, xlax
+from jaxcnd._jax import backend, pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
+from jaxcnd.accounting._composition._blocks import goes_in_blocks
 from jaxcnd.accounting._composition._profiles import profile_at
-from jaxcnd.accounting._composition._rounds import Rounds, order_unknown, stacked
+from jaxcnd.accounting._composition._rounds import Rounds, order_unknown
 from jaxcnd.accounting._grid._discretise import connect_the_dots
+from jaxcnd.accounting._grid._pools import pooled
 
 NEGLIGIBLE = 1e-5
 """What each truncation may add, as a share of delta."""
@@ -94,7 +96,7 @@ class Cumulants(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The profile of each round at coarse nodes, with rounds on the first axis."""
+    """The profile of each round, or pool of like rounds, at coarse nodes. Each has a row."""
 
     excess: Array
     """The profile less ``floor``."""
@@ -103,16 +105,30 @@ class Survey(NamedTuple):
     times: Array
     either_order: Array
     """Whether the round counts as the worse of its directions in both."""
+    rows: np.ndarray | slice
+    """The row of each round."""
 
     @classmethod
     def of(cls, rounds: tuple[Rounds, ...]) -> "Survey":
-        losses = xp.asarray(np.r_[_LOSSES, np.inf])
-        profiles = stacked(rounds, lambda f: profile_at(f, losses))
-        either_order = order_unknown(rounds, profiles)
+        losses, count = np.r_[_LOSSES, np.inf], sum(r.times.size for r in rounds)
+
+        def read(r: Rounds) -> tuple[Array, Array, np.ndarray]:
+            if goes_in_blocks(r.members, count):
+                return pooled(r, losses)
+            profiles = r.map(lambda f: profile_at(f, xp.asarray(losses)))
+            return profiles, r.times, np.arange(r.times.size)
+
+        by_kind, counts, rows = zip(*map(read, rounds), strict=True)
+        starts = np.repeat(np.cumsum([0, *map(len, counts[:-1])]), [*map(len, rows)])
+        profiles, times = xp.concatenate(by_kind), xp.concatenate(counts)
+        pools = (pytrees.replace(r, times=t) for r, t in zip(rounds, counts, strict=True))
+        either_order = order_unknown((*pools,), profiles)
         worse = profiles.max(axis=1, keepdims=True)
         profiles = xp.where(either_order[:, None, None], worse, profiles)
-        times = xp.concatenate([r.times for r in rounds])
-        return cls(profiles[..., :-1] - profiles[..., -1:], profiles[..., -1], times, either_order)
+        excess, floor = profiles[..., :-1] - profiles[..., -1:], profiles[..., -1]
+        # JAX pools nothing, and would compile even these indices as a gather.
+        own_rows = starts + np.concatenate(rows) if backend.is_numpy() else slice(None)
+        return cls(excess, floor, times, either_order, own_rows)
 
     @property
     def steps(self) -> Array:

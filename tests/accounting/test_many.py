@@ -1,0 +1,74 @@
+"""Long schedules, long ledgers and many step counts, each of which has a quicker way in NumPy."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize
+from scipy.stats import norm
+
+from jaxcnd import GaussianDP, LaplaceDP
+from jaxcnd.accounting import (
+    compose,
+    subsample,
+)
+from tests.accounting.peers import assert_tight
+
+SLOW = pytest.mark.slow
+RANDOM = np.random.default_rng(0).uniform(size=(2, 40))
+
+
+def gaussians(mu, times, schedule=False):
+    """Sampling at a rate of 1 sends Gaussian steps to the grid, though they have a closed form."""
+    return compose(subsample(GaussianDP(mu), 1.0), times=times, schedule=schedule)
+
+
+def exact_delta(mu, epsilon):
+    return norm.cdf(mu / 2 - epsilon / mu) - np.exp(epsilon + norm.logcdf(-mu / 2 - epsilon / mu))
+
+
+@np.vectorize
+def exact_epsilon(mu, delta):
+    return optimize.brentq(lambda e: exact_delta(mu, e) - delta, 0, mu * (mu + 40), xtol=1e-14)
+
+
+SCHEDULES = {
+    "smooth": (np.linspace(0.02, 0.06, 300), np.ones(300)),
+    "scattered": (10 ** (-3 * RANDOM[0]), np.round(10 ** (2 * RANDOM[1]))),
+    "two stand out": (np.r_[np.full(10, 1e-4), 0.01, 0.0115], np.ones(12)),
+    "some are idle": (np.r_[np.zeros(33), 0.3, 0.5], np.ones(35)),
+    "large losses": (np.linspace(3, 4, 9), np.full(9, 10.0)),
+}
+
+
+@pytest.mark.parametrize("delta", [1e-5, pytest.param(1e-40, marks=SLOW)])
+@pytest.mark.parametrize("name", SCHEDULES)
+def test_a_long_schedule_against_the_closed_form(name, delta):
+    mu, times = SCHEDULES[name]
+    f, total = gaussians(mu, times, schedule=True), np.sqrt(times @ mu**2)
+    epsilon = exact_epsilon(total, delta)
+    assert_tight(f.epsilon_at(delta), epsilon)
+    assert delta <= f.delta_at(epsilon) <= exact_delta(total, epsilon * (1 - 1e-3))
+
+
+def test_a_schedule_counts_its_steps_that_have_no_noise():
+    mu = np.r_[np.linspace(0.5, 1, 10), np.inf]
+    f = compose(subsample(GaussianDP(mu), 1e-3), times=2, schedule=True)
+    assert f.epsilon_at(1e-3) == np.inf
+    assert_tight(f.delta_at(30.0), 1 - 0.999**2)
+
+
+@SLOW
+def test_the_curve_of_a_long_schedule():
+    mu, alpha = np.linspace(0.1, 0.3, 20), np.array([1e-6, 0.01, 0.3])
+    exact = norm.cdf(norm.ppf(alpha) + np.linalg.norm(mu))
+    assert_tight(gaussians(mu, 1, schedule=True).power(alpha), exact)
+
+
+@SLOW
+@pytest.mark.parametrize("others", [[], [LaplaceDP(0.0)]], ids=["alone", "with atoms"])
+def test_the_slopes_of_a_long_schedule(others):
+    mu = np.linspace(0.1, 0.3, 10)
+    total = np.linalg.norm(mu)
+    slope = np.diff(exact_epsilon(total + np.array([-1e-5, 1e-5]), 1e-5)) / 2e-5
+    found = jax.grad(lambda mu: compose(gaussians(mu, 1, True), *others).epsilon_at(1e-5))(mu)
+    np.testing.assert_allclose(found, slope * mu / total, rtol=1e-3)
