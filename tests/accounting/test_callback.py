@@ -61,7 +61,10 @@ def test_two_kinds_of_round_each_get_their_own_slopes():
 
 
 @SLOW
-def test_an_exported_program_has_the_same_answers():
+def test_an_exported_program_has_the_same_answers(monkeypatch):
+    # Compiled code has only the small grid and the large one.
+    monkeypatch.setattr("jaxcnd.accounting._grid._plan._BETWEEN", ())
+
     def run(sigma, rate):
         return dp_sgd(sigma, rate, 200_000).epsilon_at(1e-5)
 

@@ -72,3 +72,11 @@ def test_the_slopes_of_a_long_schedule(others):
     slope = np.diff(exact_epsilon(total + np.array([-1e-5, 1e-5]), 1e-5)) / 2e-5
     found = jax.grad(lambda mu: compose(gaussians(mu, 1, True), *others).epsilon_at(1e-5))(mu)
     np.testing.assert_allclose(found, slope * mu / total, rtol=1e-3)
+
+
+@pytest.mark.parametrize("times", [100_000, 300_000])
+def test_a_run_that_is_a_little_too_long_for_the_small_grid(times, monkeypatch):
+    sizes, transform = set(), np.fft.irfft
+    monkeypatch.setattr(np.fft, "irfft", lambda x, n: sizes.add(n) or transform(x, n))
+    assert_tight(gaussians(times**-0.5, times).epsilon_at(1e-5), exact_epsilon(1.0, 1e-5))
+    assert len(sizes) == 2 and max(sizes) <= 8 * min(sizes)

@@ -16,6 +16,8 @@ from jaxcnd.accounting._grid._survey import NEGLIGIBLE, SMALLEST_DELTA, Cumulant
 
 SMALL, LARGE = 1 << 15, 3 << 18
 """The two sizes of grid. The larger runs only where the smaller is too coarse."""
+_BETWEEN = 2 * SMALL, 4 * SMALL, 8 * SMALL
+"""More sizes, for NumPy. They are few, since a second derivative is compiled for each."""
 TOLERANCE = 6e-4
 """The estimated relative error that calls for the larger grid, inside the promised 0.1%."""
 
@@ -117,6 +119,16 @@ class Plan(NamedTuple):
         tops, either_order = (x[self.survey.rows] for x in (self.tops, self.survey.either_order))
         coarseness = stretch * SMALL / points
         return Grid(low, step, self.tilt, tail_tilt, tops, either_order, steps, coarseness)
+
+    def blur_error(self, points: int, atom: Array) -> Array:
+        """Estimate a grid's relative error in epsilon, for a total that is about normal."""
+        return self.grid(points, atom).added_variance() / (2 * self.variance)
+
+    def size_between(self, atom: Array) -> int | None:
+        """Return a size that should do where the small grid did not, if its blur was the reason."""
+        if not self.blur_error(SMALL, atom) > TOLERANCE / 2:
+            return None
+        return next((n for n in _BETWEEN if self.blur_error(n, atom) <= TOLERANCE / 2), None)
 
 
 def _aligned(step: Array, atom: Array) -> Array:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
+from jaxcnd.accounting._composition._members import is_smooth
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid._basic import BasicComposition
 from jaxcnd.accounting._grid._convolve import Composition
@@ -59,7 +60,7 @@ def _answer(
     atom: Array,
     stretch: Array,
 ) -> Any:
-    """Answer on the small grid, and again on the large one if its error calls for that."""
+    """Answer on the small grid, and again on a larger one if its error calls for that."""
     survey = Survey.of(xlax.stop_gradient(rounds))
     plan = question.plan(survey, xlax.stop_gradient(x))
 
@@ -68,8 +69,12 @@ def _answer(
         grid, blur = plan.grid(points, atom, stretch), plan.grid(points, atom).added_variance()
         return measure(OnGrid(question.read, points, grid, blur), rounds, x)
 
-    result, coarse = on(SMALL)
-    return xlax.cond(coarse & question.has_answer(survey, x), lambda: on(LARGE)[0], lambda: result)
+    (result, coarse), has_answer = on(SMALL), question.has_answer(survey, x)
+    # At an atom the error falls only as fast as the step, so nothing less than large will do.
+    may_try_less = backend.is_numpy() and all(is_smooth(r.members) for r in rounds)
+    if may_try_less and coarse and has_answer and (points := plan.size_between(atom)):
+        result, coarse = on(points)
+    return xlax.cond(coarse & has_answer, lambda: on(LARGE)[0], lambda: result)
 
 
 def _answer_if_needed(
