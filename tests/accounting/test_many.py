@@ -1,5 +1,8 @@
 """Long schedules, long ledgers and many step counts, each of which has a quicker way in NumPy."""
 
+import pickle
+
+import dp_accounting as dp
 import jax
 import numpy as np
 import pytest
@@ -8,9 +11,12 @@ from scipy.stats import norm
 
 from jaxcnd import GaussianDP, LaplaceDP
 from jaxcnd.accounting import (
+    PrivacyAccountant,
     compose,
+    from_event,
     subsample,
 )
+from jaxcnd.accounting._grid import _pools
 from tests.accounting.peers import assert_tight
 
 SLOW = pytest.mark.slow
@@ -74,9 +80,52 @@ def test_the_slopes_of_a_long_schedule(others):
     np.testing.assert_allclose(found, slope * mu / total, rtol=1e-3)
 
 
+def step(sigma, rate=0.02):
+    return dp.PoissonSampledDpEvent(rate, dp.GaussianDpEvent(sigma))
+
+
+@SLOW
+@pytest.mark.parametrize("relation", ["ADD_OR_REMOVE_ONE", "REPLACE_ONE"])
+def test_a_long_ledger_against_the_peer(relation):
+    relation = dp.NeighboringRelation[relation]
+    ours, peer = PrivacyAccountant(relation), dp.pld.PLDAccountant(relation, 5e-4)
+    steps = [step(2 + i / 5, 0.1 - i / 200) for i in range(10)]
+    for i, event in enumerate([dp.GaussianDpEvent(10.0), *steps, step(20.0, 1.0), step(1.0, 0.0)]):
+        for accountant in ours, peer:
+            accountant.compose(event, 1 + i)
+    assert_tight(ours.get_epsilon(1e-6), peer.get_epsilon(1e-6), below=1e-4)
+
+
+def test_one_bad_step_in_a_long_ledger_is_refused():
+    for bad in step(-1.0), step(np.nan), step(1.0, 1.5), dp.SelfComposedDpEvent(step(9.0), 10**10):
+        with pytest.raises(ValueError, match="must"):
+            from_event(dp.ComposedDpEvent([*map(step, np.linspace(1, 2, 10)), bad]))
+
+
+def test_an_event_that_comes_again_is_recorded_and_its_count_checked():
+    accountant, pair = PrivacyAccountant(), [step(1.0), step(2.0)]
+    for _ in range(3):
+        accountant = pickle.loads(pickle.dumps(accountant.compose(step(1.0)).compose(step(2.0))))
+    assert accountant.ledger == dp.ComposedDpEvent(pair * 3)
+    for count in 0, -1, 1.5, 10**9:
+        with pytest.raises(ValueError, match="must"):
+            accountant.compose(step(2.0), count)
+    assert accountant.ledger == dp.ComposedDpEvent(pair * 3)
+
+
 @pytest.mark.parametrize("times", [100_000, 300_000])
 def test_a_run_that_is_a_little_too_long_for_the_small_grid(times, monkeypatch):
     sizes, transform = set(), np.fft.irfft
     monkeypatch.setattr(np.fft, "irfft", lambda x, n: sizes.add(n) or transform(x, n))
     assert_tight(gaussians(times**-0.5, times).epsilon_at(1e-5), exact_epsilon(1.0, 1e-5))
     assert len(sizes) == 2 and max(sizes) <= 8 * min(sizes)
+
+
+def test_a_ledger_does_not_depend_on_what_was_asked_before():
+    accountant = PrivacyAccountant()
+    for sigma in np.linspace(1, 2, 33):
+        accountant.compose(step(sigma), 10)
+    accountant.get_epsilon(1e-5)
+    after_another = accountant.compose(step(0.9)).get_epsilon(1e-5)
+    _pools._pooled_block.cache_clear()
+    assert after_another == from_event(accountant.ledger).epsilon_at(1e-5)

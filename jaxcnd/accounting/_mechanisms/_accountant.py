@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from typing import Any, Self
 
 from jaxcnd._checks import require_extra, static_count
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.accounting._composition._rounds import TIMES
+from jaxcnd.accounting._composition._rounds import MOST_TIMES, TIMES
 from jaxcnd.accounting._mechanisms._events import (
     PEER_RELATIONS,
     UnsupportedEvent,
@@ -96,6 +98,10 @@ class PrivacyAccountant:
             >>> jaxcnd.accounting.PrivacyAccountant().compose(GaussianDpEvent(2.0), 4).tradeoff
             GaussianDP(mu=1.0) [add-remove]
         """
+        # A training loop records a few events many times over, and each is checked once.
+        is_plain = type(count) is int and 0 < count <= MOST_TIMES - self._in_a_row
+        if is_plain and (known := self._recalled(event)) is not None:
+            return self._record(known, count)
         peer = _peer()
         try:
             self._require_readable(event)
@@ -105,13 +111,32 @@ class PrivacyAccountant:
             if not count or isinstance(event, peer.NoOpDpEvent):
                 return self
             # The ledger adds up the counts of one event in a row, which have a limit.
-            in_a_row = count + (self._in_a_row if event == self._latest else 0)
-            for _, times in counted_events(event, in_a_row):
+            for part, times in counted_events(event, self._with_those_before(event, count)):
                 TIMES.check("times", times)
+                if part is event:
+                    with contextlib.suppress(TypeError):
+                        self._checked[event] = event
         except UnsupportedEvent as error:
             raise peer.UnsupportedEventError(str(error)) from None
+        return self._record(event, count)
+
+    @functools.cached_property
+    def _checked(self) -> dict[Any, Any]:
+        """Each recorded event that has no counts inside it and can be hashed, by its value."""
+        return {}
+
+    def _recalled(self, event: Any) -> Any:
+        try:
+            return self._checked.get(event)
+        except TypeError:
+            return None
+
+    def _with_those_before(self, event: Any, count: int) -> int:
+        return count + (self._in_a_row if event == self._latest else 0)
+
+    def _record(self, event: Any, count: int) -> Self:
         self._events.compose(event, count)
-        self._latest, self._in_a_row = event, in_a_row
+        self._latest, self._in_a_row = event, self._with_those_before(event, count)
         return self
 
     def _require_readable(self, event: Any) -> None:

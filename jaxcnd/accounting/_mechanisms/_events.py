@@ -19,6 +19,7 @@ from jaxcnd._checks import (
     require_extra,
     static_count,
 )
+from jaxcnd._jax import entry
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting._compose import compose
@@ -126,11 +127,27 @@ def _merged(counted: Iterable[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
 
 
 def _guarantee_of(event: Any, neighbours: str) -> Tradeoff:
-    parts = []
-    for part, count in _merged(counted_events(event, 1)):
+    counted, parts = _merged(counted_events(event, 1)), []
+    steps = [_as_sgd_step(*pair) for pair in counted]
+    if sum(map(bool, steps)) > entry.FEW:
+        # One schedule is built as quickly as one of its steps.
+        sigmas, rates, counts = np.array([*filter(None, steps)], float).T
+        f = Scheme(_swapping(neighbours)).step(GaussianDP(1 / sigmas), rates, is_gaussian=True)
+        parts.append(compose(f, times=counts, schedule=True))
+        counted = [pair for pair, step in zip(counted, steps, strict=True) if not step]
+    for part, count in counted:
         f = _single(part, neighbours)
         parts.append(f if _is_zero(count - 1) else compose(f, times=count))
     return parts[0] if len(parts) == 1 else compose(*parts or [GaussianDP(0.0)])
+
+
+def _as_sgd_step(event: Any, count: Any) -> tuple[float, float, float] | None:
+    """Return sigma, the rate and the count, if they are plain numbers and no edge case."""
+    if _kind(event) != "PoissonSampledDpEvent" or _kind(event.event) != "GaussianDpEvent":
+        return None
+    sigma, rate, _ = step = event.event.noise_multiplier, event.sampling_probability, count
+    is_plain = all(isinstance(x, int | float) for x in step)
+    return step if is_plain and 0 < sigma < _LARGEST_MULTIPLIER and 0 < rate < 1 else None
 
 
 def counted_events(event: Any, count: Any) -> Iterator[tuple[Any, Any]]:
