@@ -1,5 +1,6 @@
 """Long schedules, long ledgers and many step counts, each of which has a quicker way in NumPy."""
 
+import functools
 import pickle
 
 import dp_accounting as dp
@@ -13,11 +14,14 @@ from jaxcnd import GaussianDP, LaplaceDP
 from jaxcnd.accounting import (
     PrivacyAccountant,
     compose,
+    dp_sgd,
+    epsilon_error,
     from_event,
     subsample,
 )
+from jaxcnd.accounting._composition._composed import Composed
 from jaxcnd.accounting._grid import _pools
-from tests.accounting.peers import assert_tight
+from tests.accounting.peers import assert_tight, sgd_pld
 
 SLOW = pytest.mark.slow
 RANDOM = np.random.default_rng(0).uniform(size=(2, 40))
@@ -119,6 +123,66 @@ def test_a_run_that_is_a_little_too_long_for_the_small_grid(times, monkeypatch):
     monkeypatch.setattr(np.fft, "irfft", lambda x, n: sizes.add(n) or transform(x, n))
     assert_tight(gaussians(times**-0.5, times).epsilon_at(1e-5), exact_epsilon(1.0, 1e-5))
     assert len(sizes) == 2 and max(sizes) <= 8 * min(sizes)
+
+
+SWEEPS = {
+    "counts": (0.05, np.arange(3000.0, 0, -75)),
+    "noise": (np.geomspace(0.01, 0.2, 40), 500.0),
+    "both, some twice": (np.array([[0.1], [0.02], [0.1]]), np.arange(1.0, 34) ** 2),
+    "from the first step": (0.3, np.arange(1.0, 41)),
+}
+
+
+@pytest.mark.parametrize(
+    "name, delta",
+    [
+        *((name, 1e-5) for name in SWEEPS),
+        pytest.param("counts", 1e-18, marks=SLOW),
+        pytest.param("noise", 1e-18, marks=SLOW),
+    ],
+)
+def test_a_sweep_against_the_closed_form(name, delta):
+    mu, times = SWEEPS[name]
+    assert_tight(gaussians(mu, times).epsilon_at(delta), exact_epsilon(mu * times**0.5, delta))
+
+
+def test_a_sweep_shares_its_grids(monkeypatch):
+    inverses, transform = [], np.fft.irfft
+    monkeypatch.setattr(np.fft, "irfft", lambda x, n: inverses.append(n) or transform(x, n))
+    dp_sgd(np.linspace(1, 1.2, 100), 0.01, 1000).epsilon_at(1e-5)
+    assert 0 < len(inverses) < 10
+
+
+@SLOW
+def test_a_sampled_sweep_against_the_peer(float32):
+    steps = np.arange(0, 2000, 50)
+    run = dp_sgd(1.0, 0.01, steps)
+    epsilons, errors = run.epsilon_at(1e-5), epsilon_error(run, 1e-5)
+    assert epsilons[0] == 0 and epsilons.dtype == np.float64
+    for i in 3, 21:
+        truth = sgd_pld(1.0, 0.01, steps[i]).get_epsilon_for_delta(1e-5)
+        assert_tight(epsilons[i], truth, below=2e-5)
+        assert epsilons[i] - truth <= errors[i] <= 3e-3 * truth
+
+
+@SLOW
+def test_a_sweep_that_passes_from_no_loss_to_an_endless_one():
+    mu, delta = np.r_[0, np.geomspace(1e-3, 0.3, 40), np.inf], np.array([[0.05], [0], [np.nan]])
+    found, is_free = gaussians(mu, 100).epsilon_at(delta), exact_delta(10 * mu[1:-1], 0) < 0.05
+    assert is_free.any() and not found[0, :-1][np.r_[True, is_free]].any()
+    assert_tight(found[0, 1:-1][~is_free], exact_epsilon(10 * mu[1:-1][~is_free], 0.05))
+    assert found[0, -1] == np.inf and found[1, 0] == 0 and np.isinf(found[1, 1:]).all()
+    assert np.isnan(found[2]).all()
+
+
+def test_a_bad_member_of_a_large_batch_spoils_only_itself():
+    mu = np.linspace(0.1, 0.11, 40)
+    recipe = gaussians(mu, 100).recipe
+    spoil = functools.partial(np.select, [np.arange(40) == 0, np.arange(40) == 7], [np.nan, -1.0])
+    bad = jax.tree.map(lambda x: spoil(x) if x.size == 40 else x, recipe)
+    found, is_good = Composed(bad).epsilon_at(1e-5), spoil(mu) > 0
+    assert np.isnan(found[~is_good]).all()
+    assert_tight(found[is_good], exact_epsilon(10 * mu[is_good], 1e-5))
 
 
 def test_a_ledger_does_not_depend_on_what_was_asked_before():

@@ -11,11 +11,12 @@ from typing import Any
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY, Real
-from jaxcnd._jax import derivatives, entry, precision, pytrees
+from jaxcnd._jax import backend, derivatives, entry, precision, pytrees
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import _grid
+from jaxcnd.accounting._composition._batches import epsilons_by_sweeps, may_have_sweeps
 from jaxcnd.accounting._composition._blocks import is_elementwise
 from jaxcnd.accounting._composition._fractional import (
     blend_deltas,
@@ -61,6 +62,8 @@ def _answer(recipe: Recipe, *args: Array, question: Callable[..., Any]) -> Any:
         valid = xp.asarray(all_valid(recipe.rounds))
         return question(with_groups_tabulated(recipe.rounds), valid, *args)
 
+    if backend.is_numpy() and question is epsilon_at and may_have_sweeps(recipe):
+        return epsilons_by_sweeps(one, recipe, *args)
     return pytrees.map_members(one, recipe, *args)
 
 

@@ -103,6 +103,18 @@ def _least_epsilon(basic: BasicComposition, delta: Array, inner: Array, on_grid:
     return special.at_most(epsilon, basic.epsilon_at(delta))
 
 
+def epsilon_and_grid(
+    rounds: tuple[Rounds, ...], delta: Array, stretch: Any
+) -> tuple[Array, OnGrid]:
+    """Return a grid's epsilon for rounds with no atoms, and that grid. This is for NumPy alone."""
+
+    def measure(on_grid: OnGrid, *question: Any) -> tuple[Any, Array]:
+        epsilon, coarse = on_grid.value(*question)
+        return (epsilon, on_grid), coarse
+
+    return _answer(_EPSILON, measure, rounds, delta, xp.zeros(()), stretch)
+
+
 def delta_at(rounds: tuple[Rounds, ...], epsilon: Array) -> Array:
     basic, finite = _basic(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
     inner = epsilon < basic.epsilon
