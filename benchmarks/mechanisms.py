@@ -117,7 +117,7 @@ def main():
             name,
             *(f"{answer:.5f}" for answer in answers),
             1e3 * seconds,
-            f"{speed:.3g}, {at_least(speed, 10)}",
+            f"{speed:.3g}, {at_least(speed, 15 if name == 'cut at 320' else 10)}",
             first,
             f"{first / plain:.2f}, {at_most(first / plain, 2)}",
             f"{memories[0]:.0f}, {at_most(memories[0], 1000)}",
