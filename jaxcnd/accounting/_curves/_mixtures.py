@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import NON_NEGATIVE, PROBABILITY
-from jaxcnd._jax import xlax
+from jaxcnd._jax import pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd._math import loops, special
@@ -42,7 +42,9 @@ def _log_gaussian_delta(mu: Array, epsilon: Array) -> Array:
     """Return the log of a Gaussian's delta, at an epsilon of either sign."""
     negative = special.at_most(epsilon, 0.0)
     size = xp.where(epsilon < 0, -epsilon, epsilon)
-    log_delta = special.at_least(GaussianDP(mu)._log_profile(size)[0], NO_CHANCE)
+    # The constructor would refuse a bad mu, which may have been traced and must give NaN.
+    f = pytrees.replace(GaussianDP(1.0), mu=mu)
+    log_delta = special.at_least(f._log_profile(size)[0], NO_CHANCE)
     mirrored = special.safe_log(xp.exp(negative + log_delta) - xp.expm1(negative))
     return xp.where(epsilon < 0, mirrored, log_delta)
 
