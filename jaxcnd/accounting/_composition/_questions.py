@@ -59,7 +59,7 @@ def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> An
 
 def _answer(recipe: Recipe, *args: Array, question: Callable[..., Any]) -> Any:
     def one(recipe: Recipe, *args: Array) -> Any:
-        valid = xp.asarray(all_valid(recipe.rounds))
+        valid = all_valid(recipe.rounds)
         return question(with_groups_tabulated(recipe.rounds), valid, *args)
 
     if backend.is_numpy() and question is epsilon_at and may_have_sweeps(recipe):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcnd._jax import backend, xlax
+from jaxcnd._jax import backend, eager, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._members import is_smooth
@@ -33,6 +33,7 @@ from jaxcnd.accounting._grid._survey import SMALLEST_DELTA, Survey
 
 _LARGEST_EPSILON = 1e18
 """Beyond any window, and small enough that its product with a tilt is finite."""
+_NO_ATOM: Any = np.zeros(())
 _LEAST_SHARE = 1e-9
 """Of a delta that infinite losses use up, the share that is planned for all the same."""
 
@@ -78,7 +79,7 @@ def _answer(
 
 
 def _answer_if_needed(
-    question: _Question, needed: Array, rounds: tuple[Rounds, ...], x: Array, *settings: Array
+    question: _Question, needed: Any, rounds: tuple[Rounds, ...], x: Array, *settings: Array
 ) -> Array:
     """Return the grid's answer, or on the host just ``x`` if that answer is not ``needed``."""
     if not backend.is_numpy():
@@ -89,8 +90,18 @@ def _answer_if_needed(
 _basic = xlax.jit(BasicComposition.of)
 
 
+def _has_no_basic_bound(rounds: tuple[Rounds, ...]) -> bool:
+    """Whether the losses are known to be unbounded, which spares ``grad`` five small programs."""
+    if not backend.has_values() or not all(is_smooth(r.members) for r in rounds):
+        return False
+    with backend.in_numpy():
+        return bool(_basic(backend.to_numpy(eager.values(rounds))).epsilon == np.inf)
+
+
 def epsilon_at(rounds: tuple[Rounds, ...], delta: Array, stretch: Array) -> Array:
     """Return epsilon at ``delta``, on a grid whose step is multiplied by ``stretch``."""
+    if _has_no_basic_bound(rounds) and 0 < float(eager.values(delta)) < 1:
+        return _answer_if_needed(_EPSILON, np.True_, rounds, delta, _NO_ATOM, stretch)
     basic, inner = _basic(rounds), (delta > 0) & (delta < 1)
     safe = xp.where(inner, delta, 0.5)
     on_grid = _answer_if_needed(_EPSILON, inner, rounds, safe, basic.atom, stretch)
@@ -112,10 +123,12 @@ def epsilon_and_grid(
         epsilon, coarse = on_grid.value(*question)
         return (epsilon, on_grid), coarse
 
-    return _answer(_EPSILON, measure, rounds, delta, xp.zeros(()), stretch)
+    return _answer(_EPSILON, measure, rounds, delta, _NO_ATOM, stretch)
 
 
 def delta_at(rounds: tuple[Rounds, ...], epsilon: Array) -> Array:
+    if _has_no_basic_bound(rounds) and float(eager.values(epsilon)) < _LARGEST_EPSILON:
+        return _answer_if_needed(_DELTA, np.True_, rounds, epsilon, _NO_ATOM, np.ones(()))
     basic, finite = _basic(rounds), special.at_most(epsilon, _LARGEST_EPSILON)
     inner = epsilon < basic.epsilon
     on_grid = _answer_if_needed(_DELTA, inner, rounds, finite, basic.atom, xp.ones(()))
