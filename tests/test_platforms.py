@@ -89,3 +89,20 @@ def test_concrete_accounting_inside_a_tpu_program_is_a_constant(float32):
         return x * accounting.compose(GaussianDP(0.5), times=4).delta_at(1.0).astype(np.float32)
 
     assert "0.12693" in lowered("tpu", scaled, 1.0)
+
+
+@pytest.mark.slow
+def test_a_batch_of_runs_goes_together(as_on_an_accelerator, monkeypatch):
+    def epsilons(mu):
+        run = accounting.compose(accounting.subsample(GaussianDP(mu), 1.0), times=times)
+        return run.epsilon_at(1e-5)
+
+    monkeypatch.setattr("jaxcnd.accounting._grid._callback._MOST_ROUNDS", 0)
+    # The second alone needs the large grid.
+    times = np.array([100.0, 1e6, 400.0])
+    program = jax.jit(lambda mu: jax.jvp(epsilons, (mu,), (mu,))).lower(times**-0.5)
+    text, (found, slopes) = program.as_text(), program.compile()(times**-0.5)
+    assert "tensor<3x2x32768xf64>" in text and "3x2x786432" not in text
+    exact, slope = jax.jvp(lambda mu: GaussianDP(mu).epsilon_at(1e-5), (1.0,), (1.0,))
+    assert np.all((exact <= found) & (found <= 1.001 * exact))
+    np.testing.assert_allclose(slopes, slope, rtol=1e-3)

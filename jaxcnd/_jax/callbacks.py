@@ -25,11 +25,15 @@ def can_pass(*args: Any) -> bool:
     return is_float64 and is_small and all(mesh.empty for mesh in layouts)
 
 
-def where_allowed(with_callback: Callable[..., Any], plain: Callable[..., Any], *args: Any) -> Any:
+def where_allowed(
+    with_callback: Callable[..., Any] | None, plain: Callable[..., Any], *args: Any
+) -> Any:
     """Return what both functions do. ``plain`` is traced only if the program turns out to need it.
 
     That is so if it is exported, or is not for a single CPU. The result has no derivative.
     """
+    if with_callback is None:
+        return plain(*args)
     leaves, structure = jax.tree.flatten(args)
 
     def flat(fn: Callable[..., Any], *leaves: Any) -> Any:

@@ -69,6 +69,13 @@ def vmap(fun: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: map(lambda row: fun(*row), args)
 
 
+def sequential_vmap(fun: Callable[..., T]) -> Callable[..., T]:
+    if backend.is_numpy():
+        return fun
+    # Its rule traces the function again, perhaps after our caller has returned.
+    return jax.custom_batching.sequential_vmap(promotion.usual_promotion()(fun))
+
+
 def map_whole(f: Callable[[Any], Any], xs: Any) -> Any:
     """Like ``map``, but NumPy takes the rows together. No shape in ``f`` may depend on a value."""
     count = len(jax.tree.leaves(xs)[0])

@@ -84,3 +84,7 @@ def test_float64_may_be_on_for_one_thread_alone(float32):
         values, slopes = traced.lower().compile()(np.r_[0.25, 0.5])
     for mu, *answer in zip([0.25, 0.5], np.asarray(values), np.asarray(slopes), strict=True):
         assert_right(mu, *answer)
+
+
+def test_an_empty_batch():
+    assert jax.jit(jax.vmap(epsilon))(np.zeros(0)).shape == (0,)

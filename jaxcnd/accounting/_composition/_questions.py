@@ -14,6 +14,7 @@ from jaxcnd._checks import PROBABILITY, Real
 from jaxcnd._jax import backend, derivatives, entry, precision, pytrees
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
+from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import _grid
 from jaxcnd.accounting._composition._batches import epsilons_by_sweeps, may_have_sweeps
@@ -64,7 +65,10 @@ def _answer(recipe: Recipe, *args: Array, question: Callable[..., Any]) -> Any:
 
     if backend.is_numpy() and question is epsilon_at and may_have_sweeps(recipe):
         return epsilons_by_sweeps(one, recipe, *args)
-    return pytrees.map_members(one, recipe, *args)
+    if backend.has_values() or question not in (epsilon_at, delta_at):
+        return pytrees.map_members(one, recipe, *args)
+    # With jit, the branches for a CPU and for an accelerator share one trace.
+    return pytrees.map_members(jit(one), recipe, *args, on_accelerator=_grid.TOGETHER)
 
 
 def epsilon_at(rounds: tuple[Rounds, ...], valid: Array, delta: Array, stretch: Array) -> Array:

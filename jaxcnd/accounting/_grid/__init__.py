@@ -8,6 +8,7 @@ A question goes through ``_survey`` (a coarse look at each round), ``_plan`` (a 
 from jaxcnd.accounting._grid._plan import TOLERANCE
 from jaxcnd.accounting._grid._profile import profile
 from jaxcnd.accounting._grid._readings import delta_at, epsilon_at
+from jaxcnd.accounting._grid._routes import TOGETHER
 from jaxcnd.accounting._grid._sweep import sweep_epsilons
 
-__all__ = ["TOLERANCE", "delta_at", "epsilon_at", "profile", "sweep_epsilons"]
+__all__ = ["TOGETHER", "TOLERANCE", "delta_at", "epsilon_at", "profile", "sweep_epsilons"]

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxcnd._jax import backend, callbacks, derivatives, eager, entry, precision, pytrees
-from jaxcnd._jax.promotion import custom_jvp, usual_promotion
+from jaxcnd._jax import derivatives, eager, entry, pytrees
+from jaxcnd._jax.promotion import custom_jvp
 from jaxcnd.accounting._composition._members import is_smooth
 from jaxcnd.accounting._composition._profiles import Moving
 from jaxcnd.accounting._composition._rounds import Rounds
@@ -32,6 +32,7 @@ from jaxcnd.accounting._grid._on_grid import (
     with_moving_members,
 )
 from jaxcnd.accounting._grid._plan import Grid
+from jaxcnd.accounting._grid._routes import evaluate
 
 Measure = Callable[[OnGrid, tuple[Rounds, ...], Array], tuple[Any, Array]]
 """Gives a value or its derivatives, and whether the grid is too coarse for them."""
@@ -95,24 +96,10 @@ def _changes(
     return rows, coarse[0]
 
 
-def _one_at_a_time(
-    fn: Callable[..., Any], *args: Any, with_callback: Callable[..., Any] | None = None
-) -> Any:
-    """Map a traced batch in sequence, so that it neither multiplies memory nor runs both grids."""
-    if not pytrees.is_traced(args):
-        with precision.host_float64(), backend.in_numpy():
-            return backend.to_numpy(fn(*backend.to_numpy(args)))
-    if with_callback and _callback.suits(*args):
-        fn = functools.partial(callbacks.where_allowed, with_callback, fn)
-    return jax.custom_batching.sequential_vmap(usual_promotion()(fn))(*args)
-
-
 @functools.partial(custom_jvp, nondiff_argnums=(0,))
 def differentiably(answer: Answer, *args: Any) -> Array:
     with_callback = functools.partial(_callback.value, answer)
-    return _one_at_a_time(
-        functools.partial(answer, OnGrid.value), *args, with_callback=with_callback
-    )
+    return evaluate(functools.partial(answer, OnGrid.value), *args, with_callback=with_callback)
 
 
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
@@ -122,7 +109,7 @@ def _value_and_slopes(answer: Answer, moving: tuple[Moving, ...], *args: Any) ->
         return answer(functools.partial(OnGrid.value_and_slopes, in_members=in_members), *args)
 
     with_callback = functools.partial(_callback.value_and_slopes, answer)
-    return _one_at_a_time(
+    return evaluate(
         functools.partial(slopes_from_inside, plain, moving),
         *args,
         with_callback=functools.partial(slopes_from_inside, with_callback, moving),
@@ -131,7 +118,7 @@ def _value_and_slopes(answer: Answer, moving: tuple[Moving, ...], *args: Any) ->
 
 @functools.partial(custom_jvp, nondiff_argnums=(0, 1))
 def _last_derivative(answer: Answer, measure: Measure, *args: Any) -> Any:
-    return _one_at_a_time(functools.partial(answer, measure), *args)
+    return evaluate(functools.partial(answer, measure), *args)
 
 
 def _moves(tangent: Any) -> bool:

@@ -65,17 +65,22 @@ def _answer(
     survey = Survey.of(xlax.stop_gradient(rounds))
     plan = question.plan(survey, xlax.stop_gradient(x))
 
-    def on(points: int) -> tuple[Any, Array]:
+    def on(points: int) -> OnGrid:
         # A stretched grid measures the usual one's error, so it must be of the same size.
         grid, blur = plan.grid(points, atom, stretch), plan.grid(points, atom).added_variance()
-        return measure(OnGrid(question.read, points, grid, blur), rounds, x)
+        return OnGrid(question.read, points, grid, blur)
 
-    (result, coarse), has_answer = on(SMALL), question.has_answer(survey, x)
+    # Under vmap a cond would run the large grid for every element.
+    @xlax.sequential_vmap
+    def refined(result: Any, is_needed: Array, *on_large: Any) -> Any:
+        return xlax.cond(is_needed, lambda: measure(*on_large)[0], lambda: result)
+
+    (result, coarse), has_answer = measure(on(SMALL), rounds, x), question.has_answer(survey, x)
     # At an atom the error falls only as fast as the step, so nothing less than large will do.
     may_try_less = backend.is_numpy() and all(is_smooth(r.members) for r in rounds)
     if may_try_less and coarse and has_answer and (points := plan.size_between(atom)):
-        result, coarse = on(points)
-    return xlax.cond(coarse & has_answer, lambda: on(LARGE)[0], lambda: result)
+        result, coarse = measure(on(points), rounds, x)
+    return refined(result, coarse & has_answer, on(LARGE), rounds, x)
 
 
 def _answer_if_needed(
