@@ -24,6 +24,8 @@ from jaxcnd._math import roots, special
 
 _TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
 """The root's relative error. Between bounds of mixed sign it is of this share of their gap."""
+_RETREATS = np.geomspace(_TOLERANCE, 1, 11)
+"""Shares of the way to the safe bound. Two or three are usually enough."""
 _FLOAT32_MARGIN = 2e-6
 """A float32 search aims this far under its target, which covers the rounding inside ``fn``."""
 _LEAST_IN_FLOAT32 = 1e-30
@@ -124,15 +126,31 @@ def _concrete(
     fn: Callable[[Array], Real], at_low: Real, target: Array, low: Array, high: Array
 ) -> Array:
     """Call ``fn`` on concrete values, so that a new closure reuses what is already compiled."""
+
+    def of_host(x: Any) -> Any:
+        return np.asarray(fn(jax.device_put(x)), np.float64)
+
     with precision.host_float64():
-        root, found = _search(lambda x: fn(jax.device_put(x)), at_low, target, low, high)
+        root, found = _search(of_host, at_low, target, low, high)
         if not found.all():
             raise ValueError(
                 f"bounds must bracket the target {target}, but fn is {at_low} at {low} and "
                 f"{fn(xp.asarray(high, np.float64))} at {high}, or NaN between. Widen the bounds."
             )
+        if root.size > 1:
+            safe_end = np.where(np.asarray(at_low) <= np.asarray(target), low, high)
+            root = _retreated(of_host, root, np.asarray(target), safe_end)
         root = jax.device_put(root)
     return precision.for_caller(root)
+
+
+def _retreated(fn: Callable[[Any], Any], roots: Any, target: Any, safe_end: Any) -> Any:
+    """Move roots until they meet the target together. A sweep's values shift with each other."""
+    for share in _RETREATS:
+        if not (is_over := fn(roots) > target).any():
+            break
+        roots = np.where(is_over, roots + share * (safe_end - roots), roots)
+    return roots
 
 
 def _value_and_slope(fn: Callable[[Array], Real], x: Any) -> tuple[Array, Array]:

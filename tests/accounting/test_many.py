@@ -13,6 +13,7 @@ from scipy.stats import norm
 from jaxcnd import GaussianDP, LaplaceDP
 from jaxcnd.accounting import (
     PrivacyAccountant,
+    calibrate,
     compose,
     dp_sgd,
     epsilon_error,
@@ -193,3 +194,13 @@ def test_a_ledger_does_not_depend_on_what_was_asked_before():
     after_another = accountant.compose(step(0.9)).get_epsilon(1e-5)
     _pools._pooled_block.cache_clear()
     assert after_another == from_event(accountant.ledger).epsilon_at(1e-5)
+
+
+def test_calibrated_values_meet_their_targets_though_each_depends_on_the_others():
+    def spent(x):
+        return 1 / np.asarray(x) + 1e-9 * np.sin(1e12 * np.sum(x))
+
+    targets = np.linspace(1, 4, 40)
+    found = calibrate(spent, targets, (0.1, 5))
+    assert np.all(spent(found) <= targets)
+    np.testing.assert_allclose(found, 1 / targets, rtol=1e-5)

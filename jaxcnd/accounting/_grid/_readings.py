@@ -84,7 +84,7 @@ def _answer(
 
 
 def _answer_if_needed(
-    question: _Question, needed: Any, rounds: tuple[Rounds, ...], x: Array, *settings: Array
+    question: _Question, needed: Any, rounds: tuple[Rounds, ...], x: Array, *settings: Any
 ) -> Array:
     """Return the grid's answer, or on the host just ``x`` if that answer is not ``needed``."""
     if not backend.is_numpy():
