@@ -85,7 +85,7 @@ class Batched(np.lib.mixins.NDArrayOperatorsMixin):
 
     size = property(lambda self: math.prod(self.shape))
     T = property(lambda self: Batched(np.moveaxis(self.values.T, -1, 0)))
-    real, imag, conj = property(np.real), property(np.imag), _method(np.conj)
+    real, imag, conj = property(_method(np.real)), property(_method(np.imag)), _method(np.conj)
     sum, prod, min, max, any = map(_method, (np.sum, np.prod, np.min, np.max, np.any))
 
 
