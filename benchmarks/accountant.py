@@ -2,7 +2,7 @@
 
 import dp_accounting as peer
 import jax
-from harness import FLOAT64, at_least, at_most, heading, peak_megabytes, race, row
+from harness import FLOAT64, afresh, at_least, at_most, heading, peak_megabytes, race, row
 
 from jaxcnd import GaussianDP, accounting
 
@@ -44,7 +44,7 @@ def main():
         compiling,
     )
     gradient, value = jax.jit(jax.grad(epsilon, (0, 1))), jax.jit(epsilon)
-    slow, fast, compiling = race(lambda: gradient(1.1, RATE), lambda: value(1.1, RATE))
+    slow, fast, compiling = race(afresh(gradient, 1.1, RATE), afresh(value, 1.1, RATE))
     row(
         "gradient, times the value's cost",
         1e3 * slow,

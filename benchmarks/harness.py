@@ -1,5 +1,6 @@
 """Timing and reporting. Rivals take turns in one run, and the best time counts."""
 
+import itertools
 import platform
 import resource
 import subprocess
@@ -24,6 +25,12 @@ def race(*rivals, rounds=7):
     times = [[once(fn) for fn in rivals] for _ in range(rounds)]
     best = [min(column) for column in zip(*times, strict=True)]
     return *best, max(first_calls[0] - best[0], 0.0)
+
+
+def afresh(fn, x, *rest):
+    """Return a call of ``fn`` that moves ``x`` by a hair each time, so that none is recalled."""
+    calls = itertools.count()
+    return lambda: fn(x * (1 + 1e-9 * next(calls)), *rest)
 
 
 def heading(title, *columns):

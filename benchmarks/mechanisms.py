@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from dp_accounting.pld import privacy_loss_distribution as pld
 from first_answer import HERE, python
-from harness import FLOAT64, at_least, at_most, heading, once, own_peak_megabytes, race, row
+from harness import FLOAT64, afresh, at_least, at_most, heading, once, own_peak_megabytes, race, row
 from scipy import stats
 
 from jaxcnd import accounting
@@ -84,7 +84,7 @@ def measure(name):
     fast, _ = race(lambda: ours(x))
     memory = own_peak_megabytes()
     programs = jax.jit(jax.grad(ours)), jax.jit(ours)
-    gradient, value, compiling = race(*(lambda fn=fn: fn(x) for fn in programs))
+    gradient, value, compiling = race(*(afresh(fn, x) for fn in programs))
     memories = memory, own_peak_megabytes()
     # The peer takes most of a minute on a group.
     slow = once(lambda: answers.append(theirs(x)))
