@@ -28,6 +28,12 @@ def values(tree: T) -> T:
     return jax.tree.map(internals.value_of, tree)
 
 
+def replaced(leaves: Any, slots: list[int], moving: Any) -> list[Any]:
+    """Return the leaves, with ``moving`` in place of those at ``slots``."""
+    given = dict(zip(slots, moving, strict=True))
+    return [given.get(i, x) for i, x in enumerate(leaves)]
+
+
 @contextlib.contextmanager
 def first_order_only() -> Iterator[None]:
     """Promise to drop the outer derivatives of a slope, so that rules need not find them."""
@@ -54,8 +60,7 @@ def through_float64(fn: Callable[[T], Any], args: T) -> Any:
     constants = values(leaves)
 
     def of_tracers(*moving: Array) -> Any:
-        given = dict(zip(slots, moving, strict=True))
-        return fn(jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(constants)]))
+        return fn(jax.tree.unflatten(structure, replaced(constants, slots, moving)))
 
     return _through_float64(of_tracers, *(leaves[i] for i in slots))
 

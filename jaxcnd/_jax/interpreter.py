@@ -24,7 +24,7 @@ def with_slopes(fn: Callable[[list[Any]], Array], leaves: list[Any]) -> Array:
     values, dtype = eager.values(leaves), precision.common_float(leaves)
 
     def of_moving(*moving: Array) -> Array:
-        return fn(_replaced(values, slots, moving))
+        return fn(eager.replaced(values, slots, moving))
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         if is_traced(primals):
@@ -39,16 +39,13 @@ def with_slopes(fn: Callable[[list[Any]], Array], leaves: list[Any]) -> Array:
     return differentiable(*(leaves[i] for i in slots))
 
 
-def _replaced(leaves: Any, slots: list[int], moving: Any) -> list[Any]:
-    given = dict(zip(slots, moving, strict=True))
-    return [given.get(i, x) for i, x in enumerate(leaves)]
-
-
 def _value_and_slopes(fn: Callable[[list[Any]], Array], values: list[Any], slots: list[int]) -> Any:
     """Stack the value and its slope in each of ``slots``, an element at a time and in float64."""
 
     def both(*element: Array) -> Any:
-        differentiated = jax.value_and_grad(lambda moving: fn(_replaced(element, slots, moving)))
+        differentiated = jax.value_and_grad(
+            lambda moving: fn(eager.replaced(element, slots, moving))
+        )
         return differentiated([element[i] for i in slots])
 
     with precision.host_float64(), np.errstate(all="ignore"):

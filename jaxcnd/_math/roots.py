@@ -162,5 +162,10 @@ def _implicit_jvp(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Arr
     root = _implicit(fn, *primals)
     _, slope = value_and_slope(functools.partial(fn, params), root)
     _, drift = jax.jvp(lambda p: fn(p, root), (params,), (tangents[0],))
+    return root, step_to_root(drift, slope, interior)
+
+
+def step_to_root(residual: Array, slope: Array, interior: Any = True) -> Array:
+    """Return Newton's step, or zero for a root at a bound or where the slope is flat or endless."""
     moves = interior & (slope != 0) & ~jnp.isinf(slope)
-    return root, jnp.where(moves, -drift / jnp.where(moves, slope, 1.0), 0.0)
+    return jnp.where(moves, -residual / jnp.where(moves, slope, 1.0), 0.0)

@@ -144,13 +144,13 @@ def _concrete(
     return precision.for_caller(root)
 
 
-def _retreated(fn: Callable[[Any], Any], roots: Any, target: Any, safe_end: Any) -> Any:
+def _retreated(fn: Callable[[Any], Any], root: Any, target: Any, safe_end: Any) -> Any:
     """Move roots until they meet the target together. A sweep's values shift with each other."""
     for share in _RETREATS:
-        if not (is_over := fn(roots) > target).any():
+        if not (is_over := fn(root) > target).any():
             break
-        roots = np.where(is_over, roots + share * (safe_end - roots), roots)
-    return roots
+        root = np.where(is_over, root + share * (safe_end - root), root)
+    return root
 
 
 def _value_and_slope(fn: Callable[[Array], Real], x: Any) -> tuple[Array, Array]:
@@ -176,13 +176,12 @@ def _differentiated(
 
     root, found = _search(value_at, at_low, goal, low, high, tolerance=tolerance)  # type: ignore[arg-type]
     value, slope = _value_and_slope(fn, root)
-    return _implicit(xp.asarray(root, float), target - value, eager.values(slope), found)
+    return _implicit(xp.asarray(root, float), value - target, eager.values(slope), found)
 
 
 @jit
-def _implicit(root: Array, shortfall: Array, slope: Array, found: Array) -> Array:
-    moves = (slope != 0) & ~xp.isinf(slope)
-    step = xp.where(moves, shortfall / xp.where(moves, slope, 1.0), 0.0)
+def _implicit(root: Array, excess: Array, slope: Array, found: Array) -> Array:
+    step = roots.step_to_root(excess, slope)
     return poison(root + special.tangent_only(step).astype(root.dtype), found)
 
 
