@@ -75,6 +75,11 @@ def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
     none = xp.where(p < 1, xp.exp(n * xp.log1p(-xp.where(p < 1, p, 0.0))), n == 0)
     every = xp.where(p > 0, xp.exp(n * xp.log(xp.where(p > 0, p, 1.0))), n == 0)
     at_ends = xp.where(count == 0, none, xp.where(count == n, every, 0.0))
+    if not backend.is_numpy():
+        # As a rate leaves 0 or 1, the count next to the certain one gains mass at once.
+        next_to_none, next_to_every = (p == 0) & (count == 1), (p == 1) & (count == n - 1)
+        gained = xp.where(next_to_none, n * p, xp.where(next_to_every, n * (1 - p), 0.0))
+        at_ends += special.tangent_only(gained)
     return xp.where(inner, interior, at_ends)
 
 

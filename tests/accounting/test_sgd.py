@@ -198,3 +198,12 @@ def test_what_is_not_proved_is_refused(options, message):
 def test_batch_sizes_must_broadcast():
     with pytest.raises(ValueError, match="max_batch_size"):
         dp_sgd([1, 2], 0.1, 10, max_batch_size=[10, 20, 30], dataset_size=100)
+
+
+@pytest.mark.slow
+def test_a_batch_that_is_always_cut_has_no_slope_in_its_rate():
+    def epsilon(rate):
+        return dp_sgd(1.0, rate, 10, max_batch_size=150, dataset_size=1000).epsilon_at(1e-5)
+
+    assert epsilon(0.5) == pytest.approx(float(epsilon(1.0)))
+    assert abs(jax.grad(epsilon)(1.0)) < 1e-6

@@ -1,4 +1,5 @@
 import functools
+import math
 
 import jax
 import mpmath as mp
@@ -230,3 +231,21 @@ def test_extreme_empty_and_traced_bad_input():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("p, count, inward", [(0.0, 0, 1), (1.0, 30, -1)])
+def test_the_slope_at_a_rate_of_zero_or_one(p, count, inward):
+    z = count + 1.3 * inward
+    found = jax.grad(lambda p: stats.binomial_test(z, 30, p, Tulap(1.0), "less").pvalue)(p)
+    here, beside = direct.tulap_cdf(z - np.array([count, count + inward]), 1.0)
+    assert found == pytest.approx(30 * inward * (beside - here))
+
+
+@pytest.mark.parametrize("sigma", [1e2, 1e3, 1e4])
+def test_the_unbiased_method_under_wide_noise(sigma):
+    # At a rate of zero the power is flat if the cuts are symmetric about 1/2.
+    noise = GaussianNoise(sigma=sigma)
+    for z in 0.0, 0.3, -2.0:
+        found = stats.binomial_test(z, 30, 0.0, noise, method="unbiased").pvalue
+        exact = math.erfc(-z / sigma / 2**0.5) / 2 + math.erfc((1 - z) / sigma / 2**0.5) / 2
+        assert found == pytest.approx(exact, abs=1e-7)

@@ -10,7 +10,7 @@ from typing import Any, Literal, get_args
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY, Real, broadcastable, one_of, real
-from jaxcnd._jax import entry, pytrees
+from jaxcnd._jax import entry, pytrees, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import pmf, roots, special
@@ -33,6 +33,8 @@ from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, pvalue_at
 Method = Literal["distance", "unbiased"]
 _NUMPY_BUDGET = {"distance": 6e4, "unbiased": 8e3}
 """NumPy takes 5 or 40 microseconds for each standard deviation."""
+_PEAK_DENSITY = 0.4
+"""That of a standard normal. Over a noise's mass near zero, it gives about its deviation."""
 
 
 def binomial_test(
@@ -122,7 +124,9 @@ def _unbiased_cuts(tail: Tail, n: Array, p: Array, distance: Array) -> tuple[Arr
     def chord_fall(params: Any, cut: Array) -> Array:
         # The power's slope is unimodal in the cut, so this chord is level at the partner only.
         tail, n, p, distance, level = params
-        least = special.eps(cut) ** 0.5 * (1 + xp.abs(distance))
+        # Under wide noise the slope is nearly flat, and a shorter chord would be only rounding.
+        width = xp.maximum(_PEAK_DENSITY / (1 - 2 * tail.cdf(xp.full_like(p, -0.5))), 1)
+        least = special.eps(cut) ** 0.5 * (xlax.stop_gradient(width) ** 1.5 + xp.abs(distance))
         cut = xp.where(xp.abs(cut - distance) < least, distance + least, cut)
         return (level - _log_power_slope(tail, n, p, cut)) / (cut - distance)
 
