@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import tracemalloc
 
 import dp_accounting as dp
 import jax
@@ -204,3 +205,14 @@ def test_calibrated_values_meet_their_targets_though_each_depends_on_the_others(
     found = calibrate(spent, targets, (0.1, 5))
     assert np.all(spent(found) <= targets)
     np.testing.assert_allclose(found, 1 / targets, rtol=1e-5)
+
+
+@SLOW
+def test_one_nearly_noiseless_step_keeps_a_schedule_small():
+    mu = np.r_[1e4, np.linspace(1, 1.2, 8)]
+    tracemalloc.start()
+    found = compose(subsample(GaussianDP(mu), 1.0), schedule=True).epsilon_at(1e-5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    total = np.linalg.norm(mu)
+    assert peak < 600e6 and 1 <= found / (total**2 / 2 + 4.2 * total) < 1.05

@@ -31,8 +31,10 @@ def goes_in_blocks(f: Profile, rounds: int) -> bool:
     return backend.is_numpy() and rounds > entry.FEW and is_elementwise(f)
 
 
-def blocks(members: Profile, times: Any, *others: Any) -> Iterator[tuple[Any, ...]]:
+def blocks(
+    members: Profile, times: Any, *others: Any, size: int = BLOCK
+) -> Iterator[tuple[Any, ...]]:
     """Yield the arguments a block at a time, as columns that broadcast against a row of losses."""
-    for start in range(0, len(times), BLOCK):
-        column = operator.itemgetter(np.s_[start : start + BLOCK, None])
+    for start in range(0, len(times), size):
+        column = operator.itemgetter(np.s_[start : start + size, None])
         yield jax.tree.map(column, (members, times, *others))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxcnd.accounting._composition._blocks import blocks
 from jaxcnd.accounting._grid._discretise import Nodes
 from jaxcnd.accounting._grid._plan import Grid
-from jaxcnd.accounting._grid._spectra import UNHEARD, Discretised, Totals, transform
+from jaxcnd.accounting._grid._spectra import UNHEARD, Discretised, Totals, block_size, transform
 
 _WAVE_COST = 5
 """One frequency at one node costs about as much as this many points of an FFT."""
@@ -24,7 +24,7 @@ def schedule_totals(rows: tuple[Any, ...], grid: Grid, points: int) -> Totals:
     """Return the totals of one kind's ``rows``, which come from ``by_kind``."""
     size, angle = np.zeros((2, 2, points // 2 + 1))
     rest, heard = np.zeros((3, 2)), np.arange(points // 2 + 1)
-    for f, times, tops, either_order in blocks(*rows):
+    for f, times, tops, either_order in blocks(*rows, size=block_size(grid, points)):
         steps, times = Discretised.of(f, tops, either_order, grid, points), times[:, 0]
         bound = size[:, heard]
         if heard.size * steps.losses.size * _WAVE_COST > points:

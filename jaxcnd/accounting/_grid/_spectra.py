@@ -15,7 +15,7 @@ from jax import Array
 from jaxcnd._jax import backend, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
-from jaxcnd.accounting._composition._blocks import goes_in_blocks
+from jaxcnd.accounting._composition._blocks import BLOCK, goes_in_blocks
 from jaxcnd.accounting._composition._profiles import profile_at
 from jaxcnd.accounting._grid._discretise import Nodes, connect_the_dots
 from jaxcnd.accounting._grid._plan import Grid
@@ -28,6 +28,8 @@ _FAINT = 1e-100
 """A spectrum is kept this far from zero, so that its square has a logarithm."""
 _NO_MASS = 1e-300
 """Stands in for the finite mass of a round that has none."""
+_MOST_IN_BLOCK = 1 << 17
+"""Steps times nodes, which keeps each of a block's arrays to 2 MB."""
 _THIN_GAP, _THIN_ERROR = 0.03, 1e-4
 """Thinned nodes are at most this share of their loss apart, and close enough that a chord moves
 epsilon by at most this share of it. Both are for the small grid."""
@@ -155,6 +157,12 @@ class Discretised:
         )
 
 
+def block_size(grid: Grid, points: int) -> int:
+    """Return how many steps to read together. Under enormous losses hardly a node is thinned."""
+    nodes = np.searchsorted(_thinned(grid, points) * grid.step, grid.tops.max())
+    return int(np.clip(_MOST_IN_BLOCK // (nodes + 1), 1, BLOCK))
+
+
 def _thinned(grid: Grid, points: int) -> Any:
     """Return the nodes that serve a smooth profile. Any would be safe.
 
@@ -167,4 +175,6 @@ def _thinned(grid: Grid, points: int) -> Any:
     bend = max(root_gap / gap, 1.0)
     near = np.exp(np.arange(0, 2 * np.log(bend), gap))
     far = np.arange(bend, points**0.5, root_gap / 2) ** 2
-    return np.unique(np.r_[0, np.minimum(np.r_[near, far, points], points - 1)].astype(int))
+    nodes = np.minimum(np.r_[0, near, far, points], points - 1).astype(int)
+    # They already rise, and np.unique would take most of a second over a large grid.
+    return nodes[np.diff(np.maximum.accumulate(nodes), prepend=-1) > 0]

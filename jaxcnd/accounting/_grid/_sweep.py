@@ -12,14 +12,19 @@ import jax
 import numpy as np
 
 from jaxcnd._math import special
-from jaxcnd.accounting._composition._blocks import BLOCK
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.accounting._grid._convolve import Unseen, least_epsilon
 from jaxcnd.accounting._grid._on_grid import OnGrid
 from jaxcnd.accounting._grid._plan import TOLERANCE, Grid
 from jaxcnd.accounting._grid._readings import epsilon_and_grid
 from jaxcnd.accounting._grid._schedules import log_bound, roots_of_unity, spectra
-from jaxcnd.accounting._grid._spectra import UNHEARD, Discretised, Totals, frequencies_above
+from jaxcnd.accounting._grid._spectra import (
+    UNHEARD,
+    Discretised,
+    Totals,
+    block_size,
+    frequencies_above,
+)
 
 _MOST_TERMS = 1 << 13
 """Runs times frequencies to read together. A short run keeps far more than a long one does."""
@@ -99,7 +104,7 @@ def _of_one_step(runs: Rounds, grid: Grid, points: int) -> Iterator[tuple[Totals
 def _of_each_step(runs: Rounds, grid: Grid, points: int) -> Iterator[tuple[Totals, Any]]:
     """Like ``_of_one_step``, for steps that differ."""
     count = runs.times.size
-    if count <= BLOCK:
+    if count <= block_size(grid, points):
         steps = _discretised(runs, grid, points, thin=True)
         kept = frequencies_above(log_bound(steps), UNHEARD / runs.times[0])
         if count <= 1 + _MOST_TERMS // kept:
