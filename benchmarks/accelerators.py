@@ -34,12 +34,14 @@ from jax.experimental import topologies
 
 import jaxcnd
 from jaxcnd import training
+from jaxcnd.accounting._grid._plan import LARGE
 from tests import curves, surface
 
 DRAWS, BATCH, PARAMETERS, EXAMPLES = 1 << 24, 1 << 16, 1 << 20, 32
 FEW, COSTLY = 64, ("simulation", "plan_")
 """Each element of these is thousands of simulations or powers."""
 STUDIES, LEAST_WIDTH = 1024, 4
+LARGE_AXES = {LARGE // 2 + 1, *range(LARGE - 2, LARGE + 1)}
 PLANS = (
     "binomial_power",
     "binomial_sample_size",
@@ -96,9 +98,13 @@ def counts(device, fn, *args):
 
 
 def values_in_one_pass(compiled):
-    """Sum the sizes of all operations' results, with each loop's body counted once."""
-    shapes = re.findall(r" = \w+\[([\d,]*)\]", compiled.as_text())
-    return sum(math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes)
+    """Sum the sizes of all operations' results, with each loop's body counted once.
+
+    The accountant's large grid is left out, since it runs only for an element that needs it.
+    """
+    found = re.findall(r" = \w+\[([\d,]*)\]", compiled.as_text())
+    shapes = ([*map(int, re.findall(r"\d+", shape))] for shape in found)
+    return sum(math.prod(shape) for shape in shapes if LARGE_AXES.isdisjoint(shape))
 
 
 def batches(device, is_wanted):
