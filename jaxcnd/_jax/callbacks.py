@@ -1,4 +1,4 @@
-"""Run NumPy from inside a compiled float64 program, wherever that takes nothing from its user."""
+"""Run NumPy from inside a compiled float64 program, if that is for this process's CPU."""
 
 import functools
 from collections.abc import Callable

@@ -89,7 +89,9 @@ def by_target(on_one_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *ar
 
 def _lower_by_target(context: Any, *arrays: Any, local: Any, elsewhere: Any) -> Any:
     module = context.module_context
-    is_one_cpu = [*module.platforms] == ["cpu"] and module.axis_context.num_devices == 1
+    # Inside shard_map the context has a mesh in place of a count.
+    devices = getattr(module.axis_context, "num_devices", None)
+    is_one_cpu = [*module.platforms] == ["cpu"] and devices == 1
     if is_one_cpu and not module.lowering_parameters.for_export:
         return mlir.lower_fun(jaxpr_as_fun(local))(context, *arrays)
     return mlir.lower_fun(lambda *xs: jax.tree.leaves(elsewhere(*xs)))(context, *arrays)
@@ -127,11 +129,8 @@ def _interpret(forms: dict[str, Any], jaxpr: Any, consts: Any, args: Any) -> lis
         return np.asarray(atom.val if isinstance(atom, Literal) else known[atom], atom.aval.dtype)
 
     for equation, spent in _schedule(jaxpr):
-        primitive, settings, inputs = (
-            equation.primitive,
-            equation.params,
-            map(read, equation.invars),
-        )
+        primitive, settings = equation.primitive, equation.params
+        inputs = map(read, equation.invars)
         if inner := _CALLS.get(primitive.name):
             called = settings[inner]
             flat = called if isinstance(called, Jaxpr) else called.jaxpr
