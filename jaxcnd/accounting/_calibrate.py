@@ -6,6 +6,7 @@ Runs in NumPy or JAX.
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable
 from contextvars import copy_context
 from typing import Any
@@ -21,6 +22,7 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import jit, usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math import roots, special
+from jaxcnd.accounting._whole import WHOLE, last_within
 
 _TOLERANCE, _LINEAR_SHARE = 1e-10, 1e-3
 """The root's relative error. Between bounds of mixed sign it is of this share of their gap."""
@@ -32,7 +34,9 @@ _LEAST_IN_FLOAT32 = 1e-30
 """Near a smaller target, values and slopes would underflow."""
 
 
-def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Real]) -> Array:
+def calibrate(
+    fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Real], *, whole: bool = False
+) -> Array:
     """Solve for the parameter, such as a noise level, that meets a privacy target.
 
     Args:
@@ -41,10 +45,12 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
         target: The value that ``fn`` should take.
         bounds: The two ends of the search. If they do not bracket the target they are refused, or
             give NaN under ``jit``, ``vmap`` or ``grad``.
+        whole: Whether to try only whole numbers, such as counts of steps, between whole bounds.
 
     Returns:
         The ``x`` with ``fn(x) = target``. It is differentiable in ``target`` and in whatever
-        ``fn`` closes over.
+        ``fn`` closes over. With ``whole`` it is the last whole number before ``fn`` passes the
+        target, and has no derivative. That is an integer, unless it is traced and so may be NaN.
 
     Guarantee:
         The search ends on the side where ``fn(x) <= target``, so a budget is not overspent.
@@ -62,6 +68,8 @@ def calibrate(fn: Callable[[Array], Real], target: Real, bounds: tuple[Real, Rea
     target = FINITE.check("target", target)
     low, high = finite_bounds(bounds)
     problem = target, low, high
+    if whole:
+        return _whole(fn, target, WHOLE.check("bounds", low), WHOLE.check("bounds", high))
     is_eager, at_low = eager.is_possible(problem), None
     if not is_traced(problem):
         # A tracer of a float32 derivative must not be used while float64 is on.
@@ -126,21 +134,47 @@ def _concrete(
     fn: Callable[[Array], Real], at_low: Real, target: Array, low: Array, high: Array
 ) -> Array:
     """Call ``fn`` on concrete values, so that a new closure reuses what is already compiled."""
-
-    def of_host(x: Any) -> Any:
-        return np.asarray(fn(jax.device_put(x)), np.float64)
-
+    of_host = functools.partial(_of_host, fn)
     with precision.host_float64():
         root, found = _search(of_host, at_low, target, low, high)
         if not found.all():
-            raise ValueError(
-                f"bounds must bracket the target {target}, but fn is {at_low} at {low} and "
-                f"{fn(xp.asarray(high, np.float64))} at {high}, or NaN between. Widen the bounds."
-            )
+            raise _unbracketed(of_host, target, low, high)
         if root.size > 1:
             safe_end = np.where(np.asarray(at_low) <= np.asarray(target), low, high)
             root = _retreated(of_host, root, np.asarray(target), safe_end)
         root = jax.device_put(root)
+    return precision.for_caller(root)
+
+
+def _of_host(fn: Callable[[Array], Real], x: Any) -> Any:
+    return np.asarray(fn(jax.device_put(np.asarray(x, np.float64))), np.float64)
+
+
+def _unbracketed(fn: Callable[[Any], Any], target: Array, low: Array, high: Array) -> ValueError:
+    return ValueError(
+        f"bounds must bracket the target {target}, but fn is {fn(low)} at {low} and {fn(high)} at "
+        f"{high}, or NaN between. Widen the bounds."
+    )
+
+
+def _whole(fn: Callable[[Array], Real], target: Array, low: Array, high: Array) -> Array:
+    if is_traced(target, low, high) or (internals.under_trace() and is_traced(fn(low))):
+        precision.require_float64()
+
+        def excess(x: Array) -> Array:
+            gap = xp.asarray(fn(x)) - target
+            return derivatives.not_differentiable(gap, "A whole root", "a parameter")
+
+        with usual_promotion():
+            return poison(*last_within(excess, xp.asarray(low, float), xp.asarray(high, float)))
+    of_host, ends = functools.partial(_of_host, fn), (np.asarray(x, float) for x in (low, high))
+    with precision.host_float64():
+        outside, goal = copy_context(), np.asarray(target, float)
+        with backend.in_numpy():
+            root, found = last_within(lambda x: outside.run(of_host, x) - goal, *ends)  # type: ignore[arg-type]
+        if not found.all():
+            raise _unbracketed(of_host, target, low, high)
+        root = jax.device_put(root.astype(np.int64))
     return precision.for_caller(root)
 
 
