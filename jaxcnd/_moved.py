@@ -28,9 +28,14 @@ _MOVED = [
     ("stats._binomial_umpu", "stats._binomial._umpu", "UnbiasedRule"),
     ("stats._common", "stats._shared._result", "TestResult"),
     ("stats._design", "stats._binomial._umpu", "UnbiasedRule"),
-    ("tradeoffs._base", "tradeoffs._base", "_Group"),
+    ("tradeoffs._base", "tradeoffs._base", "_Group _Symmetrized"),
 ]
-_RENAMED = {"Opposed": "ReplaceOneGaussian", "Sometimes": "Mixture", "_Group": "Group"}
+_RENAMED = {
+    "Opposed": "ReplaceOneGaussian",
+    "Sometimes": "Mixture",
+    "_Group": "Group",
+    "_Symmetrized": "Symmetrized",
+}
 
 
 def _leave_aliases() -> None:

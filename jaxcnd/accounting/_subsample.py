@@ -6,30 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY, Real, broadcastable
-from jaxcnd._jax import internals
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.accounting._compose import compose
-from jaxcnd.accounting._composition._composed import (
-    Composed,
-    ComposedByDirection,
-    as_guarantee,
-    deepened,
-)
-from jaxcnd.accounting._curves._base import Asymmetric, require_guarantee, ungrouped
+from jaxcnd.accounting._composition._composed import Composed, ComposedByDirection, as_guarantee
+from jaxcnd.accounting._composition._inner import to_build_on
+from jaxcnd.accounting._curves._base import ONE_RECORD, require_add_remove, require_guarantee
 from jaxcnd.accounting._curves._from_renyi import RenyiBounded
 from jaxcnd.accounting._curves._pmfs import Pair
-from jaxcnd.accounting._curves._sampled import (
-    ONE_RECORD,
-    SampledByDirection,
-    SampledPair,
-    Subsampled,
-)
-from jaxcnd.tradeoffs import (
-    Tradeoff,
-    check_tradeoff,
-    relation_of,
-    with_relation,
-)
+from jaxcnd.accounting._curves._sampled import SampledByDirection, SampledPair, Subsampled
+from jaxcnd.tradeoffs import Profile, Tradeoff, with_relation
 
 
 def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
@@ -57,40 +41,24 @@ def subsample(f: Tradeoff, rate: Real) -> Tradeoff:
     """
     rate = PROBABILITY.check("rate", rate, "It is the expected batch size over the dataset's size.")
     require_guarantee(f)
-    if (relation := relation_of(f)) and relation.option != ONE_RECORD.option:
-        raise ValueError(
-            f'subsample adds or removes a record, but f is about "{f.neighbours}". '
-            'For Gaussian noise, use dp_sgd with neighbours="replace".'
-        )
+    require_add_remove(f, "subsample", 'For Gaussian noise, use dp_sgd with neighbours="replace".')
     if np.ndim(rate):
         broadcastable(f=f, rate=rate)
     if isinstance(f, Composed | RenyiBounded) and is_one(rate):
         # Their parts compose more tightly than their curve.
         return with_relation(f, ONE_RECORD)
+    step = sampled(f, rate)
+    return step if isinstance(step, Tradeoff) else with_relation(as_guarantee(step), ONE_RECORD)
+
+
+def sampled(f: Tradeoff, rate: Array) -> Profile:
+    """Return the profile of ``f`` on a sample, which has a curve too if that has a closed form."""
     if isinstance(f, Pair):
         return SampledPair(f, rate)
-    if not _is_symmetric(f):
-        f = compose(f)
-    if not isinstance(f, Composed):
-        return Subsampled(f, rate)
-    if _has_two_known_directions(f):
-        step = SampledByDirection(ComposedByDirection(f), rate)
-        return with_relation(as_guarantee(step), ONE_RECORD)
-    return Subsampled(deepened(f), rate)
-
-
-def _is_symmetric(f: Tradeoff) -> bool:
-    """A traced curve passes here, and gives NaN later if it is not symmetric."""
-    if f._is_proven or is_traced(f):
-        return True
-    with internals.eval_context():
-        return bool(np.all(check_tradeoff(ungrouped(f)).findings["symmetric"].ok))
-
-
-def _has_two_known_directions(f: Composed) -> bool:
-    """Whether adding a record may be the worse direction, and every round's order is known."""
-    members = [r.members for r in f.recipe.rounds]
-    return all(m._is_proven for m in members) and any(isinstance(m, Asymmetric) for m in members)
+    inner = to_build_on(f)
+    if isinstance(inner, ComposedByDirection):
+        return SampledByDirection(inner, rate)
+    return Subsampled(inner, rate)
 
 
 def is_one(value: Array) -> bool:

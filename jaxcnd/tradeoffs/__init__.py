@@ -6,6 +6,7 @@ from jaxcnd.tradeoffs._base import (
     DELTA_HINT,
     Group,
     ReadInFloat64,
+    Symmetrized,
     Tradeoff,
     grouped,
     read_delta,
@@ -25,13 +26,14 @@ from jaxcnd.tradeoffs._curve import Half, invert_power, is_precise, kinks, lower
 from jaxcnd.tradeoffs._custom import CustomTradeoff
 from jaxcnd.tradeoffs._family import Family, require_sound
 from jaxcnd.tradeoffs._gaussian import GaussianDP
-from jaxcnd.tradeoffs._group import power_and_slope
+from jaxcnd.tradeoffs._group import GROUP_SIZE, power_and_slope
 from jaxcnd.tradeoffs._laplace import LaplaceDP
 from jaxcnd.tradeoffs._neighbours import (
     RELATIONS,
     Neighbours,
     Relation,
     common_relation,
+    relation_in,
     relation_of,
     tagged,
     untagged,
@@ -45,6 +47,7 @@ from jaxcnd.tradeoffs._tangents import delta_from_table, resolution, tangent_tab
 __all__ = [
     "DELTA_HINT",
     "FLOAT32_TOLERANCE",
+    "GROUP_SIZE",
     "RELATIONS",
     "TRIVIAL",
     "Accounted",
@@ -63,6 +66,7 @@ __all__ = [
     "ReadInFloat64",
     "Relation",
     "SteepestLine",
+    "Symmetrized",
     "Tradeoff",
     "TradeoffReport",
     "check_tradeoff",
@@ -81,6 +85,7 @@ __all__ = [
     "prepared",
     "read_delta",
     "read_epsilon",
+    "relation_in",
     "relation_of",
     "require",
     "require_sound",

@@ -173,7 +173,7 @@ class Tradeoff(Curve, Related):
             >>> print(f"{f(0.2):.2f} {f.symmetrize()(0.2):.2f}")
             0.40 0.60
         """
-        return self if self._is_proven else with_relation(_Symmetrized(self), relation_of(self))
+        return self if self._is_proven else with_relation(Symmetrized(self), relation_of(self))
 
     # Without a closed form, (epsilon, delta) pairs are found among the curve's tangents.
 
@@ -301,7 +301,7 @@ class Group(Iterated, Tradeoff):
         return special.at_most(super()._delta_at(epsilon), bound)
 
 
-class _Symmetrized(Tradeoff):
+class Symmetrized(Tradeoff):
     f: Tradeoff
 
     def __init__(self, f: Tradeoff) -> None:

@@ -1,7 +1,7 @@
 """The neighbour relation that a guarantee is about. A plain family has none, and fits any."""
 
 import re
-from typing import ClassVar, Literal, NamedTuple, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from jaxcnd._jax import pytrees
 from jaxcnd._jax.pytrees import Node
@@ -51,11 +51,23 @@ def tagged(f: Related, call: str) -> str:
 
 def relation_of(f: Related) -> Relation | None:
     # A user's subclass may have an attribute of this name that means something else.
-    if not isinstance(f.neighbours, str):
+    return _named_by(f.neighbours)
+
+
+def relation_in(words: Any) -> Relation:
+    """Return the relation that these words are for, which must be one."""
+    if (relation := _named_by(words)) is None or relation.group < 1:
+        example = RELATIONS["add-remove"][0]
+        raise ValueError(f'neighbours must be words such as "{example}", got {words!r:.60}.')
+    return relation
+
+
+def _named_by(words: Any) -> Relation | None:
+    if not isinstance(words, str):
         return None
-    size = re.search(r"\d+", f.neighbours)
+    size = re.search(r"\d+", words)
     candidates = (Relation(option, int(size[0]) if size else 1) for option in RELATIONS)
-    return next((relation for relation in candidates if relation.words == f.neighbours), None)
+    return next((relation for relation in candidates if relation.words == words), None)
 
 
 def untagged(f: Node) -> str:

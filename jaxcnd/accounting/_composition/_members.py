@@ -13,7 +13,7 @@ from jaxcnd._jax import backend, eager, entry, pytrees
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.accounting._composition._rounds import TIMES, TRACED_TIMES, Recipe, Rounds
-from jaxcnd.accounting._curves._base import Asymmetric, is_guarantee
+from jaxcnd.accounting._curves._base import is_guarantee, steepest_lines
 from jaxcnd.accounting._curves._mixtures import GaussianStep, Mixture
 from jaxcnd.accounting._curves._sampled import Subsampled
 from jaxcnd.tradeoffs import (
@@ -33,10 +33,7 @@ def steepest_line(direction: int | None, f: Profile) -> Array:
 
 
 def _steepest_line(f: Profile, direction: int | None) -> Array:
-    if direction is not None and isinstance(f, Asymmetric):
-        line = xp.stack(f._steepest_lines()[direction])
-    else:
-        line = xp.stack(f._steepest_line())
+    line = xp.stack(f._steepest_line() if direction is None else steepest_lines(f)[direction])
     # A NaN could pass for no loss, so it is read as the worst answer.
     return xp.where(xp.isnan(line).any(), xp.array([np.inf, 1.0]), line)
 

@@ -12,6 +12,7 @@ from jaxcnd._jax import derivatives
 from jaxcnd._jax.backend import xp
 from jaxcnd._math import special
 from jaxcnd.accounting._curves._base import (
+    ONE_RECORD,
     Asymmetric,
     Step,
     is_guarantee,
@@ -21,7 +22,6 @@ from jaxcnd.tradeoffs import (
     Accounted,
     Half,
     Profile,
-    Relation,
     SteepestLine,
     Tradeoff,
     invert_power,
@@ -29,7 +29,6 @@ from jaxcnd.tradeoffs import (
     untagged,
 )
 
-ONE_RECORD = Relation("add-remove")
 _NEVER_ADDED = 300.0
 """No rate that float64 can tell from 1 leaves adding a record a loss this large."""
 
