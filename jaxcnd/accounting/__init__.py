@@ -9,6 +9,7 @@ from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._curves._envelope import from_profile
 from jaxcnd.accounting._curves._from_renyi import from_renyi, from_zcdp
 from jaxcnd.accounting._curves._pmfs import from_pmfs
+from jaxcnd.accounting._implies import implies
 from jaxcnd.accounting._mechanisms._accountant import PrivacyAccountant
 from jaxcnd.accounting._mechanisms._events import from_event
 from jaxcnd.accounting._mechanisms._sgd import dp_sgd
@@ -19,6 +20,7 @@ from jaxcnd.accounting._summaries._gaussian_fit import GaussianFit
 # isort: split
 # For the packages above this one. They are not public.
 from jaxcnd.accounting._curves._base import require_guarantee as require_guarantee
+from jaxcnd.accounting._implies import require_covers as require_covers
 from jaxcnd.accounting._mechanisms._sgd import Sampling as Sampling
 from jaxcnd.accounting._mechanisms._sgd import Scheme as Scheme
 from jaxcnd.accounting._read import attack_terms as attack_terms
@@ -38,6 +40,7 @@ __all__ = [
     "from_renyi",
     "from_zcdp",
     "gaussian_mu",
+    "implies",
     "renyi",
     "subsample",
 ]

@@ -10,17 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcnd._checks import PROBABILITY
-from jaxcnd._jax import pytrees, xlax
+from jaxcnd._jax import pytrees
 from jaxcnd._jax.derivatives import poison
-from jaxcnd._math import roots, special, standard
+from jaxcnd._math import peaks, roots, special, standard
 from jaxcnd.accounting._curves._base import is_guarantee
 from jaxcnd.tradeoffs import Tradeoff, prepared
 
 SLACK = 1e-8
 _SCORES, _NODES = (-37.0, 5.0), 1 << 17
 """Normal scores of alpha from underflow to near 1, dense enough to part a curve's corners."""
-_CANDIDATES, _ZOOM, _ZOOMS = 32, 64, 2
-"""The highest peaks on that grid are each looked at twice more, this many times closer."""
 _STILL_RISING = 1e-9
 """A rise over one unit of score that is more than rounding."""
 
@@ -76,18 +74,7 @@ def _gap(params: tuple[Tradeoff, Array], z: Array) -> Array:
 def _maximum(fn: Callable[[Any, Array], Array], params: Any) -> Array:
     """Maximise ``fn(params, z)`` over the normal scores of alpha. It may have many peaks."""
     frozen = functools.partial(fn, lax.stop_gradient(params))
-    z = jnp.linspace(*_SCORES, _NODES)
-    values = frozen(z)
-    padded = jnp.pad(values, 1, constant_values=-jnp.inf)
-    peaks = jnp.where((values >= padded[:-2]) & (values >= padded[2:]), values, -jnp.inf)
-
-    def zoom(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        z = jnp.clip(state[0][:, None] + state[1] * jnp.linspace(-1, 1, 2 * _ZOOM + 1), *_SCORES)
-        return z[jnp.arange(len(z)), jnp.argmax(frozen(z), axis=1)], state[1] / _ZOOM
-
-    start = z[lax.top_k(peaks, _CANDIDATES)[1]], z[1] - z[0]
-    candidates, spacing = xlax.fori_loop(0, _ZOOMS, zoom, start)
-    best = candidates[jnp.argmax(frozen(candidates))]
+    best, spacing = peaks.highest(frozen, _SCORES, _NODES)
     # The maximum may sit on a kink that moves with the parameters, so mix its two sides.
     sides = best + 2 * spacing * jnp.array([-1, 1])
     slopes = roots.value_and_slope(frozen, sides)[1]
