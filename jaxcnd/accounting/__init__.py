@@ -14,6 +14,7 @@ from jaxcnd.accounting._mechanisms._accountant import PrivacyAccountant
 from jaxcnd.accounting._mechanisms._events import from_event
 from jaxcnd.accounting._mechanisms._sgd import dp_sgd
 from jaxcnd.accounting._read import advantage, epsilon_error, gaussian_mu, renyi
+from jaxcnd.accounting._report import report
 from jaxcnd.accounting._subsample import subsample
 from jaxcnd.accounting._summaries._gaussian_fit import GaussianFit
 
@@ -23,8 +24,10 @@ from jaxcnd.accounting._curves._base import require_guarantee as require_guarant
 from jaxcnd.accounting._implies import require_covers as require_covers
 from jaxcnd.accounting._mechanisms._sgd import Sampling as Sampling
 from jaxcnd.accounting._mechanisms._sgd import Scheme as Scheme
-from jaxcnd.accounting._read import attack_terms as attack_terms
 from jaxcnd.accounting._read import corner_ratio as corner_ratio
+from jaxcnd.accounting._report import FALSE_POSITIVE_RATES as FALSE_POSITIVE_RATES
+from jaxcnd.accounting._report import attack_terms as attack_terms
+from jaxcnd.accounting._report import summary as summary
 
 __all__ = [
     "GaussianFit",
@@ -42,5 +45,6 @@ __all__ = [
     "gaussian_mu",
     "implies",
     "renyi",
+    "report",
     "subsample",
 ]

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcnd._checks import PROBABILITY, Real
-from jaxcnd._jax import backend, entry, precision
+from jaxcnd._jax import entry
 from jaxcnd._math import special
 from jaxcnd.accounting._composition import _questions
 from jaxcnd.accounting._composition._composed import Composed
@@ -22,9 +20,6 @@ from jaxcnd.accounting._curves._lines import Lines
 from jaxcnd.accounting._summaries._gaussian_fit import SLACK, GaussianFit, fit_gaussian, own_fit
 from jaxcnd.accounting._summaries._renyi import ORDER, divergence
 from jaxcnd.tradeoffs import GaussianDP, Tradeoff, read_delta, require_tradeoff
-
-_UNDERFLOW = 1e-300
-"""A corner at a smaller alpha has no normal score that can be vouched for."""
 
 
 def advantage(f: Tradeoff) -> Array:
@@ -74,9 +69,8 @@ def epsilon_error(f: Tradeoff, delta: Real) -> Array:
     require_tradeoff("f", f)
     epsilon = coarse = f.epsilon_at(delta)
     if isinstance(f, Composed):
-        coarse = run_on_grid(
-            _questions.epsilon_at, f.recipe, PROBABILITY.check("delta", delta), 2.0
-        )
+        recipe = f.recipe
+        coarse = run_on_grid(_questions.epsilon_at, recipe, PROBABILITY.check("delta", delta), 2.0)
     return entry.run(
         _questions.distance, coarse, epsilon, precision="float64", numpy_up_to=math.inf
     )
@@ -144,34 +138,6 @@ def renyi(f: Tradeoff, order: Real) -> Array:
     return entry.run(
         divergence, recipe, ORDER.check("order", order), precision="float64", light=True
     )
-
-
-class AttackTerms(NamedTuple):
-    true_positive_rates: list[float]
-    mu: float
-
-
-def attack_terms(f: Tradeoff, false_positive_rates: list[float]) -> AttackTerms:
-    """Return ``f.power`` and ``gaussian_mu(f).mu``, for one concrete guarantee."""
-    alpha = np.array(false_positive_rates)
-    with precision.host_float64():
-        if not isinstance(f, Composed):
-            return AttackTerms(f.power(alpha).tolist(), float(gaussian_mu(f).mu))
-        lines = backend.to_numpy(f._lower_half(np.zeros(())))  # type: ignore[arg-type]
-    with backend.in_numpy():
-        c = lines.c
-        corners, powers = np.append(lines.alpha, c), np.append(lines.power, 1 - c)
-        # The upper half is the lower one's mirror image.
-        whole = np.r_[corners, 1 - powers[::-1], 1], np.r_[powers, 1 - corners[::-1], 1]
-        # A Gaussian curve is convex, so it is below the polygon if it is below the corners.
-        seen = powers > SLACK
-        scores = special.ndtri(np.stack([powers[seen] - SLACK, corners[seen]]))  # type: ignore[arg-type]
-        mu = (
-            np.inf
-            if np.any(corners[seen] < _UNDERFLOW)
-            else np.max(scores[0] - scores[1], initial=0)
-        )
-    return AttackTerms(np.interp(alpha, *whole).tolist(), float(mu))
 
 
 def corner_ratio(lines: Lines, target: Tradeoff, allowance: Array) -> Array:

@@ -25,6 +25,7 @@ from jaxcnd import (
     release,
 )
 from jaxcnd._checks import POSITIVE, PROBABILITY
+from jaxcnd._kinds import plain_numbers
 from jaxcnd.cli._numbers import number, privacy_parameter
 from jaxcnd.stats import ALTERNATIVES, DIFFERENCE
 
@@ -111,15 +112,7 @@ def show_count(noisy: float) -> str:
 
 
 def print_json(report: dict[str, Any]) -> None:
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: plain(item) for name, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        # JSON has no infinity.
-        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-    print(json.dumps(plain(report), indent=2))
+    print(json.dumps(plain_numbers(report), indent=2))
 
 
 def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
