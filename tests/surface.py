@@ -130,6 +130,9 @@ ACCOUNTING = {
     "subsample, advantage": lambda x: accounting.advantage(
         accounting.subsample(GaussianDP(x), 0.1)
     ),
+    "allocate": lambda x: accounting.allocate(GaussianDP(x), 3).epsilon_at(1e-3),
+    "disjoint": lambda x: accounting.disjoint(GaussianDP(x), jaxcnd.LaplaceDP(0.5)).delta_at(0.1),
+    "implies": lambda x: accounting.implies(GaussianDP(x), jaxcnd.ApproxDP(1.0, 0.01)),
     "from_pmfs": lambda x: accounting.from_pmfs(coin(x), [0.5, 0.5]).delta_at(0.1),
     "from_profile": lambda x: accounting.from_profile([0.5, 1.0], [0.1, 0.01])(x),
     "from_zcdp": lambda x: accounting.from_zcdp(x).epsilon_at(1e-3),

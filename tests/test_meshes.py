@@ -31,6 +31,7 @@ WAYS = "auto", "explicit", "shard_map"
 SLOW_TO_COMPILE = (
     *("two_proportion", "binomial_", "simulation", "plan_", "gil_pelaez", "LogConcaveCND"),
     *("dp_sgd", "from_zcdp", "from_renyi", "gaussian_mu", "epsilon_error"),
+    *("allocate", "disjoint"),
     *("a callable", "a traced fit"),
     *("nonprivate", "semiprivate", "plugin", "bootstrap"),
 )

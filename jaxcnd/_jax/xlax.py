@@ -89,6 +89,10 @@ def jit(fun: Callable[..., T]) -> Callable[..., T]:
     return backend.with_numpy_form(fun)(promotion.jit(fun))
 
 
+def checkpoint(fun: Callable[..., T]) -> Callable[..., T]:
+    return backend.with_numpy_form(fun)(jax.checkpoint(fun))
+
+
 def rows(xs: Any) -> Iterator[Any]:
     """Yield the slices of a pytree along the first axis of its leaves."""
     count = len(jax.tree.leaves(xs)[0])

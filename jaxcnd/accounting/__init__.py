@@ -4,11 +4,13 @@ It computes in float64. A float32 program may call it on concrete values, and di
 ``jit`` and ``vmap`` need ``jax_enable_x64``.
 """
 
+from jaxcnd.accounting._allocate import allocate
 from jaxcnd.accounting._calibrate import calibrate
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._curves._envelope import from_profile
 from jaxcnd.accounting._curves._from_renyi import from_renyi, from_zcdp
 from jaxcnd.accounting._curves._pmfs import from_pmfs
+from jaxcnd.accounting._disjoint import disjoint
 from jaxcnd.accounting._implies import implies
 from jaxcnd.accounting._mechanisms._accountant import PrivacyAccountant
 from jaxcnd.accounting._mechanisms._events import from_event
@@ -33,8 +35,10 @@ __all__ = [
     "GaussianFit",
     "PrivacyAccountant",
     "advantage",
+    "allocate",
     "calibrate",
     "compose",
+    "disjoint",
     "dp_sgd",
     "epsilon_error",
     "from_event",

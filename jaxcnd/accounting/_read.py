@@ -10,6 +10,7 @@ from jax import Array
 from jaxcnd._checks import PROBABILITY, Real
 from jaxcnd._jax import entry
 from jaxcnd._math import special
+from jaxcnd.accounting._allocation import with_half_the_nodes
 from jaxcnd.accounting._composition import _questions
 from jaxcnd.accounting._composition._composed import Composed
 from jaxcnd.accounting._composition._questions import run_on_grid
@@ -69,7 +70,7 @@ def epsilon_error(f: Tradeoff, delta: Real) -> Array:
     require_tradeoff("f", f)
     epsilon = coarse = f.epsilon_at(delta)
     if isinstance(f, Composed):
-        recipe = f.recipe
+        recipe = Recipe(*with_half_the_nodes(f.recipe.rounds))
         coarse = run_on_grid(_questions.epsilon_at, recipe, PROBABILITY.check("delta", delta), 2.0)
     return entry.run(
         _questions.distance, coarse, epsilon, precision="float64", numpy_up_to=math.inf

@@ -14,7 +14,7 @@ from jaxcnd import accounting
 from jaxcnd._checks import COUNT, PROBABILITY, Real, static_count
 from jaxcnd._jax import entry, precision
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_guarantee
+from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_covers, require_guarantee
 from jaxcnd.noise import AnyNoise, GaussianNoise
 from jaxcnd.tradeoffs import (
     ApproxDP,
@@ -60,7 +60,8 @@ def guarantee(
             ``accounting.dp_sgd``.
         group: The number of examples in which they differ.
         sampling: With "poisson" each example joins a batch independently. With "fixed" a batch is a
-            uniformly random subset of one size.
+            uniformly random subset of one size. With "allocation" each example joins one batch at
+            random in each of ``rate * steps`` epochs.
         max_batch_size: The size to which a larger Poisson batch is cut, at random.
         dataset_size: The number of examples in the larger dataset, which ``max_batch_size`` needs.
 
@@ -125,7 +126,8 @@ def least_noise(
             ``accounting.dp_sgd``.
         group: The number of examples in which they differ.
         sampling: With "poisson" each example joins a batch independently. With "fixed" a batch is a
-            uniformly random subset of one size.
+            uniformly random subset of one size. With "allocation" each example joins one batch at
+            random in each of ``rate * steps`` epochs.
         max_batch_size: The size to which a larger Poisson batch is cut, at random.
         dataset_size: The number of examples in the larger dataset, which ``max_batch_size`` needs.
 
@@ -151,11 +153,7 @@ def least_noise(
             "accounting.calibrate."
         )
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
-    wanted = relation_of(f) or scheme.relation
-    if wanted.option != neighbours or wanted.group > scheme.group:
-        raise ValueError(
-            f'f is about "{wanted.words}", but neighbours and group say "{scheme.relation.words}".'
-        )
+    require_covers(scheme.relation, relation_of(f), "the run", "f")
     size = _check_size(size)
     slack, steps = float(PROBABILITY.check("slack", slack)), int(COUNT.check("steps", steps))
     target, rate = f.symmetrize(), float(PROBABILITY.check("rate", rate))
@@ -163,12 +161,12 @@ def least_noise(
     def overspend(parameter: Array) -> Array:
         """At most 1 where the run meets the target."""
         noise = family(parameter)
-        f_step = with_relation(one_step(noise, norm, size), None)
-        step = scheme.step(f_step, rate, isinstance(noise, GaussianNoise))
+        is_gaussian = isinstance(noise, GaussianNoise)
+        run = scheme.run(one_step(noise, norm, size), rate, steps, is_gaussian=is_gaussian)
         # Sampling at a rate of 1 changes nothing, and gives every kind of run its lines.
-        if isinstance(step, GaussianDP):
-            step = accounting.subsample(step, 1.0)
-        run = accounting.compose(step, times=steps)
+        if isinstance(run, GaussianDP):
+            run = accounting.subsample(with_relation(run, None), 1.0)
+        run = accounting.compose(run)
         spent = run.epsilon_at(own_delta) if np.isfinite(own_epsilon) else 0.0
         ratio = spent / own_epsilon if own_epsilon else np.inf if spent else 0.0
         if isinstance(f, ApproxDP):

@@ -44,6 +44,11 @@ def product(*pairs):
     return [functools.reduce(np.multiply.outer, side).ravel() for side in sides]
 
 
+def jointly(*pairs):
+    """Return the pair that independent runs give. Each is two pmfs."""
+    return [functools.reduce(np.multiply.outer, side).ravel() for side in zip(*pairs, strict=True)]
+
+
 def sampled_response(epsilon, rate=1.0):
     """Return the chances of "yes" with and without the record, for randomised response."""
     return rate * special.expit(epsilon) + (1 - rate) * special.expit(-epsilon), special.expit(

@@ -17,6 +17,7 @@ from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import jit
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import _grid
+from jaxcnd.accounting._allocation import with_allocations_tabulated
 from jaxcnd.accounting._composition._batches import epsilons_by_sweeps, may_have_sweeps
 from jaxcnd.accounting._composition._blocks import is_elementwise
 from jaxcnd.accounting._composition._fractional import (
@@ -61,7 +62,9 @@ def run_on_grid(question: Callable[..., Any], recipe: Recipe, *args: Real) -> An
 def _answer(recipe: Recipe, *args: Array, question: Callable[..., Any]) -> Any:
     def one(recipe: Recipe, *args: Array) -> Any:
         valid = all_valid(recipe.rounds)
-        return question(with_groups_tabulated(recipe.rounds), valid, *args)
+        return question(
+            with_allocations_tabulated(with_groups_tabulated(recipe.rounds)), valid, *args
+        )
 
     if backend.is_numpy() and question is epsilon_at and may_have_sweeps(recipe):
         return epsilons_by_sweeps(one, recipe, *args)

@@ -23,6 +23,8 @@ from jaxcnd._math import loops, special
 from jaxcnd.accounting._curves._base import NO_CHANCE, Step, log_chance
 from jaxcnd.tradeoffs import GaussianDP, Profile, SteepestLine, untagged
 
+LARGEST_GROUP = 256
+"""A step's cost grows with the group, to about a second here."""
 _LARGEST_EPSILON = 1e100
 """Past every loss, and small enough that a threshold's square is finite."""
 _LEAST_SHIFT, _LARGEST_SHIFT = 1e-60, 1e60

@@ -22,20 +22,21 @@ from jaxcnd._jax import derivatives
 from jaxcnd._jax.derivatives import poison_outside
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.accounting._allocate import allocate_several
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composition._composed import as_guarantee
 from jaxcnd.accounting._composition._rounds import FRACTION_HINT
-from jaxcnd.accounting._curves._mixtures import BinomialShift, ReplaceOneGaussian
+from jaxcnd.accounting._curves._mixtures import LARGEST_GROUP, BinomialShift, ReplaceOneGaussian
 from jaxcnd.accounting._mechanisms._truncation import truncated
 from jaxcnd.accounting._subsample import is_one, subsample
 from jaxcnd.tradeoffs import CurveOf, GaussianDP, Neighbours, Relation, Tradeoff, with_relation
 
-Sampling = Literal["poisson", "fixed"]
-_LARGEST_GROUP = 256
-"""A step's cost grows with the group, to about a second here."""
+Sampling = Literal["poisson", "fixed", "allocation"]
 _LARGEST_DATASET = Domain(
     "be a whole number from 1 to 1e12", lambda n: COUNT.contains(n) & (n <= 1e12)
 )
+_WHOLE_EPOCHS = 2e-7
+"""How near a whole number ``rate * steps`` must be, as a share: a float32 rate is this near."""
 _STEPS = Domain("be a whole number, 0 or more", lambda n: (n == 0) | COUNT.contains(n))
 
 
@@ -62,7 +63,9 @@ def dp_sgd(
         group: How many examples they differ in, up to 256. More than one needs "add-remove" and
             Poisson batches with no ``max_batch_size``.
         sampling: With "poisson" each example joins a batch independently. With "fixed" a batch is
-            a uniformly random subset of one size.
+            a uniformly random subset of one size. With "allocation" each example joins exactly
+            ``rate * steps`` batches, a whole number of epochs: either any that many at random, or
+            one at random in each epoch. The rate and steps then cannot be traced.
         max_batch_size: A Poisson batch larger than this is cut to a uniformly random subset.
         dataset_size: The size of the larger neighbour, which ``max_batch_size`` needs.
 
@@ -77,6 +80,7 @@ def dp_sgd(
         Doroshenko et al., arXiv 2207.04380, for the accounting.
         Lebeda et al., arXiv 2405.20769, for batches of one size.
         Ganesh, arXiv 2508.15089, for cut batches.
+        Feldman and Shenfeld, arXiv 2602.17284, for allocation.
 
     Examples:
         >>> f = jaxcnd.accounting.dp_sgd(1.1, 256 / 60000, 14_063, neighbours="replace")
@@ -113,20 +117,23 @@ class Scheme(NamedTuple):
     ) -> Scheme:
         one_of("neighbours", neighbours, get_args(Neighbours))
         one_of("sampling", sampling, get_args(Sampling))
-        group = static_count("group", group, most=_LARGEST_GROUP)
+        group = static_count("group", group, most=LARGEST_GROUP)
         size = (
             None if dataset_size is None else _LARGEST_DATASET.check("dataset_size", dataset_size)
         )
+        if sampling == "allocation" and (neighbours, group) != ("add-remove", 1):
+            raise ValueError(
+                'sampling="allocation" is proved for neighbours="add-remove" and group=1 only. '
+                "Leave those out, and take the result's group(k). A replaced example counts as 2."
+            )
         cut = None
         if max_batch_size is not None:
             if size is None:
                 raise ValueError(
                     "max_batch_size needs dataset_size, to tell how often it is reached."
                 )
-            if sampling == "fixed":
-                raise ValueError(
-                    'max_batch_size is for sampling="poisson": fixed batches are not cut.'
-                )
+            if sampling != "poisson":
+                raise ValueError(f'max_batch_size is for sampling="poisson", got {sampling!r}.')
             most = COUNT.check("max_batch_size", max_batch_size)
             cut = derivatives.not_differentiable(
                 (most, size), "A run with max_batch_size and dataset_size"
@@ -152,6 +159,8 @@ class Scheme(NamedTuple):
         sizes = dict(zip(("max_batch_size", "dataset_size"), self.cut or (), strict=False))
         broadcastable(noise=f, rate=rate, steps=steps, **sizes)
         f = with_relation(f, None)
+        if self.sampling == "allocation":
+            return with_relation(allocate_several(f, steps, _epochs(rate, steps)), self.relation)
         # A run of under one step is one step that sees that share of its examples.
         if is_traced(steps) or not np.all(steps):
             arrays: Any = jnp if is_traced(steps, f) else np
@@ -169,7 +178,7 @@ class Scheme(NamedTuple):
         return with_relation(step if is_one(steps) else compose(step, times=steps), self.relation)
 
     def step(self, f: Tradeoff, rate: Any, is_gaussian: bool) -> Tradeoff:
-        """Return the guarantee of one batch."""
+        """Return the guarantee of one batch, if batches are independent of each other."""
         swaps = self.neighbours == "replace" or self.sampling == "fixed"
         if self.cut and not is_gaussian:
             raise ValueError("max_batch_size is proved for GaussianNoise only.")
@@ -187,3 +196,19 @@ class Scheme(NamedTuple):
             return as_guarantee(BinomialShift(mu, rate, self.group))
         uncut = ReplaceOneGaussian(mu, rate) if swaps else subsample(f, rate)
         return as_guarantee(truncated(uncut, mu, rate, *self.cut) if self.cut else uncut)
+
+
+def _epochs(rate: Array, steps: Array) -> np.ndarray:
+    """Return how many of the steps each example joins."""
+    if is_traced(rate, steps):
+        raise TypeError(
+            'With sampling="allocation", rate and steps must be concrete, since they must give a '
+            "whole number of epochs. To trace the length of an epoch, use allocate."
+        )
+    epochs = np.asarray(rate, float) * np.asarray(steps, float)
+    if np.any(off := np.abs(epochs - epochs.round()) > _WHOLE_EPOCHS * epochs):
+        raise ValueError(
+            'With sampling="allocation", rate * steps must be a whole number of epochs, got '
+            f"{epochs[off].flat[0]:.10g}. Use rate = epochs / steps."
+        )
+    return epochs.round()

@@ -13,6 +13,7 @@ from jaxcnd._checks import Domain
 from jaxcnd._jax import pytrees, xlax
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import special
+from jaxcnd.accounting._allocation import Allocated, table_of
 from jaxcnd.accounting._composition._composed import Composed, ComposedByDirection
 from jaxcnd.accounting._composition._members import all_valid, with_groups_tabulated
 from jaxcnd.accounting._composition._rounds import Recipe, order_unknown, stacked
@@ -20,7 +21,8 @@ from jaxcnd.accounting._curves._base import NO_CHANCE
 from jaxcnd.accounting._curves._from_renyi import RenyiBounded
 from jaxcnd.accounting._curves._pmfs import Pair
 from jaxcnd.accounting._curves._sampled import SampledProfile
-from jaxcnd.tradeoffs import GaussianDP, Profile, Tradeoff
+from jaxcnd.accounting._curves._worst import WorstOf
+from jaxcnd.tradeoffs import GaussianDP, Profile, SteepestLine, Tradeoff
 
 _NODES = 1 << 17
 """Epsilons 0.06% apart, which put the integral within 1e-4 even across a kink."""
@@ -51,18 +53,35 @@ def _summed(recipe: Recipe, order: Array) -> Array:
 
 
 def _divergences(f: Profile, order: Array) -> Array:
-    """Return the divergence in each direction, from an integral of the profiles.
-
-    ``E (P/Q)^a = 1 + a (a - 1) * integral of exp((a - 1) e) delta(e) + exp(-a e) delta'(e)`` over
-    ``e > 0``, where ``delta'`` is the other direction's profile.
-    """
+    """Return the divergence in each direction."""
     if isinstance(f, GaussianDP):
         return jnp.full(2, order * f.mu**2 / 2)
     if isinstance(f, Pair):
         return f._divergences(order)
     if isinstance(f, RenyiBounded):
         return jnp.full(2, f._divergence(order))
+    if isinstance(f, WorstOf):
+        # Its profile is that of the worst part at each epsilon, so its tail is that of them all.
+        unread, _ = zip(*(_past_the_lines(part, order) for part in f.parts), strict=True)
+        has_floor = jnp.stack([part._delta_at(jnp.array(np.inf)) > 0 for part in f.parts])
+        log_unread = jnp.where(has_floor, jnp.stack(unread), -jnp.inf).max()
+        return _by_quadrature(f, order, log_unread, jnp.array(np.inf))
+    if isinstance(f, Allocated):
+        # An epoch is no leakier than its step, which also bounds what lies past its table.
+        own, higher = jax.lax.map(lambda a: _divergences(f.f, a).max(), order * np.r_[1, 2])
+        table = table_of(f)
+        ends = SteepestLine(*xlax.stop_gradient((table.epsilon[:, -1], table.delta[:, -1])))
+        log_unread = _log_past(ends, order, higher).max()
+        return special.at_most(_by_quadrature(table, order, log_unread, own), own)
+    return _by_quadrature(f, order, *_past_the_lines(f, order))
 
+
+def _by_quadrature(f: Profile, order: Array, log_unread: Array, ceiling: Array) -> Array:
+    """Return the divergences, or ``ceiling`` if what cannot be read of the profile may matter.
+
+    ``E (P/Q)^a = 1 + a (a - 1) * integral of exp((a - 1) e) delta(e) + exp(-a e) delta'(e)`` over
+    ``e > 0``, where ``delta'`` is the other direction's profile.
+    """
     floor = jnp.stack(f._profile(jnp.array(np.inf)))
 
     def log_integrand(log_epsilon: Array) -> Array:
@@ -85,7 +104,6 @@ def _divergences(f: Profile, order: Array) -> Array:
     terms = jnp.hstack([jnp.where(split, -jnp.inf, terms), finer - math.log(_SUBCELLS)])
     log_integral = logsumexp(terms, axis=1) + jnp.log(order * width)
 
-    log_unread, ceiling = _past_the_lines(f, order)
     unsettled = (floor > 0) & ~(log_unread < log_integral + _LOG_NEGLIGIBLE)
 
     above_one = jnp.where(order > 1, order - 1, 1.0)
@@ -112,7 +130,11 @@ def _past_the_lines(f: Profile, order: Array) -> tuple[Array, Array]:
         return jnp.where(vanishes, last_term, unknown), unknown
     else:
         return unknown, unknown
+    return _log_past(xlax.stop_gradient(f)._steepest_line(), order, higher), own
+
+
+def _log_past(end: SteepestLine, order: Array, higher: Array) -> Array:
+    """Bound the log of the integral past ``end``, given the divergence at twice the order."""
     # By Markov's inequality, delta is at most exp((a - 1) (divergence - epsilon)) for any order a.
-    epsilon, floor = xlax.stop_gradient(f)._steepest_line()
-    beyond = (orders[1] - 1) * higher - order * epsilon
-    return jnp.logaddexp(special.safe_log(floor) + (order - 1) * epsilon, beyond), own
+    beyond = (2 * order - 1) * higher - order * end.epsilon
+    return jnp.logaddexp(special.safe_log(end.delta) + (order - 1) * end.epsilon, beyond)
