@@ -6,8 +6,13 @@ import contextlib
 import functools
 from typing import Any, Self
 
-from jaxcnd._checks import require_extra, static_count
+import numpy as np
+import scipy
+
+from jaxcnd._checks import LEVEL, PROBABILITY, Real, require_extra, static_count
+from jaxcnd._jax import precision
 from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.accounting._composition._inner import with_deep_curve
 from jaxcnd.accounting._composition._rounds import MOST_TIMES, TIMES
 from jaxcnd.accounting._mechanisms._events import (
     PEER_RELATIONS,
@@ -17,6 +22,9 @@ from jaxcnd.accounting._mechanisms._events import (
     relation_option,
 )
 from jaxcnd.tradeoffs import Tradeoff
+
+_GDP_RATES = np.geomspace(1e-12, 0.5, 500)
+"""The rates that dp_accounting uses."""
 
 
 class PrivacyAccountant:
@@ -177,6 +185,58 @@ class PrivacyAccountant:
             0.1269
         """
         return float(self.tradeoff.delta_at(target_epsilon))
+
+    def get_true_positive_rates(self, false_positive_rates: Real, deltas: Any = None) -> Any:
+        """Return the best true-positive rate of any attack on the recorded events.
+
+        Args:
+            false_positive_rates: The attack's false-positive rate, or an array of them.
+            deltas: Ignored. It is the grid from which dp_accounting builds its curve.
+
+        Returns:
+            An upper bound, as a Python float or a NumPy array.
+
+        Examples:
+            >>> from dp_accounting import GaussianDpEvent
+            >>> accountant = jaxcnd.accounting.PrivacyAccountant().compose(GaussianDpEvent(1.0))
+            >>> print(f"{accountant.get_true_positive_rates(0.01):.4f}")
+            0.0924
+        """
+        rates = np.asarray(PROBABILITY.check("false_positive_rates", false_positive_rates), float)
+        with precision.host_float64():
+            powers = np.array(with_deep_curve(self.tradeoff).power(rates))
+        return powers if powers.ndim else float(powers)
+
+    def get_gdp_parameter_estimate(
+        self, false_positive_rates: Real | None = None, deltas: Any = None
+    ) -> float:
+        """Return the least mu of Gaussian DP that bounds every attack at these rates.
+
+        Args:
+            false_positive_rates: Rates strictly between 0 and 1. By default they are 500 from 1e-12
+                to 0.5.
+            deltas: Ignored. It is the grid from which dp_accounting builds its curve.
+
+        Returns:
+            Mu, which says nothing of other rates. ``gaussian_mu`` gives a bound for all of them.
+
+        Examples:
+            >>> from dp_accounting import GaussianDpEvent
+            >>> accountant = jaxcnd.accounting.PrivacyAccountant().compose(GaussianDpEvent(2.0))
+            >>> print(f"{accountant.get_gdp_parameter_estimate():.3f}")
+            0.500
+        """
+        given = _GDP_RATES if false_positive_rates is None else false_positive_rates
+        rates = np.asarray(LEVEL.check("false_positive_rates", given), float)
+        with precision.host_float64():
+            f = with_deep_curve(self.tradeoff)
+            powers, betas, floor = map(np.asarray, (f.power(rates), f(rates), f.power(0.0)))
+        # As in dp_accounting, a chance of sure disclosure above the least rate leaves no mu.
+        if floor > rates.min(initial=1):
+            return np.inf
+        ndtri = scipy.special.ndtri
+        scores = np.where(powers < betas, ndtri(powers), -ndtri(betas))
+        return float(np.max(scores - ndtri(rates), initial=0))
 
 
 def _peer() -> Any:

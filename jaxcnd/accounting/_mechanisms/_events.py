@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcnd._checks import (
     COUNT,
-    NON_NEGATIVE,
     PROBABILITY,
     describe,
     one_of,
@@ -22,19 +19,21 @@ from jaxcnd._checks import (
 from jaxcnd._jax import entry
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.accounting._allocate import allocate_several
 from jaxcnd.accounting._compose import compose
-from jaxcnd.accounting._composition._composed import as_guarantee
+from jaxcnd.accounting._composition._inner import with_deep_curve
 from jaxcnd.accounting._composition._rounds import MOST_TIMES
-from jaxcnd.accounting._curves._envelope import LARGEST_EPSILON
 from jaxcnd.accounting._curves._from_renyi import concentrated, from_renyi
-from jaxcnd.accounting._curves._mixtures import RandomShift
-from jaxcnd.accounting._curves._pmfs import PMF, from_pmfs
+from jaxcnd.accounting._disjoint import disjoint
+from jaxcnd.accounting._mechanisms import _releases
+from jaxcnd.accounting._mechanisms._releases import is_zero
 from jaxcnd.accounting._mechanisms._sgd import Sampling, Scheme
+from jaxcnd.accounting._subsample import subsample
 from jaxcnd.tradeoffs import (
     RELATIONS,
     ApproxDP,
+    CurveOf,
     GaussianDP,
-    LaplaceDP,
     Relation,
     Tradeoff,
     with_relation,
@@ -45,8 +44,8 @@ PEER_RELATIONS = {
     "replace": "REPLACE_ONE",
     "zero-out": "REPLACE_SPECIAL",
 }
-_WIDEST_SHIFT = 10**6
-"""Discrete Laplace noise has a privacy loss for each whole number up to its sensitivity."""
+_NOISY_SUMS = {"GaussianDpEvent", "LaplaceDpEvent"}
+"""Only in these is a replacement two clipping norms, and a blank as good as absent."""
 _LARGEST_MULTIPLIER = 1e100
 """The peer squares a noise multiplier. A larger one is lowered, which is safe."""
 
@@ -137,7 +136,7 @@ def _guarantee_of(event: Any, neighbours: str) -> Tradeoff:
         counted = [pair for pair, step in zip(counted, steps, strict=True) if not step]
     for part, count in counted:
         f = _single(part, neighbours)
-        parts.append(f if _is_zero(count - 1) else compose(f, times=count))
+        parts.append(f if is_zero(count - 1) else compose(f, times=count))
     return parts[0] if len(parts) == 1 else compose(*parts or [GaussianDP(0.0)])
 
 
@@ -154,7 +153,7 @@ def counted_events(event: Any, count: Any) -> Iterator[tuple[Any, Any]]:
     """Yield each event that is not a composition, and how often it happens."""
     kind = _kind(event)
     if kind == "SelfComposedDpEvent":
-        if not _is_zero(event.count):
+        if not is_zero(event.count):
             yield from counted_events(event.event, count * COUNT.check("count", event.count))
     elif kind == "ComposedDpEvent":
         for inner in event.events:
@@ -174,81 +173,45 @@ def _single(event: Any, neighbours: str) -> Tradeoff:
     return build(event, neighbours)
 
 
-def _is_zero(value: Any) -> bool:
-    return not is_traced(value) and bool(np.all(np.equal(value, 0)))
+def _kinds_in(event: Any) -> set[str]:
+    return {_kind(part) for part, _ in counted_events(event, 1)}
 
 
-def _shift(name: str, scale: Any, neighbours: str = "add-remove") -> Any:
-    """Return how far a neighbour moves a sum, in units of the noise."""
-    scale, moved = NON_NEGATIVE.check(name, scale), 2 if neighbours == "replace" else 1
-    with np.errstate(divide="ignore"):
-        return moved / (scale if is_traced(scale) else np.asarray(scale, float)[()])
-
-
-def _gaussian(event: Any, neighbours: str) -> Tradeoff:
-    return GaussianDP(_shift("noise_multiplier", event.noise_multiplier, neighbours))
-
-
-def _laplace(event: Any, neighbours: str) -> Tradeoff:
-    return LaplaceDP(_shift("noise_multiplier", event.noise_multiplier, neighbours))
-
-
-def _discrete_laplace(event: Any, neighbours: str) -> Tradeoff:
-    decay = NON_NEGATIVE.check("noise_parameter", event.noise_parameter)
-    arrays: Any = jnp if is_traced(decay) else np
-    # As with every other event of dp_accounting's, a parameter of 0 stands for no noise.
-    decay = arrays.where(decay == 0, np.inf, decay)[()]
-    shift = static_count("sensitivity", event.sensitivity, most=_WIDEST_SHIFT)
-    shift *= 2 if neighbours == "replace" else 1
-    if not is_traced(decay) and decay * shift > LARGEST_EPSILON:
-        # The pmf would underflow.
-        return ApproxDP(decay * shift)
-    # All outputs up to 0 have one loss, as have all from the shift on.
-    is_end = np.isin(np.arange(shift + 1), [0, shift])
-    scale = arrays.where(is_end, 1 / (1 + arrays.exp(-decay)), arrays.tanh(decay / 2))
-    falls = arrays.append(0.0, decay * np.arange(1, shift + 1))
-    pmf = arrays.where(decay > 0, scale * arrays.exp(-falls), np.nan)
-    return from_pmfs(pmf, pmf[::-1])
-
-
-def _randomised_response(event: Any, neighbours: str) -> Tradeoff:
-    buckets = COUNT.check("num_buckets", event.num_buckets)
-    stray = PROBABILITY.check("noise_parameter", event.noise_parameter) / buckets
-    honest = 1 - stray * (buckets - 1)
-    if neighbours == "zero-out":
-        return from_pmfs([1 / buckets, 1 - 1 / buckets], [honest, stray * (buckets - 1)])
-    if _is_zero(buckets - 1):
-        return GaussianDP(0.0)
-    rest = stray * (buckets - 2)
-    return from_pmfs([stray, honest, rest], [honest, stray, rest])
-
-
-def _mixture(event: Any, neighbours: str) -> Tradeoff:
-    shifts = NON_NEGATIVE.check("sensitivities", list(event.sensitivities))
-    weights = PMF.check("sampling_probs", list(event.sampling_probs))
-    if shifts.shape != weights.shape:
-        raise ValueError("sensitivities and sampling_probs must have the same length.")
-    if _is_zero(event.standard_deviation):
-        still = weights @ (shifts == 0)
-        return from_pmfs(
-            [1.0, 0.0], [still / weights.sum(), weights @ (shifts > 0) / weights.sum()]
-        )
-    deviation = NON_NEGATIVE.check("standard_deviation", event.standard_deviation)
-    return as_guarantee(RandomShift(shifts / deviation, weights))
+def _when_present(inner: Any, is_general: bool, complaint: str) -> Tradeoff:
+    """Return the guarantee of ``inner`` for a record that it sees, against none."""
+    if not is_general and not _kinds_in(inner) <= _NOISY_SUMS:
+        raise UnsupportedEvent(complaint)
+    return with_relation(_guarantee_of(inner, "add-remove"), None)
 
 
 def _sampled(inner: Any, rate: Any, neighbours: str, sampling: Sampling) -> Tradeoff:
     """Return one step of a mechanism on a sample."""
-    rate = PROBABILITY.check("sampling_probability", rate)
-    kinds = {_kind(part) for part, _ in counted_events(inner, 1)}
-    # Only in a noisy sum is a replacement two clipping norms, and a blank as good as absent.
-    is_general = (neighbours, sampling) == ("add-remove", "poisson")
-    if not is_general and not kinds <= {"GaussianDpEvent", "LaplaceDpEvent"}:
-        raise UnsupportedEvent(
-            f"A sample of {inner} must be a Poisson one, with add-remove neighbours."
-        )
-    f = with_relation(_guarantee_of(inner, "add-remove"), None)
+    rate, kinds = PROBABILITY.check("sampling_probability", rate), _kinds_in(inner)
+    if (neighbours, sampling) == ("replace", "fixed") and not kinds <= _NOISY_SUMS:
+        # Either neighbour may come first, before sampling and after it.
+        f = with_relation(_guarantee_of(inner, neighbours), None)
+        return CurveOf(subsample(CurveOf(with_deep_curve(f)), rate))
+    f = _when_present(
+        inner,
+        (neighbours, sampling) == ("add-remove", "poisson"),
+        f"A sample of {inner} must be a Poisson one with add-remove neighbours, or one of a fixed "
+        "size with replace neighbours.",
+    )
     return _step(Scheme(_swapping(neighbours), sampling=sampling), f, rate, kinds)
+
+
+def _allocated(event: Any, neighbours: str) -> Tradeoff:
+    complaint = f"An allocation of {event.event} needs add-remove neighbours."
+    f = _when_present(event.event, neighbours == "add-remove", complaint)
+    steps, chosen = static_count("num_steps", event.num_steps), event.num_selected
+    if not is_zero(chosen):
+        static_count("num_selected", chosen, most=steps)
+    return allocate_several(f, steps, np.asarray(chosen, float))
+
+
+def _parallel(event: Any, neighbours: str) -> Tradeoff:
+    parts = [with_relation(_guarantee_of(inner, neighbours), None) for inner in event.events]
+    return disjoint(*parts or [GaussianDP(0.0)])
 
 
 def _step(scheme: Scheme, f: Any, rate: Any, kinds: set[str]) -> Tradeoff:
@@ -277,18 +240,11 @@ def _without_replacement(event: Any, neighbours: str) -> Tradeoff:
 
 def _truncated(event: Any, neighbours: str) -> Tradeoff:
     sizes = event.truncated_batch_size, event.dataset_size
-    if any(map(_is_zero, (*sizes, event.sampling_probability))):
+    if any(map(is_zero, (*sizes, event.sampling_probability))):
         return GaussianDP(0.0)
     scheme = Scheme.checked(_swapping(neighbours), 1, "poisson", *sizes)
     rate = PROBABILITY.check("sampling_probability", event.sampling_probability)
-    return _step(scheme, _gaussian(event, "add-remove"), rate, {"GaussianDpEvent"})
-
-
-def _tree(event: Any, neighbours: str) -> Tradeoff:
-    """An example is in one node on each level of a binary tree."""
-    steps = np.max(NON_NEGATIVE.check("step_counts", event.step_counts), initial=0)
-    levels = math.ceil(math.log2(steps + 1))
-    return compose(_gaussian(event, neighbours), times=levels) if levels else GaussianDP(0.0)
+    return _step(scheme, _releases.gaussian(event, "add-remove"), rate, {"GaussianDpEvent"})
 
 
 def _by_renyi(event: Any, neighbours: str) -> Tradeoff:
@@ -314,7 +270,7 @@ def _for_the_peer(event: Any) -> Any:
 
     It skips a Gaussian whose parameter is not a Python float, and counts what runs zero times.
     """
-    if _kind(event) == "SelfComposedDpEvent" and _is_zero(event.count):
+    if _kind(event) == "SelfComposedDpEvent" and is_zero(event.count):
         return require_extra("dp_accounting", "dp-accounting").NoOpDpEvent()
     attr = require_extra("attr", "dp-accounting")
 
@@ -336,15 +292,21 @@ def _for_the_peer(event: Any) -> Any:
 _ANY, _ONE_SIDED = tuple(RELATIONS), ("add-remove", "zero-out")
 _BUILDERS: dict[str, tuple[Callable[[Any, str], Tradeoff], tuple[str, ...]]] = {
     "NonPrivateDpEvent": (lambda *_: GaussianDP(np.inf), _ANY),
-    "GaussianDpEvent": (_gaussian, _ANY),
-    "LaplaceDpEvent": (_laplace, _ANY),
-    "DiscreteLaplaceDpEvent": (_discrete_laplace, _ANY),
-    "RandomizedResponseDpEvent": (_randomised_response, ("replace", "zero-out")),
-    "MixtureOfGaussiansDpEvent": (_mixture, _ONE_SIDED),
+    "EpsilonDeltaDpEvent": (lambda event, _: ApproxDP(event.epsilon, event.delta), _ANY),
+    "ExponentialMechanismDpEvent": (lambda event, _: ApproxDP(event.epsilon), _ANY),
+    "PermuteAndFlipDpEvent": (lambda event, _: ApproxDP(event.epsilon), _ANY),
+    "GaussianDpEvent": (_releases.gaussian, _ANY),
+    "LaplaceDpEvent": (_releases.laplace, _ANY),
+    "DiscreteLaplaceDpEvent": (_releases.discrete_laplace, _ANY),
+    "DiscreteGaussianDpEvent": (_releases.discrete_gaussian, _ANY),
+    "RandomizedResponseDpEvent": (_releases.randomised_response, ("replace", "zero-out")),
+    "MixtureOfGaussiansDpEvent": (_releases.mixture, _ONE_SIDED),
     "PoissonSampledDpEvent": (_poisson, _ANY),
     "SampledWithoutReplacementDpEvent": (_without_replacement, ("add-remove", "replace")),
+    "RandomAllocationDpEvent": (_allocated, _ONE_SIDED),
+    "ParallelComposedDpEvent": (_parallel, _ONE_SIDED),
     "TruncatedSubsampledGaussianDpEvent": (_truncated, _ANY),
-    "SingleEpochTreeAggregationDpEvent": (_tree, ("replace", "zero-out")),
+    "SingleEpochTreeAggregationDpEvent": (_releases.tree, ("replace", "zero-out")),
     "ZCDpEvent": (lambda event, _: concentrated(event.rho, event.xi), _ANY),
     "RepeatAndSelectDpEvent": (_by_renyi, _ONE_SIDED),
 }

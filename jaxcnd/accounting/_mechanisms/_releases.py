@@ -1,0 +1,116 @@
+"""The guarantees of dp_accounting's events that have no other event inside them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcnd._checks import COUNT, NON_NEGATIVE, PROBABILITY, static_count
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.accounting._compose import compose
+from jaxcnd.accounting._composition._composed import as_guarantee
+from jaxcnd.accounting._curves._envelope import LARGEST_EPSILON
+from jaxcnd.accounting._curves._from_renyi import concentrated
+from jaxcnd.accounting._curves._mixtures import RandomShift
+from jaxcnd.accounting._curves._pmfs import PMF, from_pmfs
+from jaxcnd.tradeoffs import ApproxDP, GaussianDP, LaplaceDP, Tradeoff
+
+_WIDEST_SHIFT = 10**6
+"""Discrete Laplace noise has a privacy loss for each whole number up to its sensitivity."""
+_FARTHEST = 37.0
+"""A discrete Gaussian's pmf is kept to this many sigmas, where it is about to underflow."""
+_LARGEST_MU, _WIDEST_SIGMA = 10.0, 3000.0
+"""A shift of more sigmas would carry real mass past that end, and a wider pmf composes slowly."""
+
+
+def is_zero(value: Any) -> bool:
+    return not is_traced(value) and bool(np.all(np.equal(value, 0)))
+
+
+def _shift(name: str, scale: Any, neighbours: str = "add-remove") -> Any:
+    """Return how far a neighbour moves a sum, in units of the noise."""
+    scale, moved = NON_NEGATIVE.check(name, scale), 2 if neighbours == "replace" else 1
+    with np.errstate(divide="ignore"):
+        return moved / (scale if is_traced(scale) else np.asarray(scale, float)[()])
+
+
+def gaussian(event: Any, neighbours: str) -> Tradeoff:
+    return GaussianDP(_shift("noise_multiplier", event.noise_multiplier, neighbours))
+
+
+def laplace(event: Any, neighbours: str) -> Tradeoff:
+    return LaplaceDP(_shift("noise_multiplier", event.noise_multiplier, neighbours))
+
+
+def discrete_laplace(event: Any, neighbours: str) -> Tradeoff:
+    decay = NON_NEGATIVE.check("noise_parameter", event.noise_parameter)
+    arrays: Any = jnp if is_traced(decay) else np
+    # As with every other event of dp_accounting's, a parameter of 0 stands for no noise.
+    decay = arrays.where(decay == 0, np.inf, decay)[()]
+    if is_zero(event.sensitivity):
+        return GaussianDP(0.0)
+    shift = static_count("sensitivity", event.sensitivity, most=_WIDEST_SHIFT)
+    shift *= 2 if neighbours == "replace" else 1
+    if not is_traced(decay) and decay * shift > LARGEST_EPSILON:
+        # The pmf would underflow.
+        return ApproxDP(decay * shift)
+    # All outputs up to 0 have one loss, as have all from the shift on.
+    is_end = np.isin(np.arange(shift + 1), [0, shift])
+    scale = arrays.where(is_end, 1 / (1 + arrays.exp(-decay)), arrays.tanh(decay / 2))
+    falls = arrays.append(0.0, decay * np.arange(1, shift + 1))
+    pmf = arrays.where(decay > 0, scale * arrays.exp(-falls), np.nan)
+    return from_pmfs(pmf, pmf[::-1])
+
+
+def discrete_gaussian(event: Any, neighbours: str) -> Tradeoff:
+    """One count has the curve of its pmf. A vector is only known to have zCDP."""
+    sigma = NON_NEGATIVE.check("sigma", event.sigma)
+    moved = NON_NEGATIVE.check("sensitivity", event.sensitivity) * (1 + (neighbours == "replace"))
+    is_count = event.dimension is not None and static_count("dimension", event.dimension) == 1
+    if is_zero(moved):
+        return GaussianDP(0.0)
+    if is_zero(sigma):
+        return GaussianDP(np.inf)
+    is_plain = not (is_traced(sigma, moved) or np.ndim(sigma) or np.ndim(moved))
+    if not (is_count and is_plain and np.ceil(moved) / _LARGEST_MU <= sigma <= _WIDEST_SIGMA):
+        return concentrated((moved / sigma) ** 2 / 2, 0.0)
+    shift, reach = math.ceil(moved), math.ceil(_FARTHEST * sigma)
+    weights = np.exp(-((np.arange(-reach, reach + 1) / float(sigma)) ** 2) / 2)
+    pmf = np.pad(weights / weights.sum(), (0, shift))
+    return from_pmfs(pmf, pmf[::-1])
+
+
+def randomised_response(event: Any, neighbours: str) -> Tradeoff:
+    buckets = COUNT.check("num_buckets", event.num_buckets)
+    stray = PROBABILITY.check("noise_parameter", event.noise_parameter) / buckets
+    honest = 1 - stray * (buckets - 1)
+    if neighbours == "zero-out":
+        return from_pmfs([1 / buckets, 1 - 1 / buckets], [honest, stray * (buckets - 1)])
+    if is_zero(buckets - 1):
+        return GaussianDP(0.0)
+    rest = stray * (buckets - 2)
+    return from_pmfs([stray, honest, rest], [honest, stray, rest])
+
+
+def mixture(event: Any, neighbours: str) -> Tradeoff:
+    shifts = NON_NEGATIVE.check("sensitivities", list(event.sensitivities))
+    weights = PMF.check("sampling_probs", list(event.sampling_probs))
+    if shifts.shape != weights.shape:
+        raise ValueError("sensitivities and sampling_probs must have the same length.")
+    if is_zero(event.standard_deviation):
+        still = weights @ (shifts == 0)
+        return from_pmfs(
+            [1.0, 0.0], [still / weights.sum(), weights @ (shifts > 0) / weights.sum()]
+        )
+    deviation = NON_NEGATIVE.check("standard_deviation", event.standard_deviation)
+    return as_guarantee(RandomShift(shifts / deviation, weights))
+
+
+def tree(event: Any, neighbours: str) -> Tradeoff:
+    """An example is in one node on each level of a binary tree."""
+    steps = np.max(NON_NEGATIVE.check("step_counts", event.step_counts), initial=0)
+    levels = math.ceil(math.log2(steps + 1))
+    return compose(gaussian(event, neighbours), times=levels) if levels else GaussianDP(0.0)
