@@ -5,6 +5,7 @@ It computes in float64. A float32 program may call it on concrete values, and di
 """
 
 from jaxcnd.accounting._allocate import allocate
+from jaxcnd.accounting._budget import Budget
 from jaxcnd.accounting._calibrate import calibrate
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._curves._envelope import from_profile
@@ -32,6 +33,7 @@ from jaxcnd.accounting._report import attack_terms as attack_terms
 from jaxcnd.accounting._report import summary as summary
 
 __all__ = [
+    "Budget",
     "GaussianFit",
     "PrivacyAccountant",
     "advantage",
