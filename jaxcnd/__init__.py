@@ -2,6 +2,8 @@
 
 from jaxcnd import _moved as _moved
 from jaxcnd import accounting, audit, kernels, montecarlo, plot, stats, training
+from jaxcnd._json import from_json, to_json
+from jaxcnd._version import __version__ as __version__
 from jaxcnd.exact import release
 from jaxcnd.noise import (
     CND,
@@ -26,8 +28,6 @@ from jaxcnd.tradeoffs import (
     check_tradeoff,
 )
 
-__version__ = "0.2.0"
-
 __all__ = [
     "CND",
     "ApproxDP",
@@ -48,11 +48,13 @@ __all__ = [
     "accounting",
     "audit",
     "check_tradeoff",
+    "from_json",
     "kernels",
     "montecarlo",
     "plot",
     "privatize",
     "release",
     "stats",
+    "to_json",
     "training",
 ]

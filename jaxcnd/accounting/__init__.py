@@ -31,6 +31,7 @@ from jaxcnd.accounting._read import corner_ratio as corner_ratio
 from jaxcnd.accounting._report import FALSE_POSITIVE_RATES as FALSE_POSITIVE_RATES
 from jaxcnd.accounting._report import attack_terms as attack_terms
 from jaxcnd.accounting._report import summary as summary
+from jaxcnd.accounting._stored import KINDS as KINDS
 
 __all__ = [
     "Budget",

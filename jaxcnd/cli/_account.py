@@ -1,4 +1,4 @@
-"""Find what a DP-SGD run spends, or the noise that meets a target."""
+"""Find what a DP-SGD run or a saved guarantee spends, or the noise that meets a target."""
 
 import argparse
 from collections.abc import Callable
@@ -9,13 +9,21 @@ import numpy as np
 
 from jaxcnd import GaussianDP, Tradeoff, accounting, plot
 from jaxcnd._checks import LEVEL, POSITIVE, require_extra
-from jaxcnd.accounting import Sampling, attack_terms
+from jaxcnd._json import LARGEST, from_json
+from jaxcnd.accounting import FALSE_POSITIVE_RATES, Sampling, attack_terms
 from jaxcnd.cli import _numbers, _options
 from jaxcnd.tradeoffs import Neighbours
 
 _SIGMA_RANGE = (0.1, 1e6)
-_FALSE_POSITIVE_RATES = [0.001, 0.01]
-_SCHEME = "group", "sampling", "max_batch_size", "dataset_size"
+_SCHEME = {
+    "neighbours": "add-remove",
+    "group": 1,
+    "sampling": "poisson",
+    "max_batch_size": None,
+    "dataset_size": None,
+}
+"""The options that go to ``dp_sgd``, and their defaults."""
+_SAMPLERS = {"poisson": "Poisson", "fixed": "fixed-size batches at", "allocation": "allocation at"}
 
 
 def _rate(text: str) -> float:
@@ -28,21 +36,22 @@ def _rate(text: str) -> float:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     given = parser.add_mutually_exclusive_group(required=True)
     parameter = _numbers.privacy_parameter
+    given.add_argument(
+        "file", nargs="?", type=Path, metavar="FILE", help="what to_json wrote, in place of a run"
+    )
     given.add_argument("--sigma", type=parameter, help="the noise multiplier, to find epsilon")
     given.add_argument("--epsilon", type=parameter, help="the target, to find the noise multiplier")
     given.add_argument("--tpr", type=_rate, help="or a target for an attack's true-positive rate")
     parser.add_argument("--fpr", type=_rate, help="its false-positive rate (default 1%%)")
-    parser.add_argument(
-        "--rate", type=_rate, required=True, help="the sampling rate, such as 0.01 or 256/60000"
-    )
-    parser.add_argument("--steps", type=_numbers.size, required=True, help="the number of steps")
+    parser.add_argument("--rate", type=_rate, help="the sampling rate, such as 0.01 or 256/60000")
+    parser.add_argument("--steps", type=_numbers.size, help="the number of steps")
     parser.add_argument("--delta", type=parameter, default=1e-5, help="default 1e-5")
-    parser.add_argument("--neighbours", choices=get_args(Neighbours), default="add-remove")
+    parser.add_argument("--neighbours", choices=get_args(Neighbours), help="default add-remove")
     parser.add_argument(
-        "--group", type=_numbers.size, default=1, help="how many examples the neighbours differ in"
+        "--group", type=_numbers.size, help="how many examples the neighbours differ in"
     )
     parser.add_argument(
-        "--sampling", choices=get_args(Sampling), default="poisson", help="shuffling is neither"
+        "--sampling", choices=get_args(Sampling), help="default poisson; shuffling is none of these"
     )
     parser.add_argument(
         "--max-batch-size", type=_numbers.size, help="where Poisson batches are cut"
@@ -51,43 +60,63 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the curve, as .png or .pdf")
     parser.add_argument("--overwrite", action="store_true", help="replace that file")
+    parser.set_defaults(usage_error=parser.error)
 
 
 def run(args: argparse.Namespace) -> None:
-    scheme = {name: getattr(args, name) for name in _SCHEME}
-
-    def spent(sigma: SupportsFloat) -> Tradeoff:
-        return accounting.dp_sgd(
-            float(sigma), args.rate, args.steps, neighbours=args.neighbours, **scheme
-        )
-
+    _require_one_source(args)
     LEVEL.check("--delta", args.delta)
-    if args.steps < 1:
-        raise ValueError(f"--steps must be at least 1, got {args.steps}.")
     if args.plot:
         require_extra("matplotlib", "plot")
         _options.refuse_to_overwrite([args.plot], args.overwrite)
     fpr = 0.01 if args.fpr is None else float(LEVEL.check("--fpr", args.fpr))
-    sigma, levels = _sigma(args, spent, fpr), sorted({*_FALSE_POSITIVE_RATES, fpr})
-    f = spent(sigma)
-    powers, mu = attack_terms(f, levels)
-    report = {
-        "epsilon": float(f.epsilon_at(args.delta)),
-        "epsilon_error": float(accounting.epsilon_error(f, args.delta)),
-        "delta": args.delta,
-        "sigma": sigma,
-        "rate": args.rate,
-        "steps": args.steps,
-        "neighbours": f.neighbours,
-        **scheme,
-        "attack": [
-            {"fpr": level, "tpr": power} for level, power in zip(levels, powers, strict=True)
-        ],
-        "mu": mu,
-    }
-    (_options.print_json if args.json else _print_text)(report)
+    f, source = (_saved(args.file), {}) if args.file else _run(args, fpr)
+    report = accounting.summary(f, args.delta, sorted({*FALSE_POSITIVE_RATES, fpr})) | source
+    if args.json:
+        _options.print_json(report)
+    else:
+        print(f"{args.file or _describe_run(report)}; neighbours {f.neighbours or 'not stated'}")
+        _print_spending(report)
     if args.plot:
-        _draw(f, mu, args.plot)
+        _draw(f, report["mu"], args.plot)
+
+
+def _require_one_source(args: argparse.Namespace) -> None:
+    given = [name for name in ("rate", "steps", *_SCHEME) if getattr(args, name) is not None]
+    if args.file and given:
+        args.usage_error(f"--{given[0].replace('_', '-')} describes a run, which FILE already does")
+    if not args.file and (missing := [f"--{x}" for x in ("rate", "steps") if x not in given]):
+        args.usage_error(f"the following arguments are required: {', '.join(missing)}")
+
+
+def _saved(path: Path) -> Tradeoff:
+    """Return a file's guarantee: that of one use for a noise, and the target for a budget."""
+    with path.open("rb") as file:
+        text = file.read(LARGEST + 1)
+    try:
+        thing = from_json(text)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if isinstance(thing, accounting.Budget):
+        return thing.target
+    return thing if isinstance(thing, Tradeoff) else thing.tradeoff
+
+
+def _run(args: argparse.Namespace, fpr: float) -> tuple[Tradeoff, dict[str, Any]]:
+    """Return the guarantee of the run that the options describe, and its settings."""
+    if args.steps < 1:
+        raise ValueError(f"--steps must be at least 1, got {args.steps}.")
+    scheme: dict[str, Any] = {
+        name: default if getattr(args, name) is None else getattr(args, name)
+        for name, default in _SCHEME.items()
+    }
+
+    def spent(sigma: SupportsFloat) -> Tradeoff:
+        return accounting.dp_sgd(float(sigma), args.rate, args.steps, **scheme)
+
+    f = spent(sigma := _sigma(args, spent, fpr))
+    settings = {"sigma": sigma, "rate": args.rate, "steps": args.steps}
+    return f, settings | scheme | {"neighbours": f.neighbours}
 
 
 def _sigma(args: argparse.Namespace, spent: Callable[[Any], Tradeoff], fpr: float) -> float:
@@ -110,14 +139,16 @@ def _sigma(args: argparse.Namespace, spent: Callable[[Any], Tradeoff], fpr: floa
     return _round_up(float(accounting.calibrate(cost, target, _SIGMA_RANGE)))
 
 
-def _print_text(report: dict[str, Any]) -> None:
-    sampling = "Poisson" if report["sampling"] == "poisson" else "fixed-size batches at"
+def _describe_run(report: dict[str, Any]) -> str:
     cut, size = report["max_batch_size"], report["dataset_size"]
-    print(
-        f"sigma {report['sigma']:.6g}, {sampling} rate {report['rate']:.6g}"
+    return (
+        f"sigma {report['sigma']:.6g}, {_SAMPLERS[report['sampling']]} rate {report['rate']:.6g}"
         + (f", cut at {cut:,} of {size:,}" if cut else "")
-        + f", {report['steps']:,} steps; neighbours {report['neighbours']}"
+        + f", {report['steps']:,} steps"
     )
+
+
+def _print_spending(report: dict[str, Any]) -> None:
     print(
         f"epsilon {_round_up(report['epsilon']):.6g} at delta {report['delta']:g} (an upper bound, "
         f"high by less than about {report['epsilon_error']:.1g})"

@@ -9,6 +9,7 @@ from jaxcnd.noise._log_concave import LogConcaveCND
 from jaxcnd.noise._privatize import privatize
 from jaxcnd.noise._sampling import is_too_coarse
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
+from jaxcnd.noise._stored import KINDS
 from jaxcnd.noise._tabulated import TabulatedNoise
 from jaxcnd.noise._tails._base import Mgf, Tail
 from jaxcnd.noise._tails._closed_forms import closed_form
@@ -18,6 +19,7 @@ from jaxcnd.noise._vectors import AnyNoise, is_joint, norms_of, require_any_nois
 
 __all__ = [
     "CND",
+    "KINDS",
     "AnyNoise",
     "DiscreteCND",
     "GaussianNoise",
