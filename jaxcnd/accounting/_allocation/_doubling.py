@@ -7,8 +7,9 @@ Runs in NumPy or JAX.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -23,7 +24,9 @@ from jaxcnd.accounting._composition._profiles import profile_at
 from jaxcnd.accounting._composition._rounds import MOST_TIMES, Rounds
 from jaxcnd.tradeoffs import Profile
 
+T = TypeVar("T")
 _BITS = int(MOST_TIMES).bit_length()
+_SLICE = 32
 
 
 class _Ratio(NamedTuple):
@@ -59,11 +62,25 @@ def _of_step(f: Profile, x: Array) -> Array:
     return xp.where(x < 1, x * add, remove)
 
 
+def _convolved_in_slices(ratio: _Ratio, shifts: Array, masses: Array, x: Array) -> np.ndarray:
+    """A slice stays in the cache, and skips the shifts that leave nothing above zero."""
+
+    def of_slice(x: Any) -> np.ndarray:
+        end = np.searchsorted(shifts, x.max())
+        return np.interp(x[:, None] - shifts[:end], *ratio) @ masses[:end]
+
+    return np.concatenate([of_slice(x[i : i + _SLICE]) for i in range(0, x.size, _SLICE)])
+
+
+@backend.with_numpy_form(_convolved_in_slices)
+def _convolved(ratio: _Ratio, shifts: Array, masses: Array, x: Array) -> Array:
+    return special.matmul(ratio(x[:, None] - shifts), masses)
+
+
 def _of_mean(long: _Ratio, short: _Ratio, share: Array, x: Array) -> Array:
     """Return the values of ``(1 - share) * long + share * short``, for a share up to a half."""
-    rest = x / (1 - share) - short.nodes[:, None] * (share / (1 - share))
-    values = (1 - share) * (short.masses @ long(rest)) + share * short(1 + (x - 1) / share)
-    return special.at_least(values, 0.0)
+    given_short = _convolved(long, short.nodes * share / (1 - share), short.masses, x / (1 - share))
+    return special.at_least((1 - share) * given_short + share * short(1 + (x - 1) / share), 0.0)
 
 
 def _tabulated(read: Callable[[Array], Array], pilot: Array, of_epoch: Array, count: int) -> _Ratio:
@@ -86,31 +103,33 @@ def _joined(long: _Ratio, short: _Ratio, share: Array, of_epoch: Array) -> _Rati
     return _tabulated(read, pilot, of_epoch, long.nodes.size - 1)
 
 
+def _where(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(functools.partial(xp.where, condition), if_true, if_false)
+
+
 def table_of(epoch: Allocated) -> AllocationTable:
     """Return an upper bound on the profile of one epoch."""
     steps = xlax.stop_gradient(epoch.steps)
     whole = xp.maximum(steps, 1.0)
 
-    def take_bit(bit: Array, state: tuple[_Ratio, _Ratio]) -> tuple[_Ratio, _Ratio]:
-        """``block`` is an epoch of ``2^bit`` steps, and ``total`` one of the lower bits' steps."""
-        (total, block), size = state, 2.0**bit
-        done, is_set = steps % size, steps % (2 * size) >= size
+    def advance(turn: Array, state: tuple[_Ratio, _Ratio]) -> tuple[_Ratio, _Ratio]:
+        """An even turn adds ``block`` to ``total`` if its bit is set, and an odd turn doubles it.
 
-        def added() -> _Ratio:
-            share, of_epoch = done / (done + size), (done + size) / whole
-            return xlax.cond(is_set, lambda: _joined(block, total, share, of_epoch), lambda: total)
-
-        def doubled() -> _Ratio:
-            return _joined(block, block, xp.asarray(0.5), 2 * size / whole)
-
-        return (
-            xlax.cond(done > 0, added, lambda: block),
-            xlax.cond(steps >= 2 * size, doubled, lambda: block),
+        With both in one body, the join is compiled once.
+        """
+        (total, block), size, adds = state, 2.0 ** (turn // 2), turn % 2 == 0
+        is_due = xp.where(adds, steps % (2 * size) >= size, steps >= 2 * size)
+        short, length = _where(adds, (total, steps % size), (block, size))
+        joined = xlax.cond(
+            is_due & (length > 0),
+            lambda: _joined(block, short, length / (length + size), (length + size) / whole),
+            lambda: block,
         )
+        return _where(adds, (_where(is_due, joined, total), block), (total, joined))
 
     read = functools.partial(_of_step, epoch.f)
     one = _tabulated(read, xp.asarray(FIRST_PILOT), 1 / whole, epoch.nodes)
-    total, _ = xlax.fori_loop(0, _BITS, take_bit, (one, one))
+    total, _ = xlax.fori_loop(0, 2 * _BITS, advance, (one, one))
     steepest = xp.stack([steepest_line(direction, epoch) for direction in range(2)])
     return AllocationTable(total.nodes[1:], xp.where(steps > 0, total.values[1:], 0.0), steepest)
 
