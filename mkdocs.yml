@@ -20,6 +20,8 @@ nav:
       - accounting.md
       - mechanisms.md
       - training.md
+      - budgets.md
+      - storing.md
   - Background:
       - accuracy.md
       - benchmarks.md

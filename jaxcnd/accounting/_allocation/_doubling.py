@@ -27,6 +27,7 @@ from jaxcnd.tradeoffs import Profile
 T = TypeVar("T")
 _BITS = int(MOST_TIMES).bit_length()
 _SLICE = 32
+"""With this many points, an array with a value for each node fits in the second-level cache."""
 
 
 class _Ratio(NamedTuple):

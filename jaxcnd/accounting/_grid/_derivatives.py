@@ -40,8 +40,8 @@ Answer = Callable[..., Any]
 """Takes a ``Measure``, the rounds, the point that is asked about, and settings."""
 
 _NO_SECOND = (
-    "Second derivatives of a composition are there for Gaussian noise, sampled or not. Other "
-    "guarantees may have atoms of privacy loss, at which epsilon and delta have kinks."
+    "Second derivatives of a composition are there for Gaussian noise, sampled or not. An "
+    "allocation's table, and any guarantee with atoms of privacy loss, put kinks in epsilon."
 )
 
 
