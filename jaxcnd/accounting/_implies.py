@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._checks import broadcastable
-from jaxcnd._jax import entry, pytrees, xlax
+from jaxcnd._jax import entry, precision, pytrees, xlax
 from jaxcnd._math import peaks, special
 from jaxcnd.accounting._composition._inner import with_deep_curve
 from jaxcnd.accounting._curves._base import is_guarantee, require_guarantee
@@ -57,7 +58,8 @@ def implies(f: Tradeoff, g: Tradeoff) -> Array:
     require_covers(relation_of(f), relation_of(g), "f", "g")
     if isinstance(g, ApproxDP):
         # A composition plans a grid for each of these, so neither need agree with the other.
-        readings = f.epsilon_at(g.delta), f.delta_at(g.epsilon)
+        with contextlib.nullcontext() if pytrees.is_traced(f, g) else precision.host_float64():
+            readings = f.epsilon_at(g.delta), f.delta_at(g.epsilon)
         return entry.run(_meets_pair, g, *readings, precision="float64", light=True)
     return entry.run(
         _implies, with_deep_curve(f), with_deep_curve(g), precision="float64", light=True

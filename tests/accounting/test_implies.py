@@ -91,3 +91,11 @@ def test_neighbours_must_be_covered():
             implies(one, g)
     with pytest.raises(TypeError, match="g must be"):
         implies(one, 1.0)
+
+
+def test_a_pair_implies_itself_in_a_float32_program(float32):
+    for epsilon in 0.1, 0.3, 0.7:
+        assert implies(ApproxDP(epsilon), ApproxDP(epsilon))
+        assert implies(ApproxDP(epsilon, 1e-5), ApproxDP(epsilon, 1e-5))
+        assert implies(LaplaceDP(epsilon), ApproxDP(epsilon))
+        assert not implies(ApproxDP(epsilon), ApproxDP(epsilon * (1 - 1e-8)))
