@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 import jaxcnd
 from jaxcnd import CND, ApproxDP, GaussianDP, GaussianNoise, LaplaceDP, training
@@ -278,3 +278,37 @@ def test_what_is_not_proved_is_refused(call, message):
 def test_a_traced_rate_is_refused():
     with pytest.raises(TypeError, match="must be concrete"):
         jax.grad(lambda q: dp_sgd(1.0, q, 100, sampling="allocation").epsilon_at(1e-5))(0.1)
+
+
+@pytest.mark.parametrize("rare", [0.01, 0.07])
+@pytest.mark.parametrize("telling", [0.63, 0.7044377])
+@slow
+def test_a_direction_that_is_all_floor(rare, telling):
+    p, q = np.array([rare, 0, 1 - rare]), np.array([0, telling, 1 - telling])
+    assert_tight(
+        allocate(from_pmfs(q, p), 2).delta_at(0.0), np.abs(np.subtract(*joining(p, q, 2))).sum() / 2
+    )
+
+
+@slow
+def test_a_chance_that_underflows_is_not_pure_dp():
+    assert allocate(from_pmfs([0.5, 0.5], [1.0, 0.0]), 2000).epsilon_at(0.0) == np.inf
+
+
+@pytest.mark.parametrize("steps", [2, 100])
+def test_far_in_the_tail_it_stays_near_one_step_less_the_log(steps):
+    deltas = np.array([1e-30, 1e-100, 1e-200])
+    # There one step's ratio is the whole sum.
+    truth = GaussianDP(1.0).epsilon_at(deltas) - np.log(steps)
+    ratios = allocate(GaussianDP(1.0), steps).epsilon_at(deltas) / truth
+    assert np.all((ratios > 0.999) & (ratios < 1.1))
+
+
+@slow
+@pytest.mark.parametrize("mu, steps, order", [(0.5, 100, 8), (0.1, 10, 4)])
+def test_divergences_against_exact_moments(mu, steps, order):
+    k = np.arange(order + 1)
+    series = np.polynomial.Polynomial(np.exp(k * (k - 1) * mu**2 / 2) / special.factorial(k))
+    moment = (series**steps).coef[order] * special.factorial(order) / steps**order
+    truth = np.log(moment) / (order - 1)
+    assert renyi(allocate(GaussianDP(mu), steps), order) == pytest.approx(truth, rel=2e-3)

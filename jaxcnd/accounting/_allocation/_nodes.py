@@ -27,6 +27,8 @@ _SHARPEST_BEND = 8.0
 _BULK_DEPTH, _TAIL_DEPTH = 4.0, 24.0
 """The e-folds of delta over which each need for nodes fades. They gave the least error for sigmas
 from 0.25 to 5, up to 1e7 steps and deltas down to 1e-12."""
+_DEEP = 0.15
+"""The need that is left however small delta is. It keeps epsilon within a few percent there."""
 _EVEN_SHARE = 0.02
 """This share of the nodes is spread evenly over the pilot, so that no stretch has none."""
 
@@ -77,8 +79,8 @@ def _needs(pilot: Array, delta: Array, share: Array) -> Array:
     # passes the spread of the whole epoch. In a short epoch, all parts may have a rare loss.
     in_epoch = xp.abs(xp.log(xp.maximum(1 - share, 0.0) + share * xp.exp(pilot)))
     bulk = density(in_epoch + 4 * advantage * share) * xp.exp(-depth / _BULK_DEPTH)
-    alone = density(in_epoch + 4 * advantage * xp.sqrt(share)) * reachable(depth)
-    together = density(epsilon + 4 * advantage) * reachable(depth / share)
+    alone = density(in_epoch + 4 * advantage * xp.sqrt(share)) * (reachable(depth) + _DEEP)
+    together = density(epsilon + 4 * advantage) * (reachable(depth / share) + _DEEP * share)
     needs = xp.hypot(bulk, xp.maximum(alone, together))
 
     is_needed = (excess > _NOTHING + _ROUNDING * floor) | (epsilon[:, :-1] < _LEAST_LOSS)

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcnd._checks import Domain
 from jaxcnd._jax.backend import xp
+from jaxcnd._math import special
 from jaxcnd.accounting._composition._rounds import TIMES
 from jaxcnd.accounting._curves._base import Asymmetric, Step, is_guarantee, steepest_lines
 from jaxcnd.tradeoffs import Profile, SteepestLine, untagged
@@ -45,5 +46,7 @@ class Allocated(Asymmetric, Step):
         remove, (epsilon, delta) = steepest_lines(self.f)
         # The record is ruled out only if every step rules it out. All but one may do so.
         steps = xp.maximum(self.steps, 1.0)
-        add = SteepestLine(epsilon + xp.where(delta > 0, xp.log(steps), 0.0), delta**steps)
+        # That chance must not underflow, which would pass for pure DP.
+        chance = xp.where(delta > 0, special.at_least(delta**steps, special.tiny(steps)), 0.0)
+        add = SteepestLine(epsilon + xp.where(delta > 0, xp.log(steps), 0.0), chance)
         return jax.tree.map(lambda x: xp.where(self.steps > 0, x, 0.0), (remove, add))

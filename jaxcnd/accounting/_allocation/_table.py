@@ -13,6 +13,8 @@ from jaxcnd.accounting._curves._base import Asymmetric, Step
 from jaxcnd.accounting._curves._chords import along_chords
 from jaxcnd.tradeoffs import SteepestLine
 
+_ROUNDING = 1e-11
+"""A floor is raised by this share, to be exactly flat. The grid would take ripples for losses."""
 _FLAT = 1e-6
 """Where delta falls by less than this share of itself, its slope is mostly rounding."""
 
@@ -31,6 +33,7 @@ class AllocationTable(Asymmetric, Step):
         remove = values + xp.maximum(1 - ratios, 0.0)
         add = (values + xp.maximum(ratios - 1, 0.0)) / ratios
         epsilon, delta = xp.stack([losses, -losses[::-1]]), xp.stack([remove, add[::-1]])
+        delta = special.at_least(delta, delta[:, -1:] * (1 + _ROUNDING))
         if not backend.is_numpy():
             epsilon, delta = _sliding(epsilon, delta)
         self.epsilon, self.delta, self.steepest = epsilon, delta, steepest

@@ -136,5 +136,8 @@ def _past_the_lines(f: Profile, order: Array) -> tuple[Array, Array]:
 def _log_past(end: SteepestLine, order: Array, higher: Array) -> Array:
     """Bound the log of the integral past ``end``, given the divergence at twice the order."""
     # By Markov's inequality, delta is at most exp((a - 1) (divergence - epsilon)) for any order a.
-    beyond = (2 * order - 1) * higher - order * end.epsilon
-    return jnp.logaddexp(special.safe_log(end.delta) + (order - 1) * end.epsilon, beyond)
+    # That takes over from the last delta where it becomes the smaller.
+    log_floor = jnp.log(special.at_least(end.delta, special.tiny(end.delta)))
+    switch = jnp.maximum(end.epsilon, higher - log_floor / (2 * order - 1))
+    beyond = (2 * order - 1) * higher - order * switch
+    return jnp.logaddexp(log_floor + (order - 1) * switch, beyond)
