@@ -148,3 +148,25 @@ def test_uses_that_would_lose_count_are_refused():
 def test_a_target_needs_a_filter(target):
     with pytest.raises(ValueError, match="target must"):
         Budget(target)
+
+
+@pytest.mark.parametrize(
+    "f, mu",
+    [
+        (lambda: dp_sgd(1.0, 0.01, 10, neighbours="replace"), 40**0.5),
+        (lambda: dp_sgd(2.0, 0.01, 4, group=3), 3.0),
+        (lambda: dp_sgd(1.0, 0.1, 1, max_batch_size=20, dataset_size=100), 4.0),
+        (lambda: ApproxDP(23.0), 2 * stats.norm.isf(stats.logistic.sf(23))),
+        (lambda: ApproxDP(1e-3), 2 * stats.norm.isf(stats.logistic.sf(1e-3))),
+    ],
+)
+def test_a_gaussian_budget_charges_the_largest_shift_or_the_corner(f, mu):
+    budget = Budget(GaussianDP(100.0))
+    budget.spend(f())
+    assert budget.spent.mu == pytest.approx(mu, rel=1e-10)
+
+
+def test_a_sample_of_zcdp_costs_no_more_than_all_of_it():
+    budget = Budget(from_zcdp(0.01))
+    budget.spend(subsample(from_zcdp(0.01), 0.5))
+    assert repr(budget.remaining) == "from_zcdp(0.0) [add-remove]"

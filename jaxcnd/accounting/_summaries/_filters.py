@@ -9,12 +9,19 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxcnd.accounting._allocation import Allocated
 from jaxcnd.accounting._composition._composed import Composed, ComposedByDirection
 from jaxcnd.accounting._composition._inner import symmetric
 from jaxcnd.accounting._composition._members import steepest_line
 from jaxcnd.accounting._curves._from_renyi import RenyiBounded, from_renyi, from_zcdp
+from jaxcnd.accounting._curves._mixtures import (
+    BinomialShift,
+    Mixture,
+    RandomShift,
+    ReplaceOneGaussian,
+)
 from jaxcnd.accounting._curves._sampled import SampledProfile
 from jaxcnd.accounting._curves._worst import WorstOf
 from jaxcnd.accounting._read import gaussian_mu, renyi
@@ -25,6 +32,8 @@ _ORDERS = 1 + np.geomspace(1e-4, 1e9, 3001)
 """Any order gives a valid filter, and the best of these is within 0.01% of the best of all."""
 _QUADRATURE_MARGIN = 1 + 3e-4
 """``renyi`` may be 1e-4 too low."""
+_SEARCH_MARGIN = 1 + 1e-6
+"""``gaussian_mu`` may be 1e-7 too low."""
 _LEAST_SQUARE = 1e-300
 """A tiny parameter must not square to no cost."""
 _NO_FLOOR = (
@@ -125,12 +134,28 @@ def _mu_squared(f: Profile) -> float:
         return _over_rounds(_mu_squared, f)
     if isinstance(f, WorstOf):
         return max(map(_mu_squared, f.parts))
+    if isinstance(f, Mixture):
+        return max(_mu_squared(f.usual), _mu_squared(f.rare))
+    if isinstance(f, ReplaceOneGaussian):
+        return _squared(2 * float(f.mu))
+    if isinstance(f, BinomialShift | RandomShift):
+        return _squared(float(f.shifts.max() if isinstance(f, RandomShift) else f.size * f.mu))
     # Beyond where alpha underflows, only a bounded loss is sure to stay under a Gaussian's.
     if math.isfinite(epsilon := _epsilon(f)):
-        curve = symmetric(f) if isinstance(f, Tradeoff) else ApproxDP(epsilon)
-        return _squared(float(gaussian_mu(curve, 0.0).mu))
+        return _squared(_mu_of_pure(f, epsilon))
     # Far in its tail, a sample of a mechanism is as leaky as the mechanism.
     return _mu_squared(f.f) if isinstance(f, SampledProfile | Allocated | CurveOf) else math.inf
+
+
+def _mu_of_pure(f: Profile, epsilon: float) -> float:
+    """The Gaussian curve that passes through the corner of epsilon-DP is below all of it."""
+    if epsilon < 1:
+        at_corner = math.sqrt(8) * scipy.special.erfinv(math.tanh(epsilon / 2))
+    else:
+        at_corner = -2 * scipy.special.ndtri_exp(scipy.special.log_expit(-epsilon))
+    if isinstance(f, ApproxDP) or not isinstance(f, Tradeoff):
+        return float(at_corner)
+    return min(float(at_corner), float(gaussian_mu(symmetric(f), 0.0).mu) * _SEARCH_MARGIN)
 
 
 def _rho(f: Profile) -> float:
@@ -144,4 +169,4 @@ def _rho(f: Profile) -> float:
     is_gaussian = isinstance(f, GaussianDP)
     if not is_gaussian and math.isfinite(epsilon := _epsilon(f)):
         return _squared(epsilon) / 2
-    return _mu_squared(f) / 2
+    return _rho(f.f) if isinstance(f, SampledProfile | Allocated) else _mu_squared(f) / 2
