@@ -17,6 +17,7 @@ from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composition._composed import as_guarantee
 from jaxcnd.accounting._composition._inner import to_build_on
 from jaxcnd.accounting._curves._base import ONE_RECORD, require_guarantee
+from jaxcnd.accounting._curves._from_renyi import RenyiBounded, concentrated
 from jaxcnd.accounting._curves._worst import WorstOf
 from jaxcnd.tradeoffs import GaussianDP, Relation, Tradeoff, common_relation, with_relation
 
@@ -30,7 +31,7 @@ def disjoint(*guarantees: Tradeoff) -> Tradeoff:
 
     Returns:
         The guarantee whose delta at each epsilon is the largest of theirs. If every part is a
-        ``GaussianDP``, so is the result.
+        ``GaussianDP``, or every part is zCDP, so is the result.
 
     Guarantee:
         Neighbours differ by adding or removing one record, or by blanking one if the guarantees
@@ -61,12 +62,17 @@ def disjoint(*guarantees: Tradeoff) -> Tradeoff:
     if mus := [f.mu for f in guarantees if isinstance(f, GaussianDP)]:
         mu = entry.run(_largest, *mus, precision="float64", numpy_up_to=entry.FEW, light=True)
         guarantees = (*(f for f in guarantees if not isinstance(f, GaussianDP)), GaussianDP(mu))
+    if all(isinstance(f, RenyiBounded) and f.bounds.orders is None for f in guarantees):
+        # Bounds on divergences compose more tightly than their curves.
+        costs = (vars(f)["bounds"].costs for f in guarantees)
+        most = entry.run(_largest, *costs, precision="float64", numpy_up_to=entry.FEW, light=True)
+        guarantees = (concentrated(most[..., 0], most[..., 1]),)
     if len(guarantees) == 1:
         return with_relation(compose(*guarantees), Relation(option))
     worst = WorstOf(*map(to_build_on, guarantees))
     return with_relation(as_guarantee(worst), Relation(option))
 
 
-def _largest(*mus: Array) -> Array:
-    # A negative traced mu must not hide behind a larger one.
-    return functools.reduce(xp.maximum, (xp.where(mu >= 0, mu, xp.nan) for mu in mus))
+def _largest(*costs: Array) -> Array:
+    # A negative traced one must not hide behind a larger.
+    return functools.reduce(xp.maximum, (xp.where(x >= 0, x, xp.nan) for x in costs))

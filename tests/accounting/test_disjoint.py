@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxcnd import ApproxDP, GaussianDP, LaplaceDP
-from jaxcnd.accounting import compose, disjoint, dp_sgd, from_pmfs, renyi
+from jaxcnd.accounting import compose, disjoint, dp_sgd, from_pmfs, from_zcdp, renyi
 from tests.accounting.peers import assert_tight, jointly, pair_epsilon, sgd_pld
 
 
@@ -61,3 +61,8 @@ def test_bad_arguments():
         disjoint([GaussianDP(1.0)])
     with pytest.raises(ValueError, match="move it to another part"):
         disjoint(dp_sgd(1.0, 1, 1, neighbours="replace"), GaussianDP(1.0))
+
+
+def test_parts_with_zcdp_keep_it():
+    f = compose(disjoint(from_zcdp(0.1), from_zcdp(0.2)), times=100)
+    assert repr(f) == "from_zcdp(20.0) [add-remove]"
