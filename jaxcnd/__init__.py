@@ -16,6 +16,7 @@ from jaxcnd.noise import (
     TabulatedNoise,
     Tulap,
     privatize,
+    secure_key,
 )
 from jaxcnd.tradeoffs import (
     ApproxDP,
@@ -54,6 +55,7 @@ __all__ = [
     "plot",
     "privatize",
     "release",
+    "secure_key",
     "stats",
     "to_json",
     "training",

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import numpy as np
 from jax import Array
+from jax._src.random import prng
 from jax.extend.core import Jaxpr, Literal, Primitive, find_top_trace, jaxpr_as_fun, subjaxprs
+from jax.extend.random import define_prng_impl
 from jax.interpreters import mlir
 
 Tracer = jax.core.Tracer
@@ -54,6 +56,21 @@ def derivative_order(tree: Any) -> int:
         return {id(x._trace), *traces(x.primal)} if hasattr(x, "primal") else set()
 
     return len(set().union(*map(traces, jax.tree.leaves(tree))))
+
+
+def register_secret_generator(name: str, **parts: Any) -> None:
+    """Let keys name this generator, as checkpoints do, and keep their bits out of any repr."""
+    impl = define_prng_impl(name=name, **parts)._impl  # type: ignore[attr-defined]
+    prng.prngs[name] = impl
+    # JAX makes every key of one class, so no subclass could cover those from split or jit.
+    usual = prng.PRNGKeyArray.__repr__
+
+    def discreet(key: Any) -> str:
+        if key._impl.name != name:
+            return usual(key)
+        return f"Array({key.shape}, dtype={key.dtype.name}), which is secret"
+
+    prng.PRNGKeyArray.__repr__ = discreet  # type: ignore[method-assign, assignment]
 
 
 def _refuse_tpu(context: Any) -> NoReturn:

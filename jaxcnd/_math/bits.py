@@ -12,6 +12,8 @@ from jax import Array, lax
 
 from jaxcnd._jax import meshes, platforms, pytrees
 from jaxcnd._jax.pytrees import Shape
+from jaxcnd._math import chacha
+from jaxcnd._math.counters import flat_counters
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -19,7 +21,7 @@ _FEWEST_FOR_THREADS, _VECTOR_LANES, _ROW = 1 << 16, 16, 1024
 """A smaller draw is quick in any case. An inner loop needs 16 to vectorise, and gets more."""
 _TRAILING_STREAM = np.uint32(0x9E3779B9)
 """Folded into a key for a second word. Far from the small numbers that callers fold in."""
-_BY_FLAT_INDEX = ("threefry2x32", "threefry4x32", "philox2x32", "philox4x32")
+_BY_FLAT_INDEX = ("threefry2x32", "threefry4x32", "philox2x32", "philox4x32", chacha.NAME)
 """Generators whose bits depend on an element's flat index, and not on the array's shape."""
 
 
@@ -59,20 +61,7 @@ def _word_pairs(key: Array, shape: Shape) -> tuple[Array, Array] | None:
     size = pytrees.known_size(shape)
     if not _is_threefry(key) or (size is not None and size >= 2**32):
         return None
-    low = _flat_index(shape, np.uint32)
-    high = jnp.zeros_like(low)
-    if size is None:
-        # The index may wrap, which would repeat draws. A float one is near enough to count wraps.
-        wraps = (_flat_index(shape, np.float32) - low.astype(np.float32)) * 2.0**-32
-        high = (wraps + 0.5).astype(np.uint32)
-    return _threefry(jax.random.key_data(spent(key)), high, low)
-
-
-def _flat_index(shape: Shape, dtype: Any) -> Array:
-    index = jnp.zeros(shape, dtype)
-    for axis, size in enumerate(shape):
-        index = index * jnp.asarray(size, dtype) + lax.broadcasted_iota(dtype, shape, axis)
-    return index
+    return _threefry(jax.random.key_data(spent(key)), *flat_counters(shape))
 
 
 def random_bits(key: Array, shape: Shape, width: int) -> Array:
@@ -159,6 +148,8 @@ def signed_mass(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
     """Draw a fair sign and a tail mass in (0, 1/2], resolved to 2^-64 in either precision."""
     if dtype == np.float64:
         return sign_and_mass(random_bits(key, shape, 64))
+    if str(jax.random.key_impl(key)) == chacha.NAME:
+        return sign_and_mass(*chacha.word_pairs(jax.random.key_data(spent(key)), shape))
     if (pairs := _word_pairs(key, shape)) is None:
         keys = key, jax.random.fold_in(key, _TRAILING_STREAM)
         return sign_and_mass(*(random_bits(k, shape, 32) for k in keys))

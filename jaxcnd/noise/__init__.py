@@ -8,6 +8,7 @@ from jaxcnd.noise._linf import LinfNoise
 from jaxcnd.noise._log_concave import LogConcaveCND
 from jaxcnd.noise._privatize import privatize
 from jaxcnd.noise._sampling import is_too_coarse
+from jaxcnd.noise._secure_key import secure_key
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
 from jaxcnd.noise._stored import KINDS
 from jaxcnd.noise._tabulated import TabulatedNoise
@@ -46,6 +47,7 @@ __all__ = [
     "require_any_noise",
     "require_noise",
     "require_noise_exists",
+    "secure_key",
     "tail_of",
     "vector_sampler",
 ]

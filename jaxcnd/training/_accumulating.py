@@ -24,6 +24,9 @@ class Accumulating(NamedTuple):
     calls: Array
     sums: list[Array]
 
+    def __repr__(self) -> str:
+        return f"Accumulating(step={self.step}, calls={self.calls}, the rest is secret)"
+
     @classmethod
     def start(cls, state: NoiseState, params: Any) -> "Accumulating":
         return cls(*state, jnp.zeros_like(state.step), _no_sums(params))

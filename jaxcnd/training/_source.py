@@ -33,6 +33,9 @@ class NoiseState(NamedTuple):
     step: Array
     key_data: Array
 
+    def __repr__(self) -> str:
+        return f"NoiseState(step={self.step}, key_data=<secret>)"
+
 
 class NoiseSource:
     """The key and the noise of a transformation."""
