@@ -7,19 +7,25 @@ give each attack's two error rates as binomial counts, and exact bounds on all o
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from jaxcnd._checks import LEVEL, Real, real
+from jaxcnd._checks import PROBABILITY, Real
 from jaxcnd._jax import precision
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd._math.hull import lower_hull
+from jaxcnd.audit._arguments import single_confidence, vector
+from jaxcnd.audit._bounds import corners, least_epsilon, least_mu, least_rate, tally
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
 _MOST_PILOT, _ATTACKS_PER_RANKING = 100_000, 48
 """The pilot is lost to the estimate, and each attack widens the band, so both are kept small."""
+_BLOCK = 1 << 12
+"""Outputs that are ranked at a time, so that the search stays in the cache."""
+_USUAL_RATE = 1e-4
+"""Where a log plot starts if the samples' sizes are not known."""
 
 
 class Verdict(NamedTuple):
@@ -65,6 +71,87 @@ class EmpiricalTradeoff:
     upper: np.ndarray
     confidence: float
 
+    # What empirical_tradeoff keeps of the samples. These are not fields, so a curve that is built
+    # from its five fields, or comes from an older pickle, lacks them and reads its arrays instead.
+    _attacks = None
+    _auc = None
+
+    @property
+    def auc(self) -> float:
+        """The area under the scores' ROC curve: the share of pairs in which ``second`` is higher.
+
+        A tie counts as half. It is an estimate, not a bound, and 0.5 does not mean that nothing
+        leaks. A curve built from its fields has no scores, and gives the area under ``1 - beta``.
+        """
+        return float(1 - np.trapezoid(self.beta, self.alpha)) if self._auc is None else self._auc
+
+    def mu_bound(self) -> float:
+        """Return a lower confidence bound on the mechanism's mu, in Gaussian DP.
+
+        Returns:
+            The bound, which is 0 if the samples show nothing. It does not prove privacy.
+
+        Guarantee:
+            With chance at least ``confidence``, the mechanism is not ``GaussianDP(mu)`` for any
+            smaller ``mu``. The outputs need not be normal. But converting the bound with
+            ``GaussianDP(bound).epsilon_at(delta)`` bounds epsilon only if the mechanism's curve is
+            Gaussian. This bound holds jointly with ``epsilon_bound`` at every delta. ``verdict``
+            has its own chance of error, and may pass a claim that this bound rules out.
+
+        References:
+            Dong, Roth and Su, arXiv 1905.02383, for the claim. The bound joins two Clopper-Pearson
+            tests for each attack, with a Bonferroni correction over the attacks.
+
+        Examples:
+            >>> import numpy as np
+            >>> draws = np.random.default_rng(0).normal(size=(2, 10_000))
+            >>> curve = jaxcnd.audit.empirical_tradeoff(draws[0], draws[1] + 1)
+            >>> print(f"{curve.mu_bound():.2f}")  # The true mu is 1.
+            0.96
+        """
+        return least_mu(self._corners())
+
+    def epsilon_bound(self, delta: Real) -> Any:
+        """Return a lower confidence bound on the mechanism's epsilon, whatever its curve's shape.
+
+        Args:
+            delta: A number from 0 to 1, or an array of them. It cannot be traced.
+
+        Returns:
+            The bound, as a float or an array like ``delta``. It does not prove privacy.
+
+        Guarantee:
+            With chance at least ``confidence``, the mechanism is not (epsilon, delta)-DP for any
+            smaller epsilon. That holds jointly for every delta and with ``mu_bound``, so delta may
+            be chosen afterwards. ``verdict`` has its own chance of error.
+
+        References:
+            Awan and Vadhan, Annals of Statistics 51(2), 2023, Definition 2.2, for the curve of
+            (epsilon, delta)-DP. The method is that of ``mu_bound``.
+
+        Examples:
+            >>> import numpy as np
+            >>> draws = np.random.default_rng(0).laplace(size=(2, 10_000))
+            >>> curve = jaxcnd.audit.empirical_tradeoff(draws[0], draws[1] + 1)
+            >>> print(f"{curve.epsilon_bound(0):.2f}")  # The true epsilon is 1.
+            0.96
+        """
+        if is_traced(delta):
+            raise TypeError("An audit runs on the host, so delta cannot be traced.")
+        deltas, rates = np.asarray(PROBABILITY.check("delta", delta), float), self._corners()
+        bounds = [least_epsilon(rates, each) for each in deltas.flat]
+        return np.reshape(bounds, deltas.shape) if deltas.ndim else bounds[0]
+
+    @property
+    def _finest_rate(self) -> float:
+        """The least error rate that the larger sample can show."""
+        return _USUAL_RATE if self._attacks is None else 1 / self._attacks[2:4].max()
+
+    def _corners(self) -> np.ndarray:
+        if self._attacks is None:
+            return np.array([self.alpha, self.upper], float)[..., None]
+        return corners(self._attacks, self.confidence)
+
     def verdict(self, f: Tradeoff) -> Verdict:
         """Say whether the band rules out that the mechanism is f-DP.
 
@@ -108,7 +195,8 @@ def empirical_tradeoff(first: Real, second: Real, confidence: float = 0.95) -> E
         confidence: The confidence of the band.
 
     Returns:
-        The estimated tradeoff curve, with a band, and a ``verdict`` on any claim.
+        The estimated tradeoff curve, with a band. It has a ``verdict`` on any claim, an ``auc``,
+        and the lower bounds ``mu_bound()`` and ``epsilon_bound(delta)``.
 
     Guarantee:
         With chance at least ``confidence``, the mechanism's curve is nowhere above ``upper``. So
@@ -125,36 +213,32 @@ def empirical_tradeoff(first: Real, second: Real, confidence: float = 0.95) -> E
         >>> print(f"{np.interp(0.5, curve.alpha, curve.beta):.2f}")  # GaussianDP(1) has 0.16
         0.16
     """
-    confidence = float(LEVEL.check("confidence", confidence))
+    confidence = single_confidence(confidence)
     samples = [_sorted_sample("first", first), _sorted_sample("second", second)]
-    pilots = [pilot for _, pilot in samples]
+    wholes, pilots = zip(*samples, strict=True)
     edges = _edges(np.concatenate(pilots))
     seen = np.stack([_bin_counts(pilot, edges) for pilot in pilots])
-    held_out = np.stack([_bin_counts(whole, edges) for whole, _ in samples]) - seen
+    held_out = np.stack([_bin_counts(whole, edges) for whole in wholes]) - seen
 
     errors = np.hstack([_error_counts(order, seen, held_out) for order in _rankings(seen)])
     sizes = held_out.sum(axis=1, keepdims=True)
     chance = (1 - confidence) / (2 * errors.size)
-    low, high = _least_rate(errors, sizes, chance), 1 - _least_rate(sizes - errors, sizes, chance)
+    low, high = least_rate(errors, sizes, chance), 1 - least_rate(sizes - errors, sizes, chance)
     hulls = [_achievable(points) for points in (errors / sizes, low, high)]
     alpha = np.unique(np.concatenate([hull[0] for hull in hulls]))
     beta, lower, upper = (np.interp(alpha, *hull) for hull in hulls)
-    return EmpiricalTradeoff(alpha, beta, lower, upper, confidence)
+    curve = EmpiricalTradeoff(alpha, beta, lower, upper, confidence)
+    object.__setattr__(curve, "_attacks", tally(wholes[0], wholes[1], errors, sizes))
+    object.__setattr__(curve, "_auc", _share_higher(wholes[0], wholes[1]))
+    return curve
 
 
 def _sorted_sample(name: str, values: Real) -> tuple[np.ndarray, np.ndarray]:
     """Return the whole sample and its pilot, both sorted."""
-    if is_traced(values):
-        raise TypeError("An audit runs on the host, so its samples cannot be traced.")
-    sample = np.asarray(real(name, values))
-    if sample.ndim != 1 or not sample.size:
-        raise ValueError(f"{name} must be a non-empty vector of outputs, got shape {sample.shape}.")
-    ordered = np.sort(sample.astype(np.promote_types(sample.dtype, np.float32), copy=False))
-    if np.isnan(ordered[-1]):
-        raise ValueError(f"{name} holds NaN. Replace it with a number that marks that outcome.")
+    ordered = np.sort(vector(name, values, "outputs"))
     # Choosing ranks at random splits a sample fairly, whatever order it came in.
-    rng = np.random.default_rng([len(name), sample.size])
-    ranks = rng.choice(sample.size, min(sample.size // 10, _MOST_PILOT), replace=False)
+    rng = np.random.default_rng([len(name), ordered.size])
+    ranks = rng.choice(ordered.size, min(ordered.size // 10, _MOST_PILOT), replace=False)
     return ordered, ordered[np.sort(ranks)]
 
 
@@ -200,11 +284,19 @@ def _error_counts(order: np.ndarray, seen: np.ndarray, held_out: np.ndarray) -> 
     return np.stack([flagged[0], held_out[1].sum() - flagged[1]])
 
 
-def _least_rate(count: np.ndarray, size: np.ndarray, chance: float) -> np.ndarray:
-    """Return the Clopper-Pearson lower bound."""
-    return np.where(
-        count > 0, scipy.special.betaincinv(np.maximum(count, 1), size - count + 1, chance), 0.0
-    )
+def _share_higher(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the share of pairs from two sorted samples that rise, with ties as half."""
+    # Otherwise each search would convert the whole of the narrower sample.
+    first = first.astype(np.promote_types(first.dtype, second.dtype), copy=False)
+    halves = 0
+    for block in np.split(second, range(_BLOCK, second.size, _BLOCK)):
+        start, stop = first.searchsorted(block[0]), first.searchsorted(block[-1], side="right")
+        near = first[start:stop]
+        below = near.searchsorted(block)
+        has_ties = near.size and np.any(near.take(below, mode="clip") == block)
+        not_above = near.searchsorted(block, side="right") if has_ties else below
+        halves += 2 * int(start) * block.size + int(below.sum() + not_above.sum())
+    return halves / (2 * first.size * second.size)
 
 
 def _achievable(points: np.ndarray) -> np.ndarray:
