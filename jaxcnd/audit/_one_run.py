@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,7 +82,7 @@ def one_run(
             raise ValueError(
                 f"{fewer} must be at most {more}, got {given[fewer]} of {given[more]}."
             )
-    test = np.vectorize(_rules_out, otypes=[bool], signature="(),(),(),(),(k),(k)->()")
+    test = np.vectorize(_rules_out_lines, otypes=[bool], signature="(),(),(),(),(k),(k)->()")
     violated = test(*counts.values(), 1 - confidence, *_lines(f))
     return OneRunVerdict(violated if np.ndim(violated) else bool(violated), confidence)
 
@@ -99,19 +100,32 @@ def _lines(f: Tradeoff) -> tuple[np.ndarray, np.ndarray]:
     return np.moveaxis(delta, 0, -1), np.moveaxis(np.exp(-epsilon), 0, -1)
 
 
-def _rules_out(
+def _rules_out_lines(
     correct: float, guesses: float, canaries: float, chance: float, delta: Any, shrink: Any
+) -> bool:
+    def least_wrong(right: float) -> float:
+        return np.max((right - delta) * shrink)
+
+    return rules_out(correct, guesses, canaries, chance, least_wrong)
+
+
+def rules_out(
+    correct: float,
+    guesses: float,
+    canaries: float,
+    chance: float,
+    least_wrong: Callable[[float], float],
 ) -> bool:
     """Suppose that this score has this chance, and see if the lower scores then need more than 1.
 
     ``right`` and ``wrong`` are lower bounds on the chance that one canary is guessed so, and the
-    score is at least the current one. The claim ties the second to the first.
+    score is at least the current one. The claim's ``least_wrong`` ties the second to the first.
     """
     if not correct:
         return False
     right, wrong = chance * correct / canaries, chance * (guesses - correct) / canaries
     for score in range(int(correct) - 1, -1, -1):
-        more = max(np.max((right - delta) * shrink) - wrong, 0.0)
+        more = max(least_wrong(right) - wrong, 0.0)
         right, wrong = right + more * score / (guesses - score), wrong + more
         if right + wrong > guesses / canaries:
             return True
