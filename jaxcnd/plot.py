@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcnd._checks import require_extra
+from jaxcnd._checks import describe, require_extra
+from jaxcnd._jax import precision
 from jaxcnd.audit import EmpiricalTradeoff
 from jaxcnd.noise import Noise, require_noise
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
@@ -21,6 +22,8 @@ _LONGEST_LABEL = 56
 """A longer repr would crowd the legend, so the class's name stands in."""
 _NEAR_ZERO = np.geomspace(1e-7, 1e-2, 60)
 _ALPHA = np.unique(np.r_[np.linspace(0, 1, 501), _NEAR_ZERO, 1 - _NEAR_ZERO])
+_LOG_POINTS = 400
+"""Straight pieces bend on log axes, so they are drawn through this many more points."""
 
 
 def tradeoff(
@@ -106,12 +109,21 @@ def cdf(
     return _distribution(noises, "cdf", "cdf", labels, ax, style)
 
 
-def audit(curve: EmpiricalTradeoff, f: Tradeoff, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw an empirical curve and its band against a claim, and mark the worst violation if any.
+def audit(
+    curve: EmpiricalTradeoff,
+    f: Tradeoff | None = None,
+    *,
+    log_roc: bool = False,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw an empirical curve and its band, with any claim and the claim's worst violation.
 
     Args:
         curve: The result of ``audit.empirical_tradeoff``.
-        f: The claimed guarantee.
+        f: The claimed guarantee, if there is one.
+        log_roc: Whether to draw the true positive rate against the false positive rate, on log
+            axes. That shows the attacks that are rarely wrong. The second sample is the positives.
         ax: The Matplotlib axes to draw on. By default they are those of a new figure.
         **style: Options for Matplotlib's ``plot``, for the empirical curve.
 
@@ -126,29 +138,53 @@ def audit(curve: EmpiricalTradeoff, f: Tradeoff, *, ax: Axes | None = None, **st
         >>> ax = jaxcnd.plot.audit(curve, jaxcnd.GaussianDP(0.5), ax=Figure().subplots())
         >>> ax.get_legend_handles_labels()[1]
         ['claim', 'best attack found', '95% band', 'worst violation']
+        >>> ax = jaxcnd.plot.audit(curve, log_roc=True, ax=Figure().subplots())
+        >>> ax.get_ylabel(), ax.get_yscale()
+        ('true positive rate', 'log')
     """
-    verdict = curve.verdict(f)
-    ax = tradeoff(f, labels=["claim"], ax=ax, color="black", linestyle="--")
+    if not isinstance(curve, EmpiricalTradeoff):
+        raise TypeError(f"curve must come from audit.empirical_tradeoff, got {describe(curve)}.")
+    if not isinstance(log_roc, bool | np.bool_):
+        raise TypeError(f"log_roc must be True or False, got {describe(log_roc)}.")
+    verdict = None if f is None else curve.verdict(f)
+    claims, labels = ([], []) if f is None else ([f], ["claim"])
+    dashed: dict[str, Any] = {"color": "black", "linestyle": "--"}
+    alpha, heights = curve.alpha, [curve.beta, curve.lower, curve.upper]
+    if log_roc:
+        least = _least_shown(curve)
+        alpha = np.union1d(np.geomspace(least, 1, _LOG_POINTS), alpha[alpha > least])
+        heights = [1 - np.interp(alpha, curve.alpha, height) for height in heights]
+        # The claim is read as verdict reads it. Float32 could round a small power away.
+        with precision.host_float64():
+            ax = _curves(_roc_axes(ax, least), claims, "power", alpha, labels, dashed)
+    else:
+        ax = tradeoff(*claims, labels=labels, ax=ax, **dashed)
+    estimate, one_edge, other_edge = heights
     defaults: dict[str, Any] = {"label": "best attack found"}
-    (line,) = ax.plot(curve.alpha, curve.beta, **defaults | style)
+    (line,) = ax.plot(alpha, estimate, **defaults | style)
     band = f"{100 * curve.confidence:g}% band"
     ax.fill_between(
-        curve.alpha,
-        curve.lower,
-        curve.upper,
-        color=line.get_color(),
-        alpha=0.25,
-        linewidth=0,
-        label=band,
+        alpha, one_edge, other_edge, color=line.get_color(), alpha=0.25, linewidth=0, label=band
     )
-    if verdict.violated:
-        ax.plot(
-            verdict.alpha,
-            float(f(verdict.alpha)) - verdict.shortfall,
-            "rx",
-            label="worst violation",
-        )
+    if f is not None and verdict is not None and verdict.violated:
+        with precision.host_float64():
+            beta = float(f(verdict.alpha)) - verdict.shortfall
+        ax.plot(verdict.alpha, 1 - beta if log_roc else beta, "rx", label="worst violation")
     ax.legend(frameon=False)
+    return ax
+
+
+def _least_shown(curve: EmpiricalTradeoff) -> float:
+    """Return the power of ten at which log axes start, near the least rate that was measured."""
+    # Over fewer than two decades, Matplotlib labels the minor ticks, and the labels collide.
+    return 10.0 ** min(np.floor(np.log10(curve._finest_rate)), -2)
+
+
+def _roc_axes(ax: Axes | None, least: float) -> Axes:
+    ax = _axes(ax)
+    ax.plot([least, 1], [least, 1], color="0.75", linewidth=0.8)
+    ax.set(xscale="log", yscale="log", xlabel="false positive rate", ylabel="true positive rate")
+    ax.set(xlim=(least, 1), ylim=(least, 1), aspect="equal")
     return ax
 
 

@@ -27,6 +27,31 @@ def test_an_audit_marks_its_violation():
     assert "worst violation" in ax.get_legend_handles_labels()[1]
 
 
+def test_an_audit_needs_no_claim():
+    curve = audit.empirical_tradeoff(*np.random.default_rng(0).normal([[0], [1]], size=(2, 500)))
+    for log_roc in False, True:
+        ax = plot.audit(curve, log_roc=log_roc, ax=Figure().subplots(), color="red")
+        assert ax.get_legend_handles_labels()[1] == ["best attack found", "95% band"]
+        assert ax.lines[-1].get_color() == "red"
+    with pytest.raises(TypeError, match="curve must come from"):
+        plot.audit(GaussianDP(1.0))
+    with pytest.raises(TypeError, match="log_roc must be True or False"):
+        plot.audit(curve, log_roc="no")
+
+
+def test_an_audit_as_a_roc_curve_on_log_axes():
+    curve = audit.empirical_tradeoff(*np.random.default_rng(0).normal([[0], [2]], size=(2, 500)))
+    ax = plot.audit(curve, GaussianDP(1.0), log_roc=True, ax=Figure().subplots())
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    assert ax.get_xlim() == pytest.approx((1e-3, 1))
+    _, (alpha, claim), (_, found), (x, y) = (line.get_data() for line in ax.lines)
+    np.testing.assert_allclose(claim, stats.norm.cdf(stats.norm.ppf(alpha) + 1))
+    np.testing.assert_allclose(found, 1 - np.interp(alpha, curve.alpha, curve.beta))
+    assert y - stats.norm.cdf(stats.norm.ppf(x) + 1) == pytest.approx(
+        curve.verdict(GaussianDP(1.0)).shortfall
+    )
+
+
 def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
