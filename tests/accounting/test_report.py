@@ -77,3 +77,10 @@ def test_a_bad_file_or_a_mix_of_options_is_one_line(capsys, tmp_path):
     ]:
         status, out, err = account(capsys, *words)
         assert status and not out and message in err and err.count("\n") == 1
+
+
+def test_a_run_that_has_been_reported_is_still_a_float32_curve(float32):
+    fresh, reported = (dp_sgd(1.0, 0.1, 10) for _ in range(2))
+    report(reported, 1e-5)
+    alpha = np.float32([0.01, 0.5])
+    assert reported(alpha).dtype == np.float32 and np.array_equal(reported(alpha), fresh(alpha))

@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxcnd._checks import NON_NEGATIVE, PROBABILITY, Real
@@ -36,12 +37,13 @@ _LINES_LOCK = threading.Lock()
 def _cached_lines(recipe: Recipe) -> Lines:
     with _LINES_LOCK:
         lines = _LINES.get(recipe)
-    if lines is not None:
-        return lines
-    # The slow part holds no lock. Two threads may both do it, and find the same lines.
-    lines = _find(_questions.lines, recipe)
-    with _LINES_LOCK:
-        return _LINES.setdefault(recipe, lines)
+    if lines is None:
+        # The slow part holds no lock. Two threads may both do it, and find the same lines.
+        lines = _find(_questions.lines, recipe)
+        with _LINES_LOCK:
+            lines = _LINES.setdefault(recipe, lines)
+    # They may have been found while float64 was on.
+    return lines if precision.default_float() == np.float64 else precision.for_caller(lines)
 
 
 def _find(question: Callable[..., Any], recipe: Recipe) -> Any:
