@@ -51,7 +51,7 @@ def assert_explains_its_call(thing):
 def result_fields(cls):
     """Return the fields of a class that only our functions build, or None for any other."""
     if dataclasses.is_dataclass(cls):
-        return [field.name for field in dataclasses.fields(cls)]
+        return [field.name for field in dataclasses.fields(cls) if field.name[0] != "_"]
     return list(cls._fields) if issubclass(cls, tuple) else None
 
 

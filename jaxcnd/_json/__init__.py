@@ -1,4 +1,4 @@
-"""Guarantees, noises and budgets as JSON. docs/storing.md describes the format."""
+"""Guarantees, noises, budgets and plans as JSON. docs/storing.md describes the format."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from jaxcnd._json import _objects, _text
 from jaxcnd.accounting import Budget
 from jaxcnd.noise import AnyNoise, DiscreteCND
 from jaxcnd.tradeoffs import Tradeoff
+from jaxcnd.training import Plan
 
 LARGEST = _text.LARGEST
 _FORMAT, _VERSION = "jaxcnd_format", 1
-_STORED = Tradeoff | AnyNoise | DiscreteCND | Budget
+_STORED = Tradeoff | AnyNoise | DiscreteCND | Budget | Plan
 
 
-def to_json(thing: Tradeoff | AnyNoise | DiscreteCND | Budget) -> str:
-    """Return a guarantee, a noise or a budget as JSON, which every later release will read.
+def to_json(thing: Tradeoff | AnyNoise | DiscreteCND | Budget | Plan) -> str:
+    """Return a guarantee, a noise, a budget or a plan as JSON, which every later release will read.
 
     Args:
         thing: One of jaxcnd's own, with concrete parameters. One that holds a function or a class
@@ -41,7 +42,9 @@ def to_json(thing: Tradeoff | AnyNoise | DiscreteCND | Budget) -> str:
         }
     """
     if not isinstance(thing, _STORED):
-        raise TypeError(f"thing must be a guarantee, a noise or a Budget, got {describe(thing)}.")
+        raise TypeError(
+            f"thing must be a guarantee, a noise, a Budget or a Plan, got {describe(thing)}."
+        )
     text = _text.written({_FORMAT: _VERSION} | _objects.encoded(thing))
     try:
         from_json(text)
@@ -51,7 +54,7 @@ def to_json(thing: Tradeoff | AnyNoise | DiscreteCND | Budget) -> str:
 
 
 def from_json(text: str | bytes) -> Any:
-    """Return the guarantee, noise or budget that ``to_json`` wrote.
+    """Return the guarantee, noise, budget or plan that ``to_json`` wrote.
 
     Args:
         text: The JSON itself, and not a file's name. It may be up to 64 MB, and nested 100 deep.

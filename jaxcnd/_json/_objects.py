@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd import accounting, noise
+from jaxcnd import accounting, noise, training
 from jaxcnd._jax import pytrees, shards
 from jaxcnd._kinds import Kind, plain_numbers
 from jaxcnd.tradeoffs import Tradeoff, relation_in, relation_of, with_relation
 
-_BY_NAME = {kind.name: kind for kind in (*accounting.KINDS, *noise.KINDS)}
+_BY_NAME = {kind.name: kind for kind in (*accounting.KINDS, *noise.KINDS, *training.KINDS)}
 _BY_CLASS = {cls: kind for kind in _BY_NAME.values() for cls in kind.classes}
 _NO_CODE = (
     "JSON holds no code, so a {} cannot be stored. Store a polygon that is never stronger than "

@@ -23,6 +23,7 @@ def flat_counters(shape: Shape) -> tuple[Array, Array]:
 def _flat_index(shape: Shape, dtype: Any) -> Array:
     index = jnp.zeros(shape, dtype)
     for axis, size in enumerate(shape):
-        size = np.asarray(size).astype(dtype) if isinstance(size, int) else jnp.asarray(size, dtype)
-        index = index * size + lax.broadcasted_iota(dtype, shape, axis)
+        # A size of 2^32 or more wraps, as the index does.
+        length = np.asarray(size) if isinstance(size, int) else jnp.asarray(size)
+        index = index * length.astype(dtype) + lax.broadcasted_iota(dtype, shape, axis)
     return index

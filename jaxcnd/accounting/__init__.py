@@ -23,7 +23,9 @@ from jaxcnd.accounting._summaries._gaussian_fit import GaussianFit
 
 # isort: split
 # For the packages above this one. They are not public.
+from jaxcnd.accounting._curves._base import ONE_RECORD as ONE_RECORD
 from jaxcnd.accounting._curves._base import require_guarantee as require_guarantee
+from jaxcnd.accounting._curves._base import require_single as require_single
 from jaxcnd.accounting._implies import require_covers as require_covers
 from jaxcnd.accounting._mechanisms._sgd import Sampling as Sampling
 from jaxcnd.accounting._mechanisms._sgd import Scheme as Scheme

@@ -7,7 +7,7 @@ from typing import Any, SupportsFloat, get_args
 
 import numpy as np
 
-from jaxcnd import GaussianDP, Tradeoff, accounting, plot
+from jaxcnd import GaussianDP, Tradeoff, accounting, plot, training
 from jaxcnd._checks import LEVEL, POSITIVE, require_extra
 from jaxcnd._json import LARGEST, from_json
 from jaxcnd.accounting import FALSE_POSITIVE_RATES, Sampling, attack_terms
@@ -90,13 +90,15 @@ def _require_one_source(args: argparse.Namespace) -> None:
 
 
 def _saved(path: Path) -> Tradeoff:
-    """Return a file's guarantee: that of one use for a noise, and the target for a budget."""
+    """Return a file's guarantee: one use's for a noise, the run's for a plan, a budget's target."""
     with path.open("rb") as file:
         text = file.read(LARGEST + 1)
     try:
         thing = from_json(text)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    if isinstance(thing, training.Plan):
+        return thing.guarantee()
     if isinstance(thing, accounting.Budget):
         return thing.target
     return thing if isinstance(thing, Tradeoff) else thing.tradeoff

@@ -1,4 +1,4 @@
-"""Noise for gradients, as Optax transformations, and the guarantee that a run spends.
+"""Plans for private training, noise for gradients, and the guarantee that a run spends.
 
 Neighbouring datasets differ by adding or removing one example. The transformations need the
 ``training`` extra.
@@ -6,7 +6,22 @@ Neighbouring datasets differ by adding or removing one example. The transformati
 
 from jaxcnd.training._guarantee import guarantee, least_noise
 from jaxcnd.training._pairing import Norm
+from jaxcnd.training._plan import Plan
+from jaxcnd.training._planning import plan
 from jaxcnd.training._source import NoiseState
 from jaxcnd.training._transforms import aggregator, privatizer
 
-__all__ = ["NoiseState", "Norm", "aggregator", "guarantee", "least_noise", "privatizer"]
+# isort: split
+# For the packages above this one. It is not public.
+from jaxcnd.training._stored import KINDS as KINDS
+
+__all__ = [
+    "NoiseState",
+    "Norm",
+    "Plan",
+    "aggregator",
+    "guarantee",
+    "least_noise",
+    "plan",
+    "privatizer",
+]

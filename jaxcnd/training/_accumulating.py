@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcnd.training._callers import variables_of
-from jaxcnd.training._examples import floating_leaves
+from jaxcnd.training._examples import zero_sums
 from jaxcnd.training._source import NoiseState
 
 Release = Callable[[Any, NoiseState], tuple[Any, NoiseState, Array]]
@@ -29,7 +27,7 @@ class Accumulating(NamedTuple):
 
     @classmethod
     def start(cls, state: NoiseState, params: Any) -> "Accumulating":
-        return cls(*state, jnp.zeros_like(state.step), _no_sums(params))
+        return cls(*state, jnp.zeros_like(state.step), zero_sums(params))
 
     def add(self, sums: Any, calls: Array, release: Release) -> tuple[Any, "Accumulating", Array]:
         """Return ``release`` of the total if this is the last of ``calls``, and otherwise zeros."""
@@ -50,15 +48,3 @@ class Accumulating(NamedTuple):
             [jnp.where(is_last, 0.0, total) for total in totals],
         )
         return jax.tree.map(lambda x: jnp.where(is_last, x, 0.0), result), state, is_last & is_lost
-
-
-def _no_sums(params: Any) -> Any:
-    # optax.tree_map_params calls init with a placeholder, to find what in a state is parameters.
-    for variables in variables_of("tree_map_params"):
-        # Checkpoints hold the sums as a list, which further trees of parameters would not match.
-        return 0.0 if variables.get("rest") else params
-
-    def zeros(leaf: Any) -> Array:
-        return jnp.zeros_like(leaf, float if jnp.result_type(leaf) == np.float64 else np.float32)
-
-    return [*map(zeros, floating_leaves(params))]

@@ -18,6 +18,7 @@ from jax import Array
 from jaxcnd._checks import Domain, Real
 from jaxcnd._jax import shards
 from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.training._callers import variables_of
 from jaxcnd.training._source import has_masked_leaves, require_real
 
 _FLAG = Domain("hold only true and false, or 1 and 0", lambda x: (x == 0) | (x == 1))
@@ -80,6 +81,19 @@ def floating_leaves(tree: Any) -> list[Any]:
     ]
 
 
+def zero_sums(params: Any) -> Any:
+    """Return a zero for each leaf that can have a gradient, in the type in which it gets noise."""
+    # optax.tree_map_params calls init with a placeholder, to find what in a state is parameters.
+    for variables in variables_of("tree_map_params"):
+        # Checkpoints hold the sums as a list, which further trees of parameters would not match.
+        return 0.0 if variables.get("rest") else params
+
+    def zeros(leaf: Any) -> Array:
+        return jnp.zeros_like(leaf, float if jnp.result_type(leaf) == np.float64 else np.float32)
+
+    return [*map(zeros, floating_leaves(params))]
+
+
 def _is_boolean(value: Any) -> bool:
     return getattr(value, "dtype", None) == np.dtype(bool)
 
@@ -104,6 +118,19 @@ def _check_against_params(grads: Any, params: Any) -> None:
             f"has floating-point shapes {list(present.elements())}. Take per-example gradients "
             "with jax.vmap(jax.grad(loss)), and pass a mask by name, as mask=. "
             f"{_MULTI_STEPS}"
+        )
+
+
+def refuse_examples(sums: Any, params: Any) -> None:
+    """Refuse gradients that fit the parameters only after a first axis."""
+    shapes = [*map(np.shape, jax.tree.leaves(sums))]
+    present = collections.Counter(map(np.shape, floating_leaves(params)))
+    has_examples = len({shape[:1] for shape in shapes}) == 1 and all(shapes)
+    fits_after = has_examples and not collections.Counter(s[1:] for s in shapes) - present
+    if fits_after and collections.Counter(shapes) - present:
+        raise ValueError(
+            f"privatizer takes a sum of clipped gradients, but these have shapes {shapes}, with a "
+            "first axis that params lacks. For per-example gradients, use aggregator."
         )
 
 

@@ -2,40 +2,31 @@
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 from jaxcnd import accounting
 from jaxcnd._checks import COUNT, PROBABILITY, Real, static_count
-from jaxcnd._jax import entry, precision
+from jaxcnd._jax import internals
 from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.accounting import Sampling, Scheme, corner_ratio, require_covers, require_guarantee
+from jaxcnd.accounting import Sampling, Scheme, require_covers, require_guarantee
 from jaxcnd.noise import AnyNoise, GaussianNoise
-from jaxcnd.tradeoffs import (
-    ApproxDP,
-    GaussianDP,
-    Neighbours,
-    Tradeoff,
-    lower_half,
-    relation_of,
-    with_relation,
-)
-from jaxcnd.training._pairing import Norm, one_step
+from jaxcnd.tradeoffs import Neighbours, Tradeoff, relation_of, with_relation
+from jaxcnd.training._pairing import Norm, check_noise, one_step
+from jaxcnd.training._source import NoiseOrSchedule
+from jaxcnd.training._targets import PARAMETERS, SLACK, largest_parameter, share_spent
 
 N = TypeVar("N", bound=AnyNoise)
-_PARAMETERS = (1e-7, 50.0, 1e4, 1e7)
-"""The ends of the ranges that are searched in turn. Most answers lie in the first."""
-_END_OF_CURVE = 1e-280
-"""A delta this small is where a curve's lines ran out, and no (epsilon, delta) target."""
+_LONGEST_SCHEDULE = 10**7
 
 
 def guarantee(
-    noise: AnyNoise,
+    noise: NoiseOrSchedule,
     rate: Real = 1.0,
     steps: Real = 1,
     *,
@@ -50,7 +41,8 @@ def guarantee(
     """Return the guarantee of a training run that uses ``privatizer`` or ``aggregator``.
 
     Args:
-        noise: The noise that the transformation was given.
+        noise: The noise that the transformation was given. If it is a function of the step, it
+            must work under ``vmap``, and the run must be one concrete number of steps at one rate.
         rate: The expected batch size over the dataset's size.
         steps: The number of steps, which may be 0.
         norm: The norm in which gradients are clipped: "l2", "l1" or "linf".
@@ -83,8 +75,39 @@ def guarantee(
         1.0, add or remove one example
     """
     scheme = Scheme.checked(neighbours, group, sampling, max_batch_size, dataset_size)
-    step = one_step(noise, norm, _check_size(size))
+    run = _scheduled_run if callable(noise) else _run
+    return run(scheme, noise, norm, _check_size(size), rate, steps)
+
+
+def _run(scheme: Scheme, noise: Any, norm: Norm, size: Any, rate: Real, steps: Real) -> Tradeoff:
+    step = one_step(noise, norm, size)
     return scheme.run(step, rate, steps, is_gaussian=isinstance(noise, GaussianNoise))
+
+
+def _scheduled_run(
+    scheme: Scheme, schedule: Any, norm: Norm, size: Any, rate: Any, steps: Any
+) -> Tradeoff:
+    if scheme.sampling == "allocation":
+        raise ValueError('sampling="allocation" is proved for one noise, and not for a schedule.')
+    check_noise(first := schedule(jax.numpy.zeros((), np.int32)), norm)
+    if first._shape or np.ndim(rate) or np.ndim(steps) or is_traced(steps):
+        raise TypeError("A schedule needs one noise, one rate and one concrete number of steps.")
+    if steps == 0:
+        return _run(scheme, first, norm, size, rate, 0)
+    counts = np.arange(static_count("steps", steps, most=_LONGEST_SCHEDULE), dtype=np.int32)
+    with internals.eval_context() if not is_traced(first) else contextlib.nullcontext():
+        noises, times = _merged(jax.vmap(schedule)(counts), counts.size)
+    each = _run(scheme, noises, norm, size, rate, 1)
+    return with_relation(accounting.compose(each, times=times, schedule=True), scheme.relation)
+
+
+def _merged(noises: Any, count: int) -> tuple[Any, np.ndarray]:
+    """Return the distinct noises among a schedule's, and how often each is used."""
+    if is_traced(noises):
+        return noises, np.ones(count)
+    rows = np.hstack([np.reshape(x, (count, -1)) for x in jax.tree.leaves(noises)])
+    _, first, times = np.unique(rows, axis=0, return_index=True, return_counts=True)
+    return jax.tree.map(lambda x: np.asarray(x)[first], noises), times
 
 
 def _check_size(size: int | None) -> int | None:
@@ -99,7 +122,7 @@ def least_noise(
     *,
     norm: Norm = "l2",
     size: int | None = None,
-    slack: float = 1e-8,
+    slack: float = SLACK,
     neighbours: Neighbours = "add-remove",
     group: int = 1,
     sampling: Sampling = "poisson",
@@ -156,38 +179,15 @@ def least_noise(
     require_covers(scheme.relation, relation_of(f), "the run", "f")
     size = _check_size(size)
     slack, steps = float(PROBABILITY.check("slack", slack)), int(COUNT.check("steps", steps))
-    target, rate = f.symmetrize(), float(PROBABILITY.check("rate", rate))
+    rate, share = float(PROBABILITY.check("rate", rate)), share_spent(f, slack)
 
-    def overspend(parameter: Array) -> Array:
-        """At most 1 where the run meets the target."""
-        noise = family(parameter)
-        is_gaussian = isinstance(noise, GaussianNoise)
-        run = scheme.run(one_step(noise, norm, size), rate, steps, is_gaussian=is_gaussian)
-        # Sampling at a rate of 1 changes nothing, and gives every kind of run its lines.
-        if isinstance(run, GaussianDP):
-            run = accounting.subsample(with_relation(run, None), 1.0)
-        run = accounting.compose(run)
-        spent = run.epsilon_at(own_delta) if np.isfinite(own_epsilon) else 0.0
-        ratio = spent / own_epsilon if own_epsilon else np.inf if spent else 0.0
-        if isinstance(f, ApproxDP):
-            return jnp.asarray(ratio)
-        lines, allowance = lower_half(run, jnp.zeros(())), max(slack - own_delta, 0.0)
-        at_corners = entry.run(corner_ratio, lines, target, allowance, light=True)
-        return jnp.maximum(ratio, at_corners)
+    def share_with(parameter: Array) -> float:
+        return share(_run(scheme, family(parameter), norm, size, rate, steps))
 
-    with precision.host_float64():
-        own_delta = float(f.delta_at(np.inf))
-        own_epsilon = np.inf if 0 < own_delta < _END_OF_CURVE else float(f.epsilon_at(own_delta))
-        least = _PARAMETERS[0]
-        if not overspend(jnp.asarray(least)) <= 1:
-            raise ValueError(
-                f"No noise of this family keeps the run above {f!r}, not even with its parameter "
-                f"at {least}. Gaussian noise, for one, never satisfies pure epsilon-DP. Allow a "
-                'delta, or use LaplaceNoise with norm="l1".'
-            )
-        parameter = _PARAMETERS[-1]
-        for bounds in itertools.pairwise(_PARAMETERS):
-            if not overspend(jnp.asarray(bounds[1])) <= 1:
-                parameter = float(accounting.calibrate(overspend, 1.0, bounds))
-                break
+    if (parameter := largest_parameter(share_with, 1.0)) is None:
+        raise ValueError(
+            f"No noise of this family keeps the run above {f!r}, not even with its parameter "
+            f"at {PARAMETERS[0]}. Gaussian noise, for one, never satisfies pure epsilon-DP. Allow "
+            'a delta, or use LaplaceNoise with norm="l1".'
+        )
     return family(parameter)

@@ -124,15 +124,16 @@ def check_shards_are_tracked(noise: AnyNoise, summed_over: tuple[Hashable, ...] 
     if is_joint(noise):
         raise ValueError(unknown.format(f"{type(noise).__name__} cannot count its coordinates"))
     copies = "shards with equal values are taken to be copies and get the same noise"
-    warnings.warn(unknown.format(copies), stacklevel=4)
+    warnings.warn(unknown.format(copies), stacklevel=5)
 
 
 def add_noise(
-    impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, scale: Array
-) -> tuple[Any, NoiseState, Array]:
+    impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, scale: Array, carried: Any = None
+) -> tuple[tuple[Any, list[Array]], NoiseState, Array]:
     """Add ``scale * noise`` to each coordinate, once for each that the shards hold between them.
 
-    Also return whether any sum would lose its noise to rounding. Such a sum becomes NaN.
+    ``carried`` has an array for each leaf, which is added to its draws. The results are the sums
+    with those draws, the next state, and whether any sum lost its noise to rounding and so is NaN.
     """
     leaves, structure = jax.tree.flatten(sums)
     size = sum(_global_size(leaf, 0) for leaf in leaves)
@@ -150,16 +151,21 @@ def add_noise(
     radius_key = keys[-1] if is_joint(noise) else None
     sampler = vector_sampler(noise, radius_key, size, precision.common_float(leaves))
 
-    def noisy(x: Array, key: Array, is_lost: Array) -> Array:
+    def drawn(x: Array, key: Array) -> Array:
         for axis in shards.mapped_axes():
             key = shards.key_for_shard(key, axis, shards.varies(x, axis))
-        factor = (scale * sampler.radius).astype(x.dtype)
-        return poison(x + factor * sampler.draw(key, x.shape, x.dtype), ~is_lost)
+        return sampler.draw(key, x.shape, x.dtype)
 
+    def noisy(x: Array, draws: Array, is_lost: Array) -> Array:
+        return poison(x + (scale * sampler.radius).astype(x.dtype) * draws, ~is_lost)
+
+    draws = [drawn(x, keys[i + 1]) for i, x in enumerate(leaves)]
+    if carried is not None:
+        draws = [z + earlier.astype(z.dtype) for z, earlier in zip(draws, carried, strict=True)]
     lost = [_loses_noise(x, sampler.width(x.dtype), scale) for x in leaves]
-    noisy_sums = [noisy(x, keys[i + 1], lost[i]) for i, x in enumerate(leaves)]
+    noisy_sums = jax.tree.unflatten(structure, map(noisy, leaves, draws, lost))
     state = NoiseState(state.step + 1, jax.random.key_data(next_key))
-    return jax.tree.unflatten(structure, noisy_sums), state, jnp.array([*map(jnp.any, lost)]).any()
+    return (noisy_sums, draws), state, jnp.array([*map(jnp.any, lost)]).any()
 
 
 def _loses_noise(x: Array, width: Array, scale: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The compiled step of each transformation. It also returns whether rounding lost any noise."""
+"""The compiled step of each transformation."""
 
 import functools
 from collections.abc import Hashable
@@ -16,8 +16,11 @@ from jaxcnd._jax.promotion import jit
 from jaxcnd.noise import AnyNoise
 from jaxcnd.training._clipping import clipped_sums
 from jaxcnd.training._pairing import Norm
+from jaxcnd.training._past import Past
 from jaxcnd.training._source import NoiseState, add_noise
 
+Stepped = tuple[Any, Any, Past | None, Array]
+"""A result, the next state, the recent noise if it is banded, and whether any noise was lost."""
 _OVERSHOOT = 1e-4
 """Under jit, a schedule can end below zero by 6e-8 of its start. This covers starts to 1000."""
 SCHEDULED_BOUND = Domain(
@@ -34,27 +37,29 @@ class StaticArgs(NamedTuple):
 
 
 @functools.partial(jit, static_argnums=0)
-def noisy_sum(
-    impl: Any, sums: Any, state: NoiseState, noise: AnyNoise, sensitivity: Array
-) -> tuple[Any, NoiseState, Array]:
-    sums, state, noise, sensitivity = _as_arrays(sums, state, noise, sensitivity)
-    args = jax.tree.map(_widen, sums), state, noise, _clamped(sensitivity)
+def noisy_sum(impl: Any, *args: Any) -> Stepped:
+    sums, state, past, *rest = _as_arrays(*args)
     # The flag is laid out as the count of steps is.
-    layouts = meshes.layout_of((sums, state, state.step))
-    noisy, state, is_lost = meshes.laid_out(functools.partial(add_noise, impl), layouts, *args)
-    return _narrow(noisy, sums), state, is_lost
+    layouts = meshes.layout_of((sums, state, past, state.step))
+    return meshes.laid_out(functools.partial(_release, impl), layouts, sums, state, past, *rest)
+
+
+def _release(
+    impl: Any, sums: Any, state: NoiseState, past: Past | None, noise: AnyNoise, sensitivity: Array
+) -> Stepped:
+    carried = past and past.carried(state.step, jax.tree.leaves(sums))
+    (noisy, draws), after, is_lost = add_noise(
+        impl, jax.tree.map(_widen, sums), state, noise, _clamped(sensitivity), carried
+    )
+    return _narrow(noisy, sums), after, past and past.remembering(draws, state, after), is_lost
 
 
 @functools.partial(jit, static_argnums=0)
-def noisy_mean(static: StaticArgs, *args: Any) -> tuple[Any, Any, Array]:
-    grads, mask, state, *rest = _as_arrays(*args)
-    layouts = (
-        meshes.layout_of(grads, without_axes=1),
-        meshes.layout_of(state),
-        meshes.layout_of(state.step),
-    )
+def noisy_mean(static: StaticArgs, *args: Any) -> Stepped:
+    grads, mask, state, past, *rest = _as_arrays(*args)
+    layouts = meshes.layout_of(grads, without_axes=1), *meshes.layout_of((state, past, state.step))
     step = functools.partial(_clip_and_release, static)
-    return meshes.laid_out(step, layouts, grads, mask, state, *rest)
+    return meshes.laid_out(step, layouts, grads, mask, state, past, *rest)
 
 
 def _clip_and_release(
@@ -62,27 +67,29 @@ def _clip_and_release(
     grads: Any,
     mask: Array | None,
     state: Any,
+    past: Past | None,
     noise: AnyNoise,
     limits: Any,
     divisor: Array,
     calls: Array,
     sound: Array,
-) -> tuple[Any, Any, Array]:
+) -> Stepped:
     limits = jax.tree.map(_clamped, limits)
     sums, sensitivity = clipped_sums(jax.tree.map(_widen, grads), mask, limits, static.norm)
     sums = jax.tree.map(lambda x: poison(x, sound), sums)
     sums = lax.psum(sums, static.axes) if static.axes else sums
+    carried = past and past.carried(state.step, jax.tree.leaves(sums))
 
     def release(sums: Any, state: NoiseState) -> tuple[Any, NoiseState, Array]:
-        noisy, state, is_lost = add_noise(static.impl, sums, state, noise, sensitivity)
+        (noisy, draws), *rest = add_noise(static.impl, sums, state, noise, sensitivity, carried)
         means = jax.tree.map(lambda x: poison(x / divisor, POSITIVE.contains(divisor)), noisy)
-        return means, state, is_lost
+        return (means, draws), *rest  # type: ignore[return-value]
 
-    if isinstance(state, NoiseState):
-        means, state, is_lost = release(sums, state)
-    else:
-        means, state, is_lost = state.add(sums, calls, release)
-    return _narrow(means, grads), state, is_lost
+    is_whole = isinstance(state, NoiseState)
+    (means, draws), after, is_lost = (
+        release(sums, state) if is_whole else state.add(sums, calls, release)
+    )
+    return _narrow(means, grads), after, past and past.remembering(draws, state, after), is_lost
 
 
 def _widen(leaf: Array) -> Array:

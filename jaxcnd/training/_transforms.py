@@ -3,38 +3,18 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcnd._checks import COUNT, POSITIVE, Domain, Real, require_extra, static_count
-from jaxcnd._jax.pytrees import is_traced
-from jaxcnd.training._accumulating import Accumulating
-from jaxcnd.training._callers import as_given
-from jaxcnd.training._examples import check_examples, require_whole_tree
+from jaxcnd._checks import Real, require_extra
 from jaxcnd.training._pairing import Norm
-from jaxcnd.training._source import (
-    NoiseOrSchedule,
-    NoiseSource,
-    NoiseState,
-    check_shards_are_tracked,
-    is_16_bit,
-    require_real,
-)
-from jaxcnd.training._steps import SCHEDULED_BOUND, StaticArgs, noisy_mean, noisy_sum
-from jaxcnd.training._wrappers import check_wrappers, warn_if_scheduled
+from jaxcnd.training._source import NoiseOrSchedule, NoiseState
+from jaxcnd.training._updates import Aggregator, Privatizer
 
 if TYPE_CHECKING:
     import optax
-
-
-_MOST_CALLS = 2**31 - 1
-"""The state counts a batch's calls in an int32."""
 
 
 def privatizer(
@@ -52,7 +32,8 @@ def privatizer(
         norm: The norm in which that is measured: "l2", "l1" or "linf".
 
     Returns:
-        A transformation that adds noise to every coordinate. Its state is a ``NoiseState``.
+        A transformation that adds noise to every coordinate. Its state is a ``NoiseState``. Given
+        ``params``, its ``update`` refuses per-example gradients, which nothing has clipped.
 
     Guarantee:
         A step has the guarantee ``training.guarantee(noise, norm=norm, size=...)``. Unsound
@@ -73,19 +54,13 @@ def privatizer(
         >>> print(noisy_sum.shape, state.step)
         (2,) 1
     """
-    source = NoiseSource(key, noise, norm)
-    sensitivity = _bound("sensitivity", sensitivity)
+    inner = Privatizer(key, noise, sensitivity, norm)
 
     @_with_aliases(sum_of_clipped_grads="updates", noise_state="state")
     def update(updates: Any, state: NoiseState, params: Any = None) -> tuple[Any, NoiseState]:
-        check_wrappers(takes_examples=False)
-        require_real(updates)
-        _warn_if_narrow(updates, sensitivity)
-        noise = source.at(state, updates)
-        check_shards_are_tracked(noise)
-        return _refuse_if_lost(*noisy_sum(source.impl, updates, state, noise, sensitivity))
+        return inner.update(updates, state, None, params)[:2]
 
-    return require_extra("optax", "training").GradientTransformation(source.init, update)
+    return require_extra("optax", "training").GradientTransformation(inner.init, update)
 
 
 def aggregator(
@@ -139,38 +114,15 @@ def aggregator(
         >>> print(mean)
         [2. 2.]
     """
-    source = NoiseSource(key, noise, norm)
-    limits = _clip_norms(clip_norm)
-    divisor = _scalar("expected_batch_size", POSITIVE, expected_batch_size)
-    axes = () if axis_name is None else axis_name if isinstance(axis_name, tuple) else (axis_name,)
-    static = StaticArgs(source.impl, norm, axes)
-    if is_traced(accumulate):
-        calls: Any = _scalar("accumulate", COUNT, accumulate)
-    else:
-        calls = static_count("accumulate", accumulate, most=_MOST_CALLS)
-
-    def init(params: Any) -> Any:
-        require_whole_tree(params)
-        state = source.init(params)
-        # The state's structure must not depend on whether init is traced.
-        given = as_given(accumulate)
-        return Accumulating.start(state, params) if is_traced(given) or given > 1 else state
+    inner = Aggregator(key, noise, clip_norm, expected_batch_size, norm, axis_name, accumulate)
 
     @_with_aliases(grads="updates")
     def update(
         updates: Any, state: Any, params: Any = None, *, mask: Real | None = None, **extra: Any
     ) -> tuple[Any, Any]:
-        check_wrappers(takes_examples=True)
-        if isinstance(state, Accumulating):
-            warn_if_scheduled(clip_norm)
-        sound = check_examples(updates, params, mask, extra, axes) & _state_suits(state, calls)
-        noise = source.at(state, updates, batch_axes=1)
-        check_shards_are_tracked(noise, summed_over=axes)
-        mask = None if mask is None else jnp.asarray(mask, bool)
-        settings = noise, limits, divisor, calls, sound
-        return _refuse_if_lost(*noisy_mean(static, updates, mask, state, *settings))
+        return inner.update(updates, state, None, params, mask, extra)[:2]
 
-    return require_extra("optax", "training").GradientTransformationExtraArgs(init, update)
+    return require_extra("optax", "training").GradientTransformationExtraArgs(inner.init, update)
 
 
 def _with_aliases(**aliases: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -184,55 +136,3 @@ def _with_aliases(**aliases: str) -> Callable[[Callable[..., Any]], Callable[...
         return renamed
 
     return decorate
-
-
-def _state_suits(state: Any, calls: Any) -> bool | Array:
-    """Whether ``calls`` is a count, and the state has room for their sums."""
-    if not isinstance(state, NoiseState):
-        return COUNT.contains(calls) if is_traced(calls) else True
-    if not is_traced(calls) and calls > 1:
-        raise ValueError(f"accumulate is {calls}, but the state was made for accumulate=1.")
-    return calls == 1
-
-
-def _clip_norms(clip_norm: Any) -> Any:
-    if not jax.tree.leaves(clip_norm):
-        return _bound("clip_norm", clip_norm)
-    return jax.tree.map(functools.partial(_bound, "clip_norm"), clip_norm)
-
-
-def _bound(name: str, value: Real) -> Array:
-    """A schedule's array may reach zero. A plain 0 is more likely meant as "do not clip"."""
-    return _scalar(name, SCHEDULED_BOUND if isinstance(value, Array) else POSITIVE, value)
-
-
-def _scalar(name: str, domain: Domain, value: Real) -> Array:
-    value = domain.check(name, value)
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number, got shape {np.shape(value)}.")
-    return value
-
-
-def _warn_if_narrow(sums: Any, sensitivity: Array) -> None:
-    if any(map(is_16_bit, jax.tree.leaves(sums))):
-        warnings.warn(
-            "A sum in 16 bits is rounded so coarsely that one example can move it by more than "
-            "the sensitivity. Clip and sum in float32, and cast after the noise is added.",
-            stacklevel=4,
-        )
-    elif is_16_bit(sensitivity):
-        warnings.warn(
-            "A sensitivity in 16 bits may have been rounded down. Give it in float32, and give "
-            "optax.inject_hyperparams hyperparam_dtype=float32.",
-            stacklevel=4,
-        )
-
-
-def _refuse_if_lost(result: Any, state: Any, is_lost: Array) -> tuple[Any, Any]:
-    if not is_traced(is_lost) and is_lost:
-        raise ValueError(
-            "A sum is too large for its type, or the clip norm or sensitivity too near the end of "
-            "the type's range, so that rounding would swallow the noise. Check that the sum is "
-            "clipped, or use float64 (jax_enable_x64) for the gradients."
-        )
-    return result, state

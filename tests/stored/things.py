@@ -71,6 +71,10 @@ THINGS = QUICK | {
     "whole noise": lambda: jaxcnd.DiscreteCND(GaussianDP(0.5), 2),
     "series": lambda: CND(GaussianDP(0.5)).tabulate(),
     "table": lambda: CND(LOPSIDED.symmetrize()).tabulate(1e-4),
+    "plan": lambda: jaxcnd.training.plan(ApproxDP(3.0, 1e-5), 240, 20, 2, bands=3),
+    "plan in epochs": lambda: jaxcnd.training.plan(
+        ApproxDP(3.0, 1e-5), 240, 20, 2, sampling="allocation", bands=2
+    ),
     "pure budget": lambda: budget(ApproxDP(1.0), LaplaceDP(0.25)),
     "budget with a run": lambda: budget(ApproxDP(3.0, 1e-5), run()),
 }
@@ -80,6 +84,12 @@ def readings(thing):
     """Return some numbers that depend on all that the thing holds."""
     if isinstance(thing, acc.Budget):
         return [x for f in (thing.target, thing.spent, thing.remaining) for x in readings(f)]
+    if isinstance(thing, jaxcnd.training.Plan):
+        # A resumed run needs the same batches, and the same name in its state.
+        key = jaxcnd.secure_key(bytes(32))
+        (name,) = thing.privatizer(key, 1.0).init(np.zeros(1)).noise
+        indices, _ = next(thing.batches(key, start=13))
+        return [*readings(thing.guarantee()), thing.rmse, *name.encode(), *indices.tolist()]
     if isinstance(thing, jaxcnd.Tradeoff):
         return np.ravel([thing.epsilon_at(1e-4), thing.delta_at(0.3)]).tolist()
     return [*readings(thing.tradeoff), *thing.sample(jax.random.key(0), 3).tolist()]

@@ -1,12 +1,20 @@
 """What the tests of the transformations share."""
 
+import functools
+
 import jax
 import numpy as np
 
-from jaxcnd import GaussianNoise
+from jaxcnd import ApproxDP, GaussianNoise, training
 
 KEY, NOISE, SILENT = jax.random.key(0), GaussianNoise(1.0), GaussianNoise(np.inf)
 ORDERS = {"l2": 2, "l1": 1, "linf": np.inf}
+TARGET = ApproxDP(3.0, 1e-5)
+
+
+@functools.cache
+def small_plan(**options):
+    return training.plan(TARGET, 240, 20, 2, **options)
 
 
 def one_update(transform, grads, params=None, **extra):
