@@ -147,10 +147,19 @@ def privatize(key, sums):
     return transform.update(sums, transform.init(sums))
 
 
+def banded(key):
+    plan = training.plan(jaxcnd.ApproxDP(3.0, 1e-5), 2**16, 256, 8, bands=8)
+    transform, sums = plan.privatizer(key, 1.0), np.zeros(PARAMETERS, np.float32)
+    return transform.update, sums, transform.init(sums)
+
+
 def programs(key):
     """Yield each name, whether it is in float64, and the function with its arguments."""
     yield "draws from a table", False, (sample, key, surface.tabulated(surface.POLYGON))
     yield "draws by the recursion", False, (sample, key, jaxcnd.CND(surface.SMOOTH))
+    secure = jaxcnd.secure_key(bytes(32))
+    yield "draws with a secure key", False, (sample, secure, jaxcnd.GaussianNoise(1.0))
+    yield "a plan's banded privatizer", False, banded(secure)
     yield "privatizer", False, (privatize, key, np.zeros(PARAMETERS))
     yield "aggregator", False, (aggregate, key, np.zeros((EXAMPLES, PARAMETERS)))
     for name, fn in (surface.CURVES | surface.NOISES | surface.TESTS).items():

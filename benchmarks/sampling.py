@@ -1,7 +1,7 @@
 """Sampling, beside jax.random.normal, NumPy, SciPy and a literal loop.
 
-The arguments choose among the tables ``noises``, ``peers``, ``keys`` and ``recursion``. The default
-is all of them.
+The arguments choose among the tables ``noises``, ``peers``, ``keys``, ``secure`` and ``recursion``.
+The default is all of them.
 """
 
 import sys
@@ -29,6 +29,7 @@ from jaxcnd import (
     PiecewiseLinear,
     Tulap,
     kernels,
+    secure_key,
 )
 
 DRAWS, KEY = 4_000_000, jax.random.key(0)
@@ -183,6 +184,21 @@ def with_each_key():
             row(generator, name, 1e3 * ours, ours / normal, verdict, *ratios)
 
 
+def with_a_secure_key():
+    columns = "call", "ms", "over normal", "target", "memory", "target", "compile s"
+    heading(f"{DRAWS:,} float32 Gaussian draws with a secure key", *columns)
+    key, noise = secure_key(), GaussianNoise(1.0)
+    normal = jax.jit(lambda key: jax.random.normal(key, (DRAWS,)))
+    traced = jax.jit(lambda key: noise.sample(key, DRAWS))
+    memory = traced.lower(key).compile().memory_analysis().temp_size_in_bytes / (4 * DRAWS)
+    jax.clear_caches()
+    calls = {"direct": lambda: noise.sample(key, DRAWS), "inside `jit`": lambda: traced(key)}
+    for name, call in calls.items():
+        ours, theirs, compiling = race(call, lambda: normal(KEY), rounds=15)
+        speed = ours / theirs, at_most(ours / theirs, 2)
+        row(name, 1e3 * ours, *speed, memory, at_most(memory, 2), compiling)
+
+
 def against_literal_loop():
     title = f"{DRAWS:,} quantiles in {jnp.zeros(()).dtype}, beside a literal vmap(while_loop)"
     heading(title, "ours", "ms", "times as fast", "target", "compile s")
@@ -222,6 +238,7 @@ TABLES = {
     "noises": against_normal,
     "peers": against_peers,
     "keys": with_each_key,
+    "secure": with_a_secure_key,
     "recursion": against_literal_loop,
 }
 
@@ -231,7 +248,7 @@ def main(*wanted):
     for x64 in [False] if jax.default_backend() == "tpu" else [False, True]:
         for name in wanted or TABLES:
             # In float64 every key's generator is called once for each draw.
-            if not (x64 and name == "keys"):
+            if not (x64 and name in ("keys", "secure")):
                 with jax.enable_x64(x64):
                     TABLES[name]()
 
