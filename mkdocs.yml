@@ -20,6 +20,7 @@ nav:
       - accounting.md
       - mechanisms.md
       - training.md
+      - transformations.md
       - budgets.md
       - storing.md
   - Background:

@@ -75,7 +75,7 @@ def main():
     noise = training.least_noise(jaxcnd.ApproxDP(EPSILON, DELTA), RATE, STEPS)
     spent = training.guarantee(noise, RATE, STEPS)
     data, held_out = load()
-    # The seed is fixed to make the example repeatable. A real run keeps its key secret.
+    # The seed is fixed to make the example repeatable. A real run uses jaxcnd.secure_key().
     score = accuracy(train_privately(jax.random.key(0), noise, data), held_out)
     print(f"noise multiplier {noise.sigma:.3f}, test accuracy {score:.3f}")
     print(f"epsilon {spent.epsilon_at(DELTA):.4f} at delta {DELTA}; neighbours {spent.neighbours}")

@@ -1,6 +1,6 @@
 """Refuse the Optax wrappers that lose the guarantee, and warn of those that may.
 
-A use is refused if no program can make it sound. docs/training.md has the whole table.
+A use is refused if no program can make it sound. docs/transformations.md has the whole table.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""The table of Optax wrappers in docs/training.md, row by row."""
+"""The table of Optax wrappers in docs/transformations.md, row by row."""
 
 import functools
 import inspect
@@ -20,7 +20,7 @@ from jaxcnd import training
 from tests.training.common import KEY, NOISE, SILENT, one_update
 
 pytestmark = pytest.mark.usefixtures("float32", "usual_promotion")
-PAGE = (Path(__file__).parents[2] / "docs" / "training.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs" / "transformations.md").read_text()
 SECTION = PAGE.partition("## Optax wrappers")[2].partition("\n## ")[0]
 VERDICT = "(sound|warns|refused)"
 TABLE = {
