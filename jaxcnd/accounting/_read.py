@@ -152,4 +152,6 @@ def corner_ratio(lines: Lines, target: Tradeoff, allowance: Array) -> Array:
     # A corner whose alpha underflows is held to the target's delta at its line's epsilon.
     epsilon, delta = jnp.append(lines.epsilon, 0.0), jnp.append(lines.delta, lines.delta[-1])
     lost = (alpha == 0) & (delta > delta[0])
-    return jnp.max(jnp.where(lost, delta / (target.delta_at(epsilon) + allowance), ratios))
+    ratios = jnp.where(lost, delta / (target._delta_at(epsilon) + allowance), ratios)
+    # XLA's maximum may drop a NaN, which must not pass for a run that meets its target.
+    return jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios))

@@ -182,6 +182,7 @@ def run(sigma):
     return dp_sgd(sigma, 1 / 234, 234 * 60, sampling="allocation").epsilon_at(1e-5)
 
 
+@slow
 def test_the_slope_of_a_run(precision):
     assert jax.grad(run)(1.1) == pytest.approx(-3.57, abs=0.006)
 
@@ -296,6 +297,7 @@ def test_a_chance_that_underflows_is_not_pure_dp():
 
 
 @pytest.mark.parametrize("steps", [2, 100])
+@slow
 def test_far_in_the_tail_it_stays_near_one_step_less_the_log(steps):
     deltas = np.array([1e-30, 1e-100, 1e-200])
     # There one step's ratio is the whole sum.
@@ -312,3 +314,8 @@ def test_divergences_against_exact_moments(mu, steps, order):
     moment = (series**steps).coef[order] * special.factorial(order) / steps**order
     truth = np.log(moment) / (order - 1)
     assert renyi(allocate(GaussianDP(mu), steps), order) == pytest.approx(truth, rel=2e-3)
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 0.02, 0.03])
+def test_almost_no_noise_gives_almost_no_privacy(sigma):
+    assert dp_sgd(sigma, 0.1, 20, sampling="allocation").delta_at(1.0) == pytest.approx(1)

@@ -33,7 +33,7 @@ class AllocationTable(Asymmetric, Step):
         remove = values + xp.maximum(1 - ratios, 0.0)
         add = (values + xp.maximum(ratios - 1, 0.0)) / ratios
         epsilon, delta = xp.stack([losses, -losses[::-1]]), xp.stack([remove, add[::-1]])
-        delta = special.at_least(delta, delta[:, -1:] * (1 + _ROUNDING))
+        delta = special.at_most(special.at_least(delta, delta[:, -1:] * (1 + _ROUNDING)), 1.0)
         if not backend.is_numpy():
             epsilon, delta = _sliding(epsilon, delta)
         self.epsilon, self.delta, self.steepest = epsilon, delta, steepest

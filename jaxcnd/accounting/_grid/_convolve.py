@@ -151,7 +151,7 @@ class Composition(NamedTuple):
         other_side = self.masses * xp.exp(-xp.maximum(self.losses, 0.0))
         padded = xp.pad(xp.stack([self.masses, other_side]), [(0, 0), (0, 0), (0, 1)])
         first_above = xp.floor((epsilon - self.losses[:, :1]) / step) + 1
-        index = xp.clip(first_above, 0, self.losses.shape[1]).astype(int)
+        index = xp.clip(xp.nan_to_num(first_above), 0, self.losses.shape[1]).astype(int)
         above = xp.cumsum(padded[..., ::-1], axis=2)[..., ::-1]
         power, alpha = xp.take_along_axis(above, index[None], axis=2)
         # Where alpha underflows, what is left is the power, which is more than delta.
