@@ -96,7 +96,10 @@ def _scheduled_run(
         return _run(scheme, first, norm, size, rate, 0)
     counts = np.arange(static_count("steps", steps, most=_LONGEST_SCHEDULE), dtype=np.int32)
     with internals.eval_context() if not is_traced(first) else contextlib.nullcontext():
-        noises, times = _merged(jax.vmap(schedule)(counts), counts.size)
+        noises = jax.vmap(schedule)(counts)
+        if not is_traced(noises) and (is_bad := np.isnan(noises.tradeoff.fixed_point())).any():
+            raise ValueError(f"The noise at step {is_bad.argmax()} has a parameter out of range.")
+        noises, times = _merged(noises, counts.size)
     each = _run(scheme, noises, norm, size, rate, 1)
     return with_relation(accounting.compose(each, times=times, schedule=True), scheme.relation)
 

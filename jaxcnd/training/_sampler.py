@@ -66,7 +66,7 @@ class Sampler(NamedTuple):
         return accounting.compose(run, ApproxDP(0.0, min(ever_full, 1.0)))
 
     def batches(self, key: Array, start: int) -> Iterator[Batch]:
-        stream = _Stream(np.asarray(shards.gathered(jax.random.key_data(key))), key)
+        stream = _Stream(key)
         members = self._poisson if self.sampling == "poisson" else self._allocated
         for step, chosen in enumerate(members(stream, start), start):
             if chosen.size > self.slots:
@@ -101,8 +101,11 @@ def _sorted_into(bin_of_each: np.ndarray, bins: int) -> list[np.ndarray]:
 class _Stream:
     """Random 64-bit numbers for each purpose and index, which depend on the key alone."""
 
-    def __init__(self, words: np.ndarray, key: Array) -> None:
-        self.words, self.impl = words, jax.random.key_impl(key)
+    def __init__(self, key: Array) -> None:
+        # An rbg key may fold numbers in by exclusive or, so that their order would be lost.
+        key = bits.batchable_key(key)
+        self.words = np.asarray(shards.gathered(jax.random.key_data(key)))
+        self.impl = jax.random.key_impl(key)
 
     def block(self, *labels: int) -> np.ndarray:
         with internals.eval_context(), meshes.without_mesh(), precision.host_float64():

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._checks import prng_key, require_extra
+from jaxcnd._checks import describe, prng_key, require_extra
 from jaxcnd._jax import precision, shards
 from jaxcnd._jax.derivatives import poison
 from jaxcnd.noise import AnyNoise, is_joint, is_too_coarse, vector_sampler
@@ -54,6 +54,10 @@ class NoiseSource:
 
     def at(self, state: NoiseState, tree: Any, batch_axes: int = 0) -> AnyNoise:
         """Return this step's noise, if it is sound for the vector that ``tree`` is part of."""
+        if not hasattr(state, "key_data"):
+            raise ValueError(
+                f"The state must come from this transformation's init, got {describe(state)}."
+            )
         noise = self.noise(state.step) if callable(self.noise) else self.noise
         size = sum(_global_size(leaf, batch_axes) for leaf in jax.tree.leaves(tree))
         check_pairing(noise, self.norm, None if has_masked_leaves(tree) else size)

@@ -14,6 +14,7 @@ from jaxcnd import ApproxDP, GaussianDP, GaussianNoise, accounting, training
 from jaxcnd.cli import main
 from jaxcnd.training._bands import best_coefficients, running_error
 from jaxcnd.training._sampler import Sampler
+from jaxcnd.training._targets import share_spent
 from tests.accounting.peers import assert_tight
 from tests.training.common import KEY, TARGET, small_plan
 
@@ -33,6 +34,7 @@ def joined(sampler, key=KEY):
     return counts
 
 
+@slow
 def test_a_poisson_plan_meets_its_target_by_the_peer_and_overflow_costs_little():
     plan = small_plan()
     cut = dp.dp_event.TruncatedSubsampledGaussianDpEvent(240, 1 / 12, plan.slots, plan.sigma)
@@ -88,10 +90,28 @@ def test_best_keeps_to_its_memory_and_beats_its_rivals():
 
 
 @slow
-@pytest.mark.parametrize("batch_size", [20, 240])
-def test_a_gaussian_target_is_met_everywhere(batch_size):
-    plan = training.plan(GaussianDP(1.0), 240, batch_size, 2)
+@pytest.mark.parametrize("size, sampling", [(20, "poisson"), (240, "poisson"), (20, "allocation")])
+def test_a_gaussian_target_is_met_everywhere(size, sampling):
+    plan = training.plan(GaussianDP(1.0), 240, size, 2, sampling=sampling)
     assert 0.99 < accounting.gaussian_mu(plan.guarantee()).mu <= 1
+
+
+@slow
+def test_a_run_can_be_a_target():
+    plan = training.plan(accounting.dp_sgd(1.0, 0.1, 20), 1000, 100, 2)
+    assert plan.sigma == pytest.approx(1, rel=0.01)
+
+
+@slow
+def test_a_run_whose_curve_is_nan_meets_no_target():
+    run = jax.tree.map(lambda x: x * np.nan, accounting.dp_sgd(1.0, 0.1, 20))
+    assert not share_spent(GaussianDP(1.0), 1e-8)(run) <= 1
+
+
+def test_no_kind_of_key_repeats_its_bins():
+    sampler = Sampler("allocation", 8192, 2048.0, 8, 1, 2400)
+    bins = joined(sampler, jax.random.key(1, impl="unsafe_rbg")).reshape(2, 4, -1).argmax(axis=1)
+    assert np.mean(bins[0, 4096:] == bins[1, :4096]) < 0.3
 
 
 @slow
@@ -204,6 +224,7 @@ def test_a_step_outside_the_plan_is_refused():
             ask(2.5)
 
 
+@slow
 def test_a_schedule_is_accounted_step_by_step(precision):
     def schedule(step, late=2.0):
         return GaussianNoise(sigma=jax.numpy.where(step < 30, 1.0, late))
@@ -218,5 +239,7 @@ def test_a_schedule_is_accounted_step_by_step(precision):
     slope = jax.grad(lambda x: training.guarantee(lambda i: schedule(i, x), steps=34).mu)(2.0)
     assert slope == pytest.approx(-0.5 / 31**0.5, rel=1e-4)
     assert training.guarantee(schedule, 0.1, 0).epsilon_at(0) == 0
+    with pytest.raises(ValueError, match="at step 30 has a parameter out of range"):
+        training.guarantee(lambda step: schedule(step, -1.0), 0.1, 100)
     with pytest.raises(ValueError, match="not for a schedule"):
         training.guarantee(schedule, 0.1, 100, sampling="allocation")

@@ -30,7 +30,7 @@ def noises(transform, params, steps):
     return jax.lax.scan(step, transform.init(params), length=steps)[1]
 
 
-def test_the_noise_is_the_inverse_strategy_times_the_usual_draws(precision):
+def test_the_noise_is_the_inverse_strategy_times_the_usual_draws(float32):
     plan, zeros = small_plan(**BANDED), {"w": jnp.zeros((2, 3)), "b": jnp.zeros(())}
     ours = noises(plan.privatizer(KEY, 0.5), zeros, plan.steps)
     plain = noises(training.privatizer(KEY, GaussianNoise(sigma=plan.sigma), 0.5), zeros, 20)
@@ -57,6 +57,7 @@ def test_the_measured_covariance_and_the_batches_give_the_guarantee(options, flo
     assert rmse == pytest.approx(plan.rmse, rel=5e-3)
 
 
+@slow
 @pytest.mark.parametrize("options", [{}, BANDED])
 def test_the_aggregator_clips_masks_and_divides_in_one_call_or_several(options):
     plan = small_plan(**options)
@@ -106,6 +107,8 @@ def test_another_plans_state_is_refused_even_under_jit():
     for other in others:
         with pytest.raises(ValueError, match="not from this plan"):
             update(total, other.init(total))
+    with pytest.raises(ValueError, match="this transformation's init"):
+        others[1].update(total, others[0].init(total))
     stored = jaxcnd.from_json(jaxcnd.to_json(plan)).privatizer(KEY, 1.0)
     assert update(total, stored.init(total))[1].step == 1
 
