@@ -179,7 +179,7 @@ def test_training_takes_the_options():
     "options, message",
     [
         ({"max_batch_size": 300}, "needs dataset_size"),
-        ({"sampling": "fixed", **CUT}, "not cut"),
+        ({"sampling": "fixed", **CUT}, 'is for sampling="poisson"'),
         ({"sampling": "shuffle"}, "sampling must be one of"),
         ({"neighbours": "swap"}, "neighbours must be one of"),
         ({"group": 2, "neighbours": "replace"}, "group is proved"),

@@ -50,6 +50,7 @@ def test_every_guarantee_and_noise_has_a_kind_or_a_reason_not_to():
     assert {c.__name__ for c in concrete - _BY_CLASS.keys()} == holds_code | never_returned
 
 
+@pytest.mark.slow
 def test_a_float32_program_loses_nothing(float32):
     for thing in run(), jaxcnd.Tulap(0.1), CND(GaussianDP(0.5)).tabulate():
         assert readings(from_json(to_json(thing))) == readings(thing)
@@ -150,6 +151,7 @@ def test_limits(build, message):
         from_json(build())
 
 
+@pytest.mark.slow
 def test_code_is_refused_with_a_way_round_that_is_safe():
     f = jaxcnd.CustomTradeoff(curves.logistic, 0.7)
     for thing in f, f.group(2), jaxcnd.LogConcaveCND(lambda t: GaussianDP(t)):
