@@ -1,4 +1,4 @@
-"""Pictures of guarantees, noises and audits. These need the ``plot`` extra."""
+"""Pictures of guarantees, noises, audits and sweeps. These need the ``plot`` extra."""
 
 from __future__ import annotations
 
@@ -7,21 +7,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcnd._checks import describe, require_extra
+from jaxcnd._checks import describe, one_of, require_extra
 from jaxcnd._jax import precision
 from jaxcnd.audit import EmpiricalTradeoff
+from jaxcnd.montecarlo import Sweep, by_output
 from jaxcnd.noise import Noise, require_noise
 from jaxcnd.tradeoffs import Tradeoff, require_tradeoff
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["audit", "cdf", "density", "tradeoff"]
+__all__ = ["audit", "cdf", "density", "sweep", "tradeoff"]
 
 _LONGEST_LABEL = 56
 """A longer repr would crowd the legend, so the class's name stands in."""
 _NEAR_ZERO = np.geomspace(1e-7, 1e-2, 60)
 _ALPHA = np.unique(np.r_[np.linspace(0, 1, 501), _NEAR_ZERO, 1 - _NEAR_ZERO])
+_MOST_CURVES = 100
 _LOG_POINTS = 400
 """Straight pieces bend on log axes, so they are drawn through this many more points."""
 
@@ -188,6 +190,66 @@ def _roc_axes(ax: Axes | None, least: float) -> Axes:
     return ax
 
 
+def sweep(
+    result: Sweep,
+    x: str | None = None,
+    *,
+    confidence: float = 0.95,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw a sweep's means along one setting, each with the band of its intervals.
+
+    Args:
+        result: The result of ``montecarlo.sweep``.
+        x: The setting on the horizontal axis, by default the first. There is a curve for each
+            combination of the others, and for each number that ``fn`` returned.
+        confidence: That of each point's interval.
+        ax: The Matplotlib axes to draw on. By default they are those of a new figure.
+        **style: Options for Matplotlib's ``plot``, such as ``marker``.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from matplotlib.figure import Figure
+        >>> grid = {"maxval": [1.0, 2.0, 3.0], "minval": [0.0, 0.5]}
+        >>> result = jaxcnd.montecarlo.sweep(jax.random.uniform, jax.random.key(0), 1000, grid)
+        >>> jaxcnd.plot.sweep(result, ax=Figure().subplots()).get_legend_handles_labels()[1]
+        ['minval = 0.0', 'minval = 0.5']
+    """
+    if not isinstance(result, Sweep):
+        raise TypeError(f"result must come from montecarlo.sweep, got {describe(result)}.")
+    others = dict(result.grid)
+    one_of("x", x := x or next(iter(others)), others)
+    outputs, mean, _, low, high = by_output(result, confidence)
+    curves = [np.moveaxis(y, [*others].index(x), -1) for y in (mean, low, high)]
+    if (count := curves[0][..., 0].size) > _MOST_CURVES:
+        raise ValueError(f"That is {count:,} curves, over {_MOST_CURVES}. Plot from to_pandas().")
+    values, ax = others.pop(x), _axes(ax)
+    is_numeric = all(isinstance(value, int | float | np.number) for value in values)
+    places = np.array(values, float) if is_numeric else np.arange(len(values))
+    order = np.argsort(places)
+    for *cell, output in np.ndindex(curves[0].shape[:-1]):
+        named = zip(others.items(), cell, strict=True)
+        words = [outputs[output], *(f"{name} = {_label(axis[i])}" for (name, axis), i in named)]
+        y, *ends = (curve[*cell, output][order] for curve in curves)
+        options: dict[str, Any] = {"label": ", ".join(filter(None, words))} | style
+        (line,) = ax.plot(places[order], y, **options)
+        ax.fill_between(places[order], *ends, color=line.get_color(), alpha=0.25, linewidth=0)
+    if not is_numeric:
+        ax.set_xticks(places, [*map(_label, values)])
+    ax.set(xlabel=x, ylabel="mean")
+    if count > 1:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _label(value: Any) -> str:
+    text = str(getattr(value, "__name__", value))
+    return text if len(text) <= _LONGEST_LABEL else type(value).__name__
+
+
 def _axes(ax: Axes | None) -> Axes:
     if ax is None:
         _, ax = require_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
@@ -225,7 +287,7 @@ def _curves(
         )
     for i, node in enumerate(nodes):
         y = np.asarray(getattr(node, method)(x.reshape(-1, *[1] * len(node._shape))))
-        text = repr(node) if len(repr(node)) <= _LONGEST_LABEL else type(node).__name__
+        text = _label(node)
         first, *rest = ax.plot(
             x, y.reshape(x.size, -1), **{"label": text if labels is None else labels[i]} | style
         )

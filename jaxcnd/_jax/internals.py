@@ -8,7 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 from jax._src.random import prng
-from jax.extend.core import Jaxpr, Literal, Primitive, find_top_trace, jaxpr_as_fun, subjaxprs
+from jax.extend.core import (
+    Jaxpr,
+    Literal,
+    Primitive,
+    find_top_trace,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+    subjaxprs,
+)
 from jax.extend.random import define_prng_impl
 from jax.interpreters import mlir
 
@@ -126,6 +134,62 @@ def largest_array(jaxpr: Any) -> int:
     types = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
     sizes = (t.size * t.dtype.itemsize for t in types if isinstance(t, jax.core.ShapedArray))
     return max([1, *sizes, *map(largest_array, subjaxprs(jaxpr))])
+
+
+class Work(NamedTuple):
+    """The values that a program computes, apart for the arrays that grow with its batch."""
+
+    growing: int
+    fixed: int
+    largest_growing: int
+    """In bytes."""
+
+
+_TRIPS = 8
+"""A guess at how often a ``while_loop`` runs."""
+
+
+def work_of(jaxpr: Any, batch: int) -> Work:
+    """Estimate the work of a program. An array grows if its size is a multiple of ``batch``."""
+    growing, fixed, largest = 1, 0, 1
+    for equation in jaxpr.eqns:
+        for kind in (var.aval for var in equation.outvars):
+            if isinstance(kind, jax.core.ShapedArray) and kind.size % batch:
+                fixed += kind.size
+            elif isinstance(kind, jax.core.ShapedArray):
+                growing += kind.size
+                largest = max(largest, kind.size * kind.dtype.itemsize)
+        trips = _TRIPS if equation.primitive.name == "while" else equation.params.get("length", 1)
+        for inner in (work_of(x, batch) for x in jaxprs_in_params(equation.params)):
+            growing, fixed = growing + trips * inner.growing, fixed + trips * inner.fixed
+            largest = max(largest, inner.largest_growing)
+    return Work(growing, fixed, largest)
+
+
+def outline(jaxpr: Any) -> list[Any]:
+    """Return a program's constants, and one string for all its steps that has no address in it."""
+    steps: list[Any] = []
+    constants = [*getattr(jaxpr, "consts", ())]
+
+    def visit(jaxpr: Any) -> None:
+        numbers: dict[Any, int] = {}
+        for equation in jaxpr.eqns:
+            constants.extend(np.asarray(x.val) for x in equation.invars if isinstance(x, Literal))
+            used = _variables([*equation.invars, *equation.outvars])
+            options = {name: x for name, x in equation.params.items() if _is_plain(x)}
+            places = [numbers.setdefault(variable, len(numbers)) for variable in used]
+            steps.append((equation.primitive.name, places, [x.aval.shape for x in used], options))
+            for inner in jaxprs_in_params(equation.params):
+                visit(inner)
+
+    visit(jaxpr)
+    return [repr(steps), *constants]
+
+
+def _is_plain(option: Any) -> bool:
+    if isinstance(option, tuple):
+        return all(map(_is_plain, option))
+    return isinstance(option, int | float | np.dtype)
 
 
 def _trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:

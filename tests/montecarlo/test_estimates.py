@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxcnd import montecarlo
-from jaxcnd.montecarlo import _stream
+from jaxcnd.montecarlo import _grid, _program, _progress, _summaries
 
 KEY = jax.random.key(4)
 
@@ -60,9 +60,13 @@ def test_keys_do_not_repeat_past_two_to_the_32():
     def word(key):
         return jax.random.key_data(key)[0] >> 8
 
-    run = _stream.Run(word, KEY, 2**33, (), 8, lambda values, *_: values, None)
+    unreduced = _summaries.MOMENTS._replace(reduce=lambda values, *_: (values,))
+    words, (group,) = np.asarray(jax.random.key_data(KEY))[None], _grid.Grid({}).groups
+    program = _program.Program(word, words, "threefry2x32", group, (), unreduced)
+    program.compile(8)
     first, straddling, wrapped = (
-        np.ravel(run._launch(start)[1].parts) for start in (0, 2**32 - 4, 2**32)
+        program.fetch(program.launch(*np.array([[0], [start], [8]])), 1).ravel()
+        for start in (0, 2**32 - 4, 2**32)
     )
     np.testing.assert_array_equal(straddling[4:], wrapped[:4])
     assert not np.intersect1d(first, wrapped).size
@@ -97,16 +101,8 @@ def test_a_heavy_replicate_gets_a_smaller_chunk_from_the_first(monkeypatch):
         return compiled
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", measured)
-    run = _stream.Run(
-        lambda key: jnp.sort(jax.random.uniform(key, (10_000,)))[0],
-        KEY,
-        10**7,
-        (),
-        None,
-        lambda v, *_: v.sum(),
-        None,
-    )
-    assert run.step.memory_analysis().temp_size_in_bytes <= 2**28
+    montecarlo.mean(lambda key: jnp.cumsum(jax.random.uniform(key, (100_000,)))[-2], KEY, 10)
+    assert needed[-1] <= 2**28
     assert max(needed) <= 2**30
 
 
@@ -122,7 +118,7 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", screen)
-    monkeypatch.setattr(_stream, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0.0)
     montecarlo.mean(jax.random.uniform, KEY, 100, chunk_size=10)
     assert ("10%" in screen.getvalue()) if terminal else not screen.getvalue()
 
