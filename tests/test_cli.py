@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import numpy as np
 import pytest
@@ -203,10 +204,12 @@ def test_account_both_ways(run):
 
 
 def test_a_study_of_uniform_pvalues_is_reported_as_such(run, tmp_path, monkeypatch):
-    def uniform(fn, key, replicates, points, **_):
-        return montecarlo.Estimate(points, None)
+    def uniform(fn, keys, replicates, grid, checkpoint):
+        checkpoint.parent.mkdir(exist_ok=True, parents=True)
+        levels = np.arange(1, 100) / 100
+        return types.SimpleNamespace(mean=np.tile(levels, (1, 1, len(keys), 1)))
 
-    monkeypatch.setattr(montecarlo, "ecdf", uniform)
+    monkeypatch.setattr(montecarlo, "sweep_with_own_keys", uniform)
     status, out, _ = run("study --quick --replicates 400 --output", tmp_path)
     verdicts = {row.split(" | ")[0]: row.endswith("yes |") for row in out.splitlines()}
     assert status == 0 and len(list(tmp_path.glob("*.png"))) == 5

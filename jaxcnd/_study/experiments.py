@@ -1,9 +1,9 @@
 """Simulate every test of two proportions: its type I error, its p-values and its power."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +30,6 @@ from jaxcnd.stats import check_size, comparators
 
 LEVELS = np.arange(1, 100) / 100
 BOOTSTRAP_REPLICATES = 199
-_CHUNK = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,18 +141,21 @@ def _tests(settings: Settings) -> tuple[Tests, Tests, Tests]:
     return approximate, bounds, extensions if settings.extensions else {}
 
 
-@functools.cache
-def _replicate(pvalue: Callable[..., Array]) -> Callable[..., Array]:
-    def replicate(key: Array, design: Design, noise: Noise | None) -> Array:
-        data_key, test_key = jax.random.split(key)
-        sizes, rates = jnp.stack(design[:2]), jnp.stack(design[2:])
-        x, y = pmf.binomial_quantile(bits.uniform(data_key, (2,), sizes.dtype), sizes, rates)
-        return pvalue(test_key, x, design.n, y, design.m, noise)
+def _replicate(
+    key: Array, pvalue: Callable[..., Array], noise: Noise | None, design: Design
+) -> Array:
+    """Return whether the test rejects at each of ``LEVELS``."""
+    data_key, test_key = jax.random.split(key)
+    sizes, rates = jnp.stack(design[:2]), jnp.stack(design[2:])
+    x, y = pmf.binomial_quantile(bits.uniform(data_key, (2,), sizes.dtype), sizes, rates)
+    found = pvalue(test_key, x, design.n, y, design.m, noise)
+    return jnp.where(jnp.isnan(found), jnp.nan, (found <= LEVELS).astype(found.dtype))
 
-    return replicate
 
-
-def run_all(settings: Settings, key: Array, announce: Callable[[str], None]) -> list[Result]:
+def run_all(
+    settings: Settings, key: Array, checkpoints: Path, announce: Callable[[str], None]
+) -> list[Result]:
+    """Run a sweep for each experiment and test, which resumes from its file in ``checkpoints``."""
     approximate, bounds, extra = _tests(settings)
     plans = {
         "type I error": (
@@ -170,19 +172,19 @@ def run_all(settings: Settings, key: Array, announce: Callable[[str], None]) -> 
         ),
     }
     results = []
-    # One chunk size for all three experiments means that each test is compiled once.
-    chunk = min(_CHUNK, *settings.replicates)
     for index, (experiment, (designs, tests)) in enumerate(plans.items()):
         replicates = settings.replicates[index]
-        for name, (pvalue, noise) in tests.items():
+        # The designs are independent, as the paper's counts of rates outside a band assume.
+        cells = np.arange(len(designs), dtype=np.uint32)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, index), cells)
+        settled = [Design(*map(float, design)) for design in designs]
+        for number, (name, (pvalue, noise)) in enumerate(tests.items()):
             announce(f"{experiment}: {name}")
-            for cell, design in enumerate(designs):
-                cell_key = jax.random.fold_in(jax.random.fold_in(key, index), cell)
-                args = Design(*map(float, design)), noise
-                estimate = montecarlo.ecdf(
-                    _replicate(pvalue), cell_key, replicates, LEVELS, args=args, chunk_size=chunk
-                )
-                results.append(Result(experiment, name, design, replicates, estimate.mean))
+            grid = {"pvalue": [pvalue], "noise": [noise], "design": settled}
+            checkpoint = checkpoints / f"{index}-{number}"
+            found = montecarlo.sweep_with_own_keys(_replicate, keys, replicates, grid, checkpoint)
+            for design, rejected in zip(designs, found.mean[0, 0], strict=True):
+                results.append(Result(experiment, name, design, replicates, rejected))
     return results
 
 

@@ -2,12 +2,15 @@
 
 import argparse
 import dataclasses
+import hashlib
+import shutil
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
 from jaxcnd._checks import require_extra
+from jaxcnd._jax import precision
 from jaxcnd._study import Settings, figures, report, run_all
 from jaxcnd.cli import _options
 from jaxcnd.cli._numbers import number, size, whole_number
@@ -90,10 +93,14 @@ def run(args: argparse.Namespace) -> None:
             print(text, file=sys.stderr)
 
     started = time.perf_counter()
+    # An unfinished study with other settings keeps a folder of its own.
+    described = f"{settings!r} {args.seed} {precision.default_float()}"
+    checkpoints = args.output / f".unfinished-{hashlib.sha256(described.encode()).hexdigest()[:12]}"
+    results = run_all(settings, key, checkpoints, announce)
     with _options.staged(args.output) as scratch:
-        results = run_all(settings, key, announce)
         summary = report.write(scratch, results, settings, args.seed)
         if not args.no_figures:
             figures.write(scratch, results, settings)
+    shutil.rmtree(checkpoints)
     print(summary)
     print(f"Wrote {len(names)} files to {args.output} in {time.perf_counter() - started:.0f} s.")
