@@ -16,6 +16,7 @@ nav:
       - recipes.md
       - repro.md
       - simulation.md
+      - devices.md
   - Accounting and training:
       - accounting.md
       - mechanisms.md

@@ -3,7 +3,7 @@
 Every function runs on an Explicit mesh. Under ``shard_map`` and ``vmap``, those that are slowest to
 compile are only lowered, which is when a wrong layout shows as an error. An Auto mesh leaves
 layouts to XLA, so lowering would show nothing and they are left out. Set ``JAXCND_EVERY_MESH`` to
-run them all everywhere. docs/simulation.md tells users the same, and must be kept in step.
+run them all everywhere. docs/devices.md tells users the same, and must be kept in step.
 """
 
 import functools
