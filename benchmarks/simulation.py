@@ -1,9 +1,10 @@
-"""Streaming, beside one bare chunk, and the paper's study, beside a loop over replicates."""
+"""Streaming, sweeps, checkpoints and the paper's study. Name some of those to run only them."""
 
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,58 @@ def streaming():
         f"\nPeak memory: {small:.0f} MB for 1e8 and {large:.0f} MB for 1e9 "
         f"({at_most(large, 1000)})."
     )
+
+
+CELLS = """
+import time, jax, numpy as np
+from jaxcnd import Tulap, montecarlo, stats
+key = jax.random.key(0)
+def draw(key, epsilon):
+    return Tulap(epsilon).sample(key) > 1
+def test(key, epsilon):
+    noise = Tulap(epsilon)
+    return stats.binomial_test(20 + noise.sample(key), 30, 0.5, noise).pvalue < 0.05
+started = time.perf_counter()
+montecarlo.{call}
+print(time.perf_counter() - started)
+"""
+SWEEP = "sweep({fn}, key, {replicates}, dict(epsilon=np.linspace(0.5, 1.5, {cells})))"
+
+
+def first_call(call):
+    command = [sys.executable, "-c", CELLS.format(call=call)]
+    return float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+
+
+def sweeps():
+    heading("1,000 cells of 10,000, in a fresh process", "fn", "s", "over one of 1e7", "target")
+    for fn in "draw", "test":
+        calls = (
+            SWEEP.format(fn=fn, replicates=10**4, cells=1000),
+            f"mean({fn}, key, 10**7, args=(1.0,))",
+        )
+        many, one = np.min([[*map(first_call, calls)] for _ in range(3)], axis=0)
+        row(fn, many, many / one, at_most(many / one, 1.5))
+    heading("Peak memory of 100,000 cells", "replicates", "MB", "target")
+    for replicates in 1000, 10_000:
+        call = SWEEP.format(fn="draw", replicates=replicates, cells=10**5)
+        peak = peak_megabytes(CELLS.format(call=call))
+        row(replicates, peak, at_most(peak, 1000))
+
+
+def checkpoints():
+    def draw(key, epsilon):
+        return Tulap(epsilon).sample(key) > 1
+
+    def run(cells, checkpointed):
+        with tempfile.TemporaryDirectory() as folder:
+            grid, path = {"epsilon": np.linspace(0.5, 1.5, cells)}, f"{folder}/run"
+            montecarlo.sweep(draw, KEY, 10**9 // cells, grid, checkpoint=checkpointed and path)
+
+    heading("A billion replicates with a checkpoint", "cells", "s", "over none", "target")
+    for cells in 1000, 100_000:
+        saved, plain, _ = race(partial(run, cells, True), partial(run, cells, None), rounds=2)
+        row(cells, saved, saved / plain, at_most(saved / plain, 1.05))
 
 
 def one_replicate(rng, n, m, rates, with_bounds):
@@ -121,5 +174,6 @@ def study():
 
 
 if __name__ == "__main__":
-    streaming()
-    study()
+    parts = {part.__name__: part for part in (streaming, sweeps, checkpoints, study)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
