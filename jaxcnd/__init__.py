@@ -8,6 +8,8 @@ from jaxcnd.exact import release
 from jaxcnd.noise import (
     CND,
     DiscreteCND,
+    DiscreteGaussian,
+    DiscreteLaplace,
     GaussianNoise,
     LaplaceNoise,
     LinfNoise,
@@ -17,6 +19,7 @@ from jaxcnd.noise import (
     Tulap,
     privatize,
     secure_key,
+    sum_of,
 )
 from jaxcnd.tradeoffs import (
     ApproxDP,
@@ -34,6 +37,8 @@ __all__ = [
     "ApproxDP",
     "CustomTradeoff",
     "DiscreteCND",
+    "DiscreteGaussian",
+    "DiscreteLaplace",
     "GaussianDP",
     "GaussianNoise",
     "LaplaceDP",
@@ -57,6 +62,7 @@ __all__ = [
     "release",
     "secure_key",
     "stats",
+    "sum_of",
     "to_json",
     "training",
 ]

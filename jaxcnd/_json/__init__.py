@@ -7,16 +7,16 @@ from typing import Any
 from jaxcnd._checks import describe
 from jaxcnd._json import _objects, _text
 from jaxcnd.accounting import Budget
-from jaxcnd.noise import AnyNoise, DiscreteCND
+from jaxcnd.noise import AnyNoise, WholeNoise
 from jaxcnd.tradeoffs import Tradeoff
 from jaxcnd.training import Plan
 
 LARGEST = _text.LARGEST
 _FORMAT, _VERSION = "jaxcnd_format", 1
-_STORED = Tradeoff | AnyNoise | DiscreteCND | Budget | Plan
+_STORED = Tradeoff | AnyNoise | WholeNoise | Budget | Plan
 
 
-def to_json(thing: Tradeoff | AnyNoise | DiscreteCND | Budget | Plan) -> str:
+def to_json(thing: Tradeoff | AnyNoise | WholeNoise | Budget | Plan) -> str:
     """Return a guarantee, a noise, a budget or a plan as JSON, which every later release will read.
 
     Args:

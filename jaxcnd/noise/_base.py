@@ -16,11 +16,15 @@ from jaxcnd._checks import PROBABILITY, Real, instance, real
 from jaxcnd._jax import entry, precision
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Node, Shape
-from jaxcnd._math import bits
+from jaxcnd._math import bits, special
 from jaxcnd.noise._sampling import require_room_for, sampled
 from jaxcnd.noise._tails import _moments
 from jaxcnd.noise._tails._base import Tail, reflect
 from jaxcnd.tradeoffs import Tradeoff
+
+_NEEDED = "cdf", "quantile", "logpdf"
+_MIRRORED_AT, _MOST_ASYMMETRY = (0.0, 0.3, 2.1, 17.0), 1e-5
+"""A user's noise is checked for symmetry at these points, to well above float32's rounding."""
 
 
 class VectorSampler(NamedTuple):
@@ -38,6 +42,9 @@ class Noise(Node):
     A CND for a guarantee ``f`` is symmetric about zero. Adding a draw ``N`` to a number that one
     record moves by at most 1 is f-DP, and no stronger guarantee holds. A noise is an immutable
     pytree, and arrays of parameters make a batch of distributions.
+
+    To test counts that carry other continuous noise, subclass this and define ``cdf``, ``quantile``
+    and ``logpdf`` in ``jax.numpy``. Noise that is not symmetric about zero gives NaN.
 
     Attributes:
         tradeoff: The guarantee ``f`` of one use. Compose it for several.
@@ -197,7 +204,7 @@ class Noise(Node):
 
     def _tail(self, like: Array) -> Tail:
         """Build the lower tail, from leaves that have the precision of ``like``."""
-        raise NotImplementedError
+        return _UsersTail(self, like)
 
     def _vector_sampler(self, key: Array, size: int, dtype: Any) -> VectorSampler:
         return VectorSampler(1.0, functools.partial(draw, self), functools.partial(width_of, self))
@@ -214,6 +221,45 @@ class Noise(Node):
         noise, wanted = self._without_checks(), entry.precision_of(x)
         result = entry.run(_evaluate, noise, x, precision=wanted, light=True, method=method)
         return self._check_limit(result, x)
+
+
+class _UsersTail(Tail):
+    """A user's subclass reaches the internal interface through its public methods."""
+
+    noise: Noise
+    ok: Array
+
+    def __init__(self, noise: Noise, like: Array) -> None:
+        kind = type(noise)
+        if lacking := [x for x in _NEEDED if getattr(kind, x) is getattr(Noise, x)]:
+            raise NotImplementedError(
+                f"{kind.__name__} must define {', '.join(lacking)}, as a subclass of Noise. For "
+                "whole noise, use DiscreteGaussian, DiscreteLaplace, DiscreteCND or sum_of."
+            )
+        self.noise, zero = noise, jnp.zeros((), like.dtype)
+        gaps = [abs(self.mass(zero + x) + self.mass(zero - x) - 1) for x in _MIRRORED_AT]
+        self.ok = functools.reduce(jnp.maximum, gaps) < _MOST_ASYMMETRY
+
+    def valid(self) -> Array:
+        return self.ok
+
+    def mass(self, x: Array) -> Array:
+        return jnp.asarray(self.noise.cdf(x), x.dtype)
+
+    def log_mass(self, x: Array) -> Array:
+        return special.safe_log(self.mass(x))
+
+    def log_density(self, x: Array) -> Array:
+        return jnp.asarray(self.noise.logpdf(x), x.dtype)
+
+    def quantile(self, u: Array) -> Array:
+        return jnp.asarray(self.noise.quantile(u), u.dtype)
+
+    def variance(self) -> Array:
+        raise NotImplementedError(f"{type(self.noise).__name__} must define variance for this.")
+
+    def cf(self, t: Array) -> Array:
+        return _moments.histogram_cf(self, t)
 
 
 def require_noise(noise: Any) -> None:

@@ -1,31 +1,26 @@
-"""Canonical noise rounded to whole numbers."""
+"""Noise on the whole numbers: rounded canonical noise, and the two kinds that others add."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import numpy as np
+from jax import Array
 
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import DTypeLike
-
-from jaxcnd._checks import POSITIVE, Real, real
-from jaxcnd._jax import derivatives, entry, pytrees
-from jaxcnd._jax.derivatives import poison
-from jaxcnd._jax.pytrees import Node, Shape
-from jaxcnd._math import special
-from jaxcnd.noise._base import draw, width_of
-from jaxcnd.noise._canonical import CND
-from jaxcnd.noise._sampling import is_too_coarse, refuse_coarse, require_room_for, sampled
-from jaxcnd.tradeoffs import Tradeoff
-
-_WIDTHS = 2
-"""Nearly all draws lie within this many of the noise's widths, and none beyond twelve times it."""
-_CDF_ROUNDING = 4
-"""The units of rounding in a tail mass, for each e-fold that it has fallen."""
+from jaxcnd._checks import POSITIVE, Real
+from jaxcnd._jax import precision
+from jaxcnd._jax.derivatives import poison_outside
+from jaxcnd._jax.promotion import usual_promotion
+from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.noise._base import Noise
+from jaxcnd.noise._canonical import CND, Tulap
+from jaxcnd.noise._rounded import Rounded
+from jaxcnd.noise._smooth import reciprocal
+from jaxcnd.noise._tails._base import Tail
+from jaxcnd.noise._tails._discrete_gaussian import DiscreteGaussianTail
+from jaxcnd.noise._whole import WholeNoise
+from jaxcnd.tradeoffs import ApproxDP, DiscreteGaussianDP, Tradeoff
 
 
-class DiscreteCND(Node):
+class DiscreteCND(WholeNoise):
     """Whole-number noise: ``round(sensitivity * N)``, for ``N`` from ``CND(f)``.
 
     It is not a ``Noise``, and ``privatize`` does not take it. Add its draws yourself, or publish
@@ -63,107 +58,117 @@ class DiscreteCND(Node):
         """The guarantee ``f`` of one use."""
         return self._noise.tradeoff
 
-    def pmf(self, k: Real) -> Array:
-        """Return the chance of ``k``, which is zero unless ``k`` is whole.
+    def _rounded(self) -> Rounded:
+        return Rounded(self._noise, self.sensitivity, self._is_geometric())
 
-        Args:
-            k: A number, or an array that broadcasts with the noise's parameters.
+    def _is_geometric(self) -> bool:
+        """Spread over its cells, two-sided geometric noise is Tulap's, with its closed forms."""
+        f, scale = self.tradeoff, self.sensitivity
+        if not isinstance(f, ApproxDP) or not precision.is_local(f.delta, scale):
+            return False
+        return not (np.any(f.delta) or np.any(np.not_equal(scale, 1)))
 
-        Examples:
-            >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).pmf(0):.4f}")
-            0.4621
-        """
-        return self._at(_pmf, real("k", k))
-
-    def cdf(self, k: Real) -> Array:
-        """Return the chance of at most ``k``.
-
-        Args:
-            k: A number, or an array that broadcasts with the noise's parameters.
-
-        Examples:
-            >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).cdf(0):.4f}")
-            0.7311
-        """
-        return self._at(_cdf, real("k", k))
-
-    def sf(self, k: Real) -> Array:
-        """Return the chance of more than ``k``, without the cancellation of ``1 - cdf(k)``.
-
-        Args:
-            k: A number, or an array that broadcasts with the noise's parameters.
-
-        Examples:
-            >>> print(f"{jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).sf(0):.4f}")
-            0.2689
-        """
-        return self._at(_sf, real("k", k))
-
-    def _at(self, method: Callable[[DiscreteCND, Array], Array], k: Array) -> Array:
-        result = entry.run(method, self, k, precision=entry.precision_of(k))
-        return self._noise._check_limit(result, k)
-
-    def sample(
-        self, key: Array, shape: int | Sequence[int] = (), dtype: DTypeLike | None = None
-    ) -> Array:
-        """Draw whole numbers. As in ``jax.random.binomial``, their type is floating point.
-
-        Noise so wide that the type's rounding exceeds a sixteenth is refused, or under a trace
-        gives NaN. In float32 that is from ``sensitivity = 121,000`` at epsilon 1. The draws have no
-        derivative, and asking for one is an error.
-
-        Args:
-            key: A JAX key, which this call uses up.
-            shape: The whole output shape, to which the parameters must broadcast. The default gives
-                one draw for each member of a batch.
-            dtype: A floating-point type, by default JAX's.
-
-        Examples:
-            >>> print(jaxcnd.DiscreteCND(jaxcnd.ApproxDP(1.0)).sample(jax.random.key(0), 4))
-            [ 0.  0. -1.  1.]
-        """
-        unchecked = pytrees.replace(self, _noise=self._noise._without_checks())
-        whole, too_wide = sampled(_draw, unchecked, key, shape, dtype, None)
-        problem = f"This noise is too wide for {whole.dtype}, which would skip whole numbers."
-        refuse_coarse(too_wide, problem, whole.dtype)
-        return self._noise._check_limit(whole, 0.0)
+    def _times(self, sensitivity: Array) -> WholeNoise:
+        raise ValueError(
+            "A DiscreteCND has its own sensitivity. Pass DiscreteCND(f, sensitivity), and "
+            "leave out sensitivity=."
+        )
 
 
-def _cdf(discrete: DiscreteCND, k: Array) -> Array:
-    cdf = discrete._noise.cdf((jnp.floor(k) + 0.5) / discrete.sensitivity)
-    return poison(cdf, POSITIVE.contains(discrete.sensitivity))
+class DiscreteLaplace(WholeNoise):
+    """Whole noise with a chance proportional to ``exp(-|k| / scale)``: the two-sided geometric.
+
+    With a ``sensitivity``, ``release`` and the tests multiply ``scale`` by it.
+
+    Args:
+        scale: Above 0. It is OpenDP's ``scale``, and the sensitivity over epsilon.
+
+    Guarantee:
+        Adding a draw to each of some whole numbers is ``1 / scale``-DP if one record moves them by
+        at most 1 in the l1 norm. Adding it to any other number is not private.
+
+    References:
+        Ghosh, Roughgarden and Sundararajan, arXiv 0811.2841.
+
+    Examples:
+        >>> jaxcnd.DiscreteLaplace(2.0).tradeoff
+        ApproxDP(epsilon=0.5, delta=0.0)
+    """
+
+    scale: Array
+    _norms = ("l1",)
+
+    def __init__(self, scale: Real) -> None:
+        self.scale = POSITIVE.check("scale", scale)
+
+    @property
+    def tradeoff(self) -> ApproxDP:
+        """The exact guarantee of one use, pure DP at ``1 / scale``."""
+        scale = poison_outside(self.scale, POSITIVE.contains) if is_traced(self) else self.scale
+        return ApproxDP(reciprocal(scale))
+
+    def _rounded(self) -> Rounded:
+        return Rounded(Tulap(self.tradeoff.epsilon), 1.0, is_flat=True)
+
+    def _times(self, sensitivity: Array) -> WholeNoise:
+        return DiscreteLaplace(_widened(self.scale, sensitivity))
 
 
-def _sf(discrete: DiscreteCND, k: Array) -> Array:
-    return _cdf(discrete, -jnp.floor(k) - 1)
+class DiscreteGaussian(WholeNoise):
+    """Whole noise with a chance proportional to ``exp(-k^2 / 2 sigma^2)``, as in the US Census.
+
+    It is not rounded Gaussian noise. With a ``sensitivity``, ``release`` and the tests multiply
+    ``sigma`` by it.
+
+    Args:
+        sigma: Above 0. From 1 on it is the standard deviation, to within 2e-7.
+
+    Guarantee:
+        Adding a draw to one whole number that a record moves by at most 1 has exactly ``tradeoff``,
+        which does not imply ``GaussianDP(1 / sigma)``. Whole numbers that a record moves by at most
+        1 in the l2 norm are known to have zCDP, with ``rho = 1 / (2 sigma^2)``. Adding it to any
+        other number is not private.
+
+    References:
+        Canonne, Kamath and Steinke, arXiv 2004.00010, Theorems 7 and 14.
+
+    Examples:
+        >>> print(f"{jaxcnd.DiscreteGaussian(2.0).tradeoff.epsilon_at(1e-6):.3f}")
+        2.276
+    """
+
+    sigma: Array
+    _norms = ("l2", "l1")
+
+    def __init__(self, sigma: Real) -> None:
+        self.sigma = POSITIVE.check("sigma", sigma)
+
+    @property
+    def tradeoff(self) -> Tradeoff:
+        """The exact guarantee of one use on one number. Its ``group(k)`` is for a move of ``k``."""
+        return DiscreteGaussianDP(self.sigma)
+
+    def _rounded(self) -> Rounded:
+        return Rounded(_SpreadGaussian(self.sigma), 1.0, is_flat=True)
+
+    def _times(self, sensitivity: Array) -> WholeNoise:
+        return DiscreteGaussian(_widened(self.sigma, sensitivity))
 
 
-def _pmf(discrete: DiscreteCND, k: Array) -> Array:
-    # The lower tail keeps its relative accuracy.
-    lower = -jnp.abs(jnp.floor(k))
-    through = _cdf(discrete, lower)
-    difference = through - _cdf(discrete, lower - 1)
-    # For wide noise that cancels. The density is then the better value, and within its rounding.
-    flat = discrete._noise.pdf(lower / discrete.sensitivity) / discrete.sensitivity
-    rounding = _CDF_ROUNDING * special.eps(k) * through * (1 - jnp.log(through))
-    chance = jnp.where(jnp.abs(flat - difference) <= rounding, flat, difference)
-    # At sensitivity 1 the cell's edges lie on the density's jumps, so its slope would miss them.
-    with_slope_of_difference = difference + lax.stop_gradient(chance - difference)
-    chance = jnp.where(discrete.sensitivity > 1, chance, with_slope_of_difference)
-    return poison(jnp.where(k == jnp.floor(k), chance, 0.0), ~jnp.isnan(difference))
+def _widened(width: Array, sensitivity: Array) -> Array:
+    """Two bad traced factors must not make a good product."""
+    if is_traced(sensitivity):
+        sensitivity = poison_outside(sensitivity, POSITIVE.contains)
+    with usual_promotion():
+        return width * sensitivity
 
 
-def _draw(discrete: DiscreteCND, key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
-    noise, sensitivity, shape = discrete._noise, discrete.sensitivity, shape or discrete._shape
-    require_room_for(discrete, shape)
-    draws = draw(noise, key, shape, dtype)
-    too_wide = is_too_coarse(draws, _WIDTHS * sensitivity * width_of(noise, dtype), 1.0)
-    whole = poison(_nearest_whole(sensitivity * draws), POSITIVE.contains(sensitivity) & ~too_wide)
-    return whole.astype(dtype), too_wide.any()
+class _SpreadGaussian(Noise):
+    sigma: Array
+    _runs_in_numpy = True
 
+    def __init__(self, sigma: Array) -> None:
+        self.sigma = sigma
 
-def _nearest_whole(x: Array) -> Array:
-    x = derivatives.not_differentiable(x, "A whole draw, unlike its pmf,", "a parameter")
-    rounded = jnp.round(x)
-    # A negative zero would show which side of zero the noise fell on.
-    return jnp.where(rounded == 0, 0.0, rounded)
+    def _tail(self, like: Array) -> Tail:
+        return DiscreteGaussianTail(self.sigma)

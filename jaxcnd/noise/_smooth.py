@@ -136,20 +136,20 @@ def _shift_from(**given: Any) -> Array:
     if scale is None:
         return ABOVE_ZERO.check(shift_name, shift)
     scale = _SCALE.check(scale_name, scale)
-    shift = _reciprocal(scale)
+    shift = reciprocal(scale)
     return shift if precision.is_local(scale) else poison(shift, _SCALE.contains(scale))
 
 
 def _scale_from(shift: Any) -> Any:
-    scale = _reciprocal(shift)
+    scale = reciprocal(shift)
     if type(scale) is not float:
         return scale
     # 1 / (1 / 49) is not 49, so prefer a short decimal that has the same reciprocal.
     short = float(f"{scale:.15g}")
-    return short if _reciprocal(short) == shift else scale
+    return short if reciprocal(short) == shift else scale
 
 
-def _reciprocal(x: Any) -> Any:
+def reciprocal(x: Any) -> Any:
     """Return ``1 / x`` in float32 at least, or NaN below zero. A concrete one compiles nothing."""
     module: Any = np if precision.is_local(x) else jnp
     is_python_number = type(x) is float or (getattr(x, "weak_type", False) and not np.ndim(x))

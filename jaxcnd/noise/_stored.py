@@ -8,9 +8,10 @@ from jaxcnd._checks import FINITE, NON_NEGATIVE, instance, static_count
 from jaxcnd._jax import precision
 from jaxcnd._kinds import Kind, attributes, by_arguments
 from jaxcnd.noise._canonical import CND, Tulap
-from jaxcnd.noise._discrete import DiscreteCND
+from jaxcnd.noise._discrete import DiscreteCND, DiscreteGaussian, DiscreteLaplace
 from jaxcnd.noise._linf import LinfNoise
 from jaxcnd.noise._smooth import GaussianNoise, LaplaceNoise
+from jaxcnd.noise._sums import Sum, WholeSum, sum_of
 from jaxcnd.noise._tabulate._series import Series
 from jaxcnd.noise._tabulate._table import Table
 from jaxcnd.noise._tabulated import TabulatedNoise
@@ -31,6 +32,11 @@ def _read_tabulated(f: Tradeoff, table: Tail, error: Any) -> TabulatedNoise:
     if not abs(mass - wanted) <= error + _SLACK:
         raise ValueError(f"table is not for this curve: cdf(-0.5) is {mass}, and not {wanted}.")
     return noise
+
+
+def _read_sum(times: Any, noises: Any) -> Any:
+    instance("noises", noises, list, 'a list of a "DiscreteGaussian"')
+    return sum_of(*noises, times=times)
 
 
 def _read_series(c: Any, log_2floor: Any, rate: Any, abel: Any, warp: Any) -> Series:
@@ -62,6 +68,9 @@ KINDS = [
     by_arguments(GaussianNoise, "mu"),
     by_arguments(LaplaceNoise, "epsilon"),
     by_arguments(LinfNoise, "epsilon"),
+    by_arguments(DiscreteGaussian, "sigma"),
+    by_arguments(DiscreteLaplace, "scale"),
+    Kind("sum_of", (Sum, WholeSum), attributes("times", "noises"), _read_sum),
     Kind("CND", (CND,), lambda noise: {"f": noise.tradeoff}, CND),
     Kind(
         "DiscreteCND",

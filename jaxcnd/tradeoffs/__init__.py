@@ -24,6 +24,7 @@ from jaxcnd.tradeoffs._check import (
 from jaxcnd.tradeoffs._current import current_curves
 from jaxcnd.tradeoffs._curve import Half, invert_power, is_precise, kinks, lower_half
 from jaxcnd.tradeoffs._custom import CustomTradeoff
+from jaxcnd.tradeoffs._discrete_gaussian import DiscreteGaussianDP
 from jaxcnd.tradeoffs._family import Family, require_sound
 from jaxcnd.tradeoffs._gaussian import GaussianDP
 from jaxcnd.tradeoffs._group import GROUP_SIZE, power_and_slope
@@ -55,6 +56,7 @@ __all__ = [
     "BareCurve",
     "CurveOf",
     "CustomTradeoff",
+    "DiscreteGaussianDP",
     "Family",
     "GaussianDP",
     "Group",

@@ -4,8 +4,8 @@ Neighbouring datasets differ by adding or removing one example. The transformati
 ``training`` extra.
 """
 
+from jaxcnd.noise import Norm
 from jaxcnd.training._guarantee import guarantee, least_noise
-from jaxcnd.training._pairing import Norm
 from jaxcnd.training._plan import Plan
 from jaxcnd.training._planning import plan
 from jaxcnd.training._source import NoiseState

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcnd._jax.derivatives import poison
-from jaxcnd.training._pairing import Norm
+from jaxcnd.noise import Norm
 
 _LEAST_LIMIT, _MOST_NORM = 2.0**-30, 2.0**60
 """Between these a norm can be taken as it is, even in float32. No square overflows, those that

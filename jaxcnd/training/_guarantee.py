@@ -15,9 +15,9 @@ from jaxcnd._checks import COUNT, PROBABILITY, Real, static_count
 from jaxcnd._jax import internals
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.accounting import Sampling, Scheme, require_covers, require_guarantee
-from jaxcnd.noise import AnyNoise, GaussianNoise
+from jaxcnd.noise import AnyNoise, GaussianNoise, Norm
 from jaxcnd.tradeoffs import Neighbours, Tradeoff, relation_of, with_relation
-from jaxcnd.training._pairing import Norm, check_noise, one_step
+from jaxcnd.training._pairing import check_noise, one_step
 from jaxcnd.training._source import NoiseOrSchedule
 from jaxcnd.training._targets import PARAMETERS, SLACK, largest_parameter, share_spent
 

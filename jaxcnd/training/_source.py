@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxcnd._checks import describe, prng_key, require_extra
 from jaxcnd._jax import precision, shards
 from jaxcnd._jax.derivatives import poison
-from jaxcnd.noise import AnyNoise, is_joint, is_too_coarse, vector_sampler
-from jaxcnd.training._pairing import Norm, check_noise, check_norm, check_pairing
+from jaxcnd.noise import AnyNoise, Norm, check_norm, is_joint, is_too_coarse, vector_sampler
+from jaxcnd.training._pairing import check_noise
 
 NoiseOrSchedule = AnyNoise | Callable[[Array], AnyNoise]
 
@@ -60,7 +60,7 @@ class NoiseSource:
             )
         noise = self.noise(state.step) if callable(self.noise) else self.noise
         size = sum(_global_size(leaf, batch_axes) for leaf in jax.tree.leaves(tree))
-        check_pairing(noise, self.norm, None if has_masked_leaves(tree) else size)
+        check_noise(noise, self.norm, None if has_masked_leaves(tree) else size)
         if is_joint(noise) and has_masked_leaves(tree):
             raise ValueError(
                 f"{type(noise).__name__} has one radius for the whole vector, but optax.partition "

@@ -13,9 +13,8 @@ from jaxcnd._checks import POSITIVE, Domain
 from jaxcnd._jax import meshes
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.promotion import jit
-from jaxcnd.noise import AnyNoise
+from jaxcnd.noise import AnyNoise, Norm
 from jaxcnd.training._clipping import clipped_sums
-from jaxcnd.training._pairing import Norm
 from jaxcnd.training._past import Past
 from jaxcnd.training._source import NoiseState, add_noise
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jax import Array
 
 from jaxcnd._checks import Real, require_extra
-from jaxcnd.training._pairing import Norm
+from jaxcnd.noise import Norm
 from jaxcnd.training._source import NoiseOrSchedule, NoiseState
 from jaxcnd.training._updates import Aggregator, Privatizer
 

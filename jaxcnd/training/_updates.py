@@ -12,10 +12,10 @@ from jax import Array
 
 from jaxcnd._checks import COUNT, POSITIVE, Domain, Real, static_count
 from jaxcnd._jax.pytrees import is_traced
+from jaxcnd.noise import Norm
 from jaxcnd.training._accumulating import Accumulating
 from jaxcnd.training._callers import as_given
 from jaxcnd.training._examples import check_examples, refuse_examples, require_whole_tree
-from jaxcnd.training._pairing import Norm
 from jaxcnd.training._past import Past
 from jaxcnd.training._source import (
     NoiseOrSchedule,

@@ -43,10 +43,11 @@ def descendants(cls):
 
 def test_every_guarantee_and_noise_has_a_kind_or_a_reason_not_to():
     classes = descendants(jaxcnd.tradeoffs.Profile) | descendants(jaxcnd.Noise)
+    classes |= descendants(jaxcnd.noise.WholeNoise)
     concrete = {c for c in classes if c.__module__.startswith("jaxcnd.") and not c.__subclasses__()}
     holds_code = {"CustomTradeoff"}
-    never_returned = {"_Prepared", "_TangentTable", "AllocationTable", "RecursiveCND", "_Rounded"}
-    never_returned |= {"_CheckedCND", "_CheckedLogConcave"}
+    never_returned = {"_Prepared", "_TangentTable", "AllocationTable", "RecursiveCND", "Rounded"}
+    never_returned |= {"_CheckedCND", "_CheckedLogConcave", "_SpreadGaussian", "_Tabled"}
     assert {c.__name__ for c in concrete - _BY_CLASS.keys()} == holds_code | never_returned
 
 

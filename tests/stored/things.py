@@ -69,6 +69,11 @@ THINGS = QUICK | {
     "linf noise": lambda: jaxcnd.LinfNoise(0.5),
     "noise for a run": lambda: CND(run()),
     "whole noise": lambda: jaxcnd.DiscreteCND(GaussianDP(0.5), 2),
+    "discrete gaussian": lambda: jaxcnd.DiscreteGaussian(2.0),
+    "discrete gaussian's curve": lambda: jaxcnd.DiscreteGaussian(2.0).tradeoff.group(2),
+    "discrete laplace": lambda: jaxcnd.DiscreteLaplace(3.0),
+    "sum": lambda: jaxcnd.sum_of(jaxcnd.DiscreteGaussian(2.0), jaxcnd.Tulap(4.0), times=2),
+    "sums": lambda: jaxcnd.sum_of(jaxcnd.DiscreteLaplace(3.0), times=[1, 2, 7]),
     "series": lambda: CND(GaussianDP(0.5)).tabulate(),
     "table": lambda: CND(LOPSIDED.symmetrize()).tabulate(1e-4),
     "plan": lambda: jaxcnd.training.plan(ApproxDP(3.0, 1e-5), 240, 20, 2, bands=3),
@@ -92,7 +97,8 @@ def readings(thing):
         return [*readings(thing.guarantee()), thing.rmse, *name.encode(), *indices.tolist()]
     if isinstance(thing, jaxcnd.Tradeoff):
         return np.ravel([thing.epsilon_at(1e-4), thing.delta_at(0.3)]).tolist()
-    return [*readings(thing.tradeoff), *thing.sample(jax.random.key(0), 3).tolist()]
+    guarantee = readings(thing.tradeoff) if hasattr(thing, "tradeoff") else []
+    return [*guarantee, *thing.sample(jax.random.key(0), 3).tolist()]
 
 
 if __name__ == "__main__":

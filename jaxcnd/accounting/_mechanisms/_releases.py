@@ -16,14 +16,10 @@ from jaxcnd.accounting._curves._envelope import LARGEST_EPSILON
 from jaxcnd.accounting._curves._from_renyi import concentrated
 from jaxcnd.accounting._curves._mixtures import RandomShift
 from jaxcnd.accounting._curves._pmfs import PMF, from_pmfs
-from jaxcnd.tradeoffs import ApproxDP, GaussianDP, LaplaceDP, Tradeoff
+from jaxcnd.tradeoffs import ApproxDP, DiscreteGaussianDP, GaussianDP, LaplaceDP, Tradeoff
 
 _WIDEST_SHIFT = 10**6
 """Discrete Laplace noise has a privacy loss for each whole number up to its sensitivity."""
-_FARTHEST = 37.0
-"""A discrete Gaussian's pmf is kept to this many sigmas, where it is about to underflow."""
-_LARGEST_MU, _WIDEST_SIGMA = 10.0, 3000.0
-"""A shift of more sigmas would carry real mass past that end, and a wider pmf composes slowly."""
 
 
 def is_zero(value: Any) -> bool:
@@ -74,13 +70,9 @@ def discrete_gaussian(event: Any, neighbours: str) -> Tradeoff:
         return GaussianDP(0.0)
     if is_zero(sigma):
         return GaussianDP(np.inf)
-    is_plain = not (is_traced(sigma, moved) or np.ndim(sigma) or np.ndim(moved))
-    if not (is_count and is_plain and np.ceil(moved) / _LARGEST_MU <= sigma <= _WIDEST_SIGMA):
+    if not is_count or is_traced(moved) or not (is_traced(sigma) or np.all(sigma > 0)):
         return concentrated((moved / sigma) ** 2 / 2, 0.0)
-    shift, reach = math.ceil(moved), math.ceil(_FARTHEST * sigma)
-    weights = np.exp(-((np.arange(-reach, reach + 1) / float(sigma)) ** 2) / 2)
-    pmf = np.pad(weights / weights.sum(), (0, shift))
-    return from_pmfs(pmf, pmf[::-1])
+    return DiscreteGaussianDP(sigma, np.ceil(moved))
 
 
 def randomised_response(event: Any, neighbours: str) -> Tradeoff:

@@ -26,7 +26,7 @@ from jaxcnd.accounting._curves._sampled import SampledProfile
 from jaxcnd.accounting._curves._worst import WorstOf
 from jaxcnd.accounting._read import gaussian_mu, renyi
 from jaxcnd.accounting._summaries._renyi import ORDER
-from jaxcnd.tradeoffs import ApproxDP, CurveOf, GaussianDP, Profile, Tradeoff
+from jaxcnd.tradeoffs import ApproxDP, CurveOf, DiscreteGaussianDP, GaussianDP, Profile, Tradeoff
 
 _ORDERS = 1 + np.geomspace(1e-4, 1e9, 3001)
 """Any order gives a valid filter, and the best of these is within 0.01% of the best of all."""
@@ -166,6 +166,8 @@ def _rho(f: Profile) -> float:
         return _over_rounds(_rho, f)
     if isinstance(f, WorstOf):
         return max(map(_rho, f.parts))
+    if isinstance(f, DiscreteGaussianDP):
+        return _squared(float(f.shift) / float(f.sigma)) / 2
     is_gaussian = isinstance(f, GaussianDP)
     if not is_gaussian and math.isfinite(epsilon := _epsilon(f)):
         return _squared(epsilon) / 2

@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial.chebyshev import chebvander
 
-from jaxcnd._jax import pytrees, xlax
+from jaxcnd._jax import xlax
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._jax.pytrees import Shape
 from jaxcnd._math import loops, roots, special
 from jaxcnd.noise._tabulate._chebyshev import chebyshev, position
 from jaxcnd.noise._tails._base import Tail
-from jaxcnd.noise._tails._histogram import HistogramMgf
-from jaxcnd.noise._tails._moments import FREQUENCIES, simpson_weights
+from jaxcnd.noise._tails._moments import histogram_cf, simpson_weights
 from jaxcnd.tradeoffs import Family, resolution
 
 # A pair of values is for float32 and for float64.
@@ -147,11 +146,7 @@ class FamilyTail(Tail):
         return 4 * (inside + resolution(self.scale) * (1 / self.rate - self.edge) / self.rate)
 
     def cf(self, t: Array) -> Array:
-        def one(tail: FamilyTail, t: Array) -> Array:
-            zero = jnp.zeros((), t.dtype)
-            return HistogramMgf(tail, zero)(zero, t[None])[1][0].real
-
-        return pytrees.map_members(one, self, t, batch_size=FREQUENCIES)
+        return histogram_cf(self, t)
 
 
 def _log_excess(params: tuple[Family, Array, Array], z: Array) -> Array:

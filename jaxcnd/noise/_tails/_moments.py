@@ -11,12 +11,13 @@ from jaxcnd._jax import pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import loops, special
 from jaxcnd.noise._tails._base import Tail
+from jaxcnd.noise._tails._histogram import HistogramMgf
 
 _BINS = 1024
 """Bins in a cell. Fourth-order rules reach 1e-9 on a smooth curve, and 1e-7 across a kink."""
 _FEWEST_WIDTHS = 16
 """The limit on steps must span this many widths of the noise, or no sum could finish."""
-FREQUENCIES = 256
+_FREQUENCIES = 256
 """Of a characteristic function, summed together: their waves stay in cache."""
 _OFFSETS = np.linspace(-0.5, 0.5, _BINS + 1)
 
@@ -69,8 +70,18 @@ def _variance(tail: Tail, like: Array) -> Array:
 def cf(tail: Tail, t: Array) -> Array:
     finite = jnp.where(jnp.isinf(t), 0.0, t)
     if (value := tail.cf(finite)) is None:
-        value = pytrees.map_members(_cf, tail, finite, batch_size=FREQUENCIES)
+        value = pytrees.map_members(_cf, tail, finite, batch_size=_FREQUENCIES)
     return jnp.where(jnp.isinf(t), 0.0, value)
+
+
+def histogram_cf(tail: Tail, t: Array) -> Array:
+    """For a tail whose centre need not be flat."""
+
+    def one(tail: Tail, t: Array) -> Array:
+        zero = jnp.zeros((), t.dtype)
+        return HistogramMgf(tail, zero)(zero, t[None])[1][0].real
+
+    return pytrees.map_members(one, tail, t, batch_size=_FREQUENCIES)
 
 
 def _cf(tail: Tail, t: Array) -> Array:

@@ -15,15 +15,16 @@ from jaxcnd._checks import COUNT, Domain, Pmf, Real, broadcastable, one_of, real
 from jaxcnd._jax import derivatives, internals, precision, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.pytrees import Node, is_traced
-from jaxcnd.noise import DiscreteCND, Noise, Tail, as_added, is_whole, reach_of, require_noise
+from jaxcnd.noise import Noise, Tail, WholeNoise, as_added, is_whole, reach_of, require_noise
 
 Alternative = Literal["two-sided", "less", "greater"]
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
 SIDES = {"two-sided": (-1, 1), "less": (-1,), "greater": (1,)}
 """The signs of the departures that each alternative looks for."""
-CountNoise = Noise | DiscreteCND
+CountNoise = Noise | WholeNoise
 GroupNoise = CountNoise | tuple[CountNoise, CountNoise] | list[CountNoise]
 DIFFERENCE = Domain("lie strictly between -1 and 1", lambda x: (x > -1) & (x < 1))
+_SIZE_OR_ZERO = Domain(f"{COUNT.requirement} or 0", lambda x: COUNT.contains(x) | (x == 0))
 _LARGEST_SIZE = 2.0**24 - 64, 1e12
 """Float32 must still count a block of terms past the size. In float64 the time is the limit."""
 PMF = Pmf(slack=1e-5)
@@ -102,8 +103,8 @@ def largest_size(dtype: Any) -> float:
     return _LARGEST_SIZE[int(dtype == np.float64)]
 
 
-def check_size(name: str, n: Real) -> Array:
-    n = COUNT.check(name, n)
+def check_size(name: str, n: Real, *, may_be_zero: bool = False) -> Array:
+    n = (_SIZE_OR_ZERO if may_be_zero else COUNT).check(name, n)
     if not is_traced(n) and (np.asarray(n, np.float64) > largest_size(np.float64)).any():
         raise ValueError(f"{name} must be at most 1e12, got {np.max(n):g}.")
     return n
@@ -113,20 +114,44 @@ def valid_size(n: Array) -> Array:
     return COUNT.contains(n) & (n <= largest_size(n.dtype))
 
 
-def check_groups(x: Real, n: Real, y: Real, m: Real) -> tuple[Array, Array, Array, Array]:
-    x, n, y, m = real("noisy_x", x), check_size("n", n), real("noisy_y", y), check_size("m", m)
+def check_groups(
+    x: Real, n: Real, y: Real, m: Real, *, may_be_zero: bool = False
+) -> tuple[Array, Array, Array, Array]:
+    size = functools.partial(check_size, may_be_zero=may_be_zero)
+    x, n, y, m = real("noisy_x", x), size("n", n), real("noisy_y", y), size("m", m)
     broadcastable(x=x, n=n, y=y, m=m)
     return x, n, y, m
+
+
+def stand_in_if_empty(count: Array, n: Array) -> tuple[Array, Array]:
+    """Give a group of no records one, so that a result can be found before it is replaced."""
+    return xp.where(n == 0, 0 * count, count), xp.where(n == 0, 1.0, n)
+
+
+def check_whole(name: str, count: Array, noise: Noise) -> None:
+    if is_whole(noise) and not is_traced(count) and np.any(np.modf(count)[0] ** 2 > 0):
+        raise ValueError(
+            f"{name} must be a whole number, as whole noise gives. For a release without "
+            "whole=True, the noise is CND(f)."
+        )
+
+
+def warn_if_empty(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the ends of intervals, and say how many of the concrete ones are a single point."""
+    if precision.is_local(low, high) and (count := np.sum(np.asarray(low) == np.asarray(high))):
+        warnings.warn(
+            f"{count:,} of {np.size(low):,} intervals are empty, because the noisy data are too "
+            "extreme for any value in range. Both ends are then the nearest one, and low == high "
+            "finds them. Do not report those as certain.",
+            stacklevel=3,
+        )
+    return low, high
 
 
 def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
     """Refuse a concrete count that its noise cannot give, and warn of one that it hardly can."""
     for noise, (name, group) in zip(noises, groups.items(), strict=True):
-        if is_whole(noise) and not is_traced(group[0]) and np.any(np.modf(group[0])[0] ** 2 > 0):
-            raise ValueError(
-                f"{name} must be a whole number, as a DiscreteCND gives. For a release without "
-                "whole=True, the noise is CND(f)."
-            )
+        check_whole(name, group[0], noise)
         if not precision.is_local(group):
             continue
         count, size = map(np.asarray, group)

@@ -23,8 +23,10 @@ class TestResult(NamedTuple):
     Attributes:
         statistic: The estimate that was tested, such as the noisy proportion.
         pvalue: The p-value.
-        error: A bound on the numerical error of ``pvalue``.
-        converged: Whether ``error`` is within the tolerance in docs/accuracy.md.
+        error: A bound on the numerical error of ``pvalue``. For the tests of tables it is the Monte
+            Carlo standard error.
+        converged: Whether ``error`` is within the tolerance in docs/accuracy.md. For the tests of
+            tables, whether there is a p-value.
     """
 
     statistic: Array
@@ -34,6 +36,11 @@ class TestResult(NamedTuple):
 
 
 TestResult.__test__ = False  # type: ignore[attr-defined]  # Its name would make pytest collect it.
+
+
+def proportion(count: Array, n: Array) -> Array:
+    """Return ``count / n``. For no records it is NaN, which does not spread to derivatives."""
+    return xp.where(n == 0, xp.nan, count / xp.where(n == 0, 1.0, n))
 
 
 def result_of_sum(statistic: Array, pvalue: Array) -> TestResult:
