@@ -32,7 +32,8 @@ BELOW = {
     "accounting": ["tradeoffs", "_kinds", "_version"],
     "training": ["noise", "accounting"],
     "montecarlo": ["_math", "_checks"],
-    **{name: ["noise"] for name in ("stats", "audit", "exact", "kernels", "numpyro")},
+    **{name: ["noise"] for name in ("stats", "audit", "kernels", "numpyro")},
+    "exact": ["noise", "accounting"],
 }
 
 

@@ -36,13 +36,15 @@ ONE_LOOK = (
 )
 
 
-def add_guarantee(parser: argparse.ArgumentParser, default: str | None) -> None:
+def add_guarantee(parser: argparse.ArgumentParser, default: str | None) -> Any:
+    """Return the group of which one option must be given, unless there is a default."""
     group = parser.add_argument_group("guarantee", f"Default: {default}." if default else None)
     kinds = group.add_mutually_exclusive_group(required=default is None)
     kinds.add_argument("--epsilon", type=privacy_parameter, help="(epsilon, delta)-DP")
     kinds.add_argument("--mu", type=privacy_parameter, help="Gaussian DP")
     kinds.add_argument("--laplace", type=privacy_parameter, metavar="EPSILON", help="Laplace DP")
     group.add_argument("--delta", type=privacy_parameter, help="goes with --epsilon (default 0)")
+    return kinds
 
 
 def guarantee(args: argparse.Namespace, default_epsilon: float = math.nan) -> Tradeoff:
@@ -82,7 +84,12 @@ def noise_on_counts(
 def null_value(args: argparse.Namespace, groups: int) -> float:
     """Check the hypothesis. Return the null rate of one group, or the null difference of two."""
     POSITIVE.check("--sensitivity", args.sensitivity)
-    if groups == 2:
+    if groups > 2 and (args.p, args.margin, args.alternative) != (None, None, "two-sided"):
+        raise ValueError(
+            "Three or more groups are tested for equal rates, without --p, --margin or "
+            "--alternative."
+        )
+    if groups >= 2:
         if args.p is not None:
             raise ValueError("--p is for one group. Two groups are tested against each other.")
         return float(DIFFERENCE.check("--margin", args.margin or 0.0))
@@ -102,7 +109,7 @@ def noisy_counts(
 ) -> list[float]:
     """Release counts exactly, or reproducibly and without privacy if there is a seed."""
     if seed is None:
-        return release(counts, f, sensitivity, whole=whole).tolist()
+        return release(counts, f, [sensitivity] * len(counts), whole=whole).tolist()
     noisy = privatize(jax.random.fold_in(key_from(seed), 1), counts, CND(f), sensitivity).tolist()
     return [*map(round, noisy)] if whole else noisy
 

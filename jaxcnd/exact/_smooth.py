@@ -1,127 +1,134 @@
-"""Exact Laplace and Gaussian noise, from comparisons of uniform numbers alone.
+"""The sizes of Laplace, Gaussian and l-infinity noise, from comparisons of uniform numbers alone.
 
-A uniform number's digits are drawn only when a comparison or the final rounding needs them. The
-methods are von Neumann's for the exponential and Karney's for the normal (arXiv 1303.6257).
+The methods are von Neumann's for the exponential and Karney's for the normal (arXiv 1303.6257).
+Each step is taken together by all the draws that still need it.
 """
 
 import dataclasses
 from collections.abc import Callable
-from fractions import Fraction
-from typing import NamedTuple
 
-from jaxcnd.exact._polygon import NOT_RANDOM, rounding_line
+import numpy as np
 
-_MOST_TURNS = 1 << 14
-"""Fair bits keep a loop here going for this long with a chance below 2^-8000."""
+from jaxcnd.exact._uniforms import Bounds, Entropy, Uniforms, turns
 
-
-class Entropy(NamedTuple):
-    """A source of fair bits, and how many of them a uniform number takes at a time."""
-
-    random_bits: Callable[[int], int]
-    chunk: int
-
-    def coin(self) -> bool:
-        return self.random_bits(1) == 1
+Gate = Callable[[np.ndarray], np.ndarray]
+"""Tosses a fresh coin for each of these places."""
 
 
-class Uniform:
-    """A uniform number, known so far to lie in the open interval ``(rank, rank + 1) / 2^bits``."""
+@dataclasses.dataclass
+class Sizes:
+    """Positive numbers, by their whole and fractional parts."""
 
-    def __init__(self, entropy: Entropy) -> None:
-        self.entropy, self.rank, self.bits = entropy, 0, 0
+    whole: np.ndarray
+    fraction: Uniforms
 
-    def _refine(self) -> None:
-        random_bits, chunk = self.entropy
-        self.rank, self.bits = self.rank << chunk | random_bits(chunk), self.bits + chunk
+    def __len__(self) -> int:
+        return self.whole.size
 
-    def __lt__(self, other: "Uniform") -> bool:
-        for _ in range(_MOST_TURNS):
-            if self.bits == other.bits and self.rank != other.rank:
-                return self.rank < other.rank
-            (self if self.bits <= other.bits else other)._refine()
-        raise RuntimeError(NOT_RANDOM)
-
-    def floor(self, start: int, slope: int, unit: int) -> int:
-        """Return the floor of ``(start + slope * self) / unit``."""
-        for _ in range(_MOST_TURNS + slope.bit_length()):
-            end, cell = (start << self.bits) + slope * self.rank, unit << self.bits
-            low, high = sorted((end, end + slope))
-            if (low // cell + 1) * cell >= high:
-                return low // cell
-            self._refine()
-        raise RuntimeError(NOT_RANDOM)
+    def bounds(self, which: np.ndarray, depth: int) -> Bounds:
+        bits = depth * self.fraction.entropy.width
+        whole = self.whole[which].astype(object) << bits
+        return Bounds(whole + self.fraction[which].ranks(depth), 1, bits)
 
 
-Size = tuple[int, Uniform]
-"""A positive number's whole part, and its fractional part."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Smooth:
-    """Noise with a fair sign, whose absolute value is a draw of ``size`` over ``shift``."""
-
-    size: Callable[[Entropy], Size]
-    shift: Fraction
-
-    def draw(
-        self, centre: Fraction, scale: Fraction, random_bits: Callable[[int], int], chunk: int = 64
-    ) -> int:
-        """Return ``round(centre + scale * N)``, taking ``chunk`` bits at a time until settled."""
-        entropy = Entropy(random_bits, chunk)
-        start, slope, unit = rounding_line(centre, scale / self.shift, entropy.coin())
-        whole, fraction = self.size(entropy)
-        return fraction.floor(start + slope * whole, slope, unit)
-
-
-def exponential(entropy: Entropy) -> Size:
+def exponential(entropy: Entropy, count: int) -> Sizes:
     """Keep a fraction ``x`` with chance ``exp(-x)``, and count the tries, which fail with 1/e."""
-    for whole in range(_MOST_TURNS):
-        if survives(entropy, x := Uniform(entropy)):
-            return whole, x
-    raise RuntimeError(NOT_RANDOM)
+
+    def propose(turn: int, count: int) -> tuple[Sizes, np.ndarray]:
+        x = entropy.uniforms(count)
+        return Sizes(np.full(count, turn), x), survive(entropy, count, x)
+
+    return _first_kept(entropy, count, propose)
 
 
-def half_normal(entropy: Entropy) -> Size:
+def half_normal(entropy: Entropy, count: int) -> Sizes:
     """Repeat a proposal until it is kept, which about half are."""
-    for _ in range(_MOST_TURNS):
-        if size := propose_half_normal(entropy):
-            return size
-    raise RuntimeError(NOT_RANDOM)
+    return _first_kept(entropy, count, lambda _, count: propose_half_normal(entropy, count))
 
 
-def propose_half_normal(entropy: Entropy) -> Size | None:
-    """Give ``k + x`` with density ``(1 - exp(-1/2)) exp(-(k + x)^2 / 2)``, or else None.
+def _first_kept(
+    entropy: Entropy, count: int, propose: Callable[[int, int], tuple[Sizes, np.ndarray]]
+) -> Sizes:
+    unset = Uniforms(entropy, np.zeros(count, np.int64), np.zeros(count, np.uint64))
+    found, pending, tries = Sizes(np.zeros(count, np.int64), unset), np.arange(count), turns()
+    while pending.size:
+        sizes, is_kept = propose(next(tries), pending.size)
+        found.whole[pending], found.fraction[pending] = sizes.whole, sizes.fraction
+        pending = pending[~is_kept]
+    return found
+
+
+def propose_half_normal(entropy: Entropy, count: int) -> tuple[Sizes, np.ndarray]:
+    """Propose ``k + x``, and keep it with density ``(1 - exp(-1/2)) exp(-(k + x)^2 / 2)``.
 
     The exponent is ``k / 2 + k (k - 1) / 2 + k x + x^2 / 2``. Its first term makes ``k``
     geometric, and each of the others is a test to survive.
     """
-    k, x = _geometric(entropy), Uniform(entropy)
-    is_kept = (
-        all(survives(entropy, None) for _ in range(k * (k - 1) // 2))
-        and all(survives(entropy, x) for _ in range(k))
-        and survives(entropy, x, lambda: entropy.coin() and Uniform(entropy) < x)
-    )
-    return (k, x) if is_kept else None
+    k, x, is_kept = _geometric(entropy, count), entropy.uniforms(count), np.ones(count, bool)
+
+    def require(times: np.ndarray, test: Gate) -> None:
+        for turn in range(times.max()):
+            if not (due := np.flatnonzero(is_kept & (times > turn))).size:
+                return
+            is_kept[due] = test(due)
+
+    def with_chance_half_x(places: np.ndarray) -> np.ndarray:
+        passes = entropy.coins(places.size)
+        heads = places[passes]
+        passes[passes] = entropy.uniforms(heads.size) < x[heads]
+        return passes
+
+    def square(due: np.ndarray) -> np.ndarray:
+        return survive(entropy, due.size, x[due], lambda places: with_chance_half_x(due[places]))
+
+    require(k * (k - 1) // 2, lambda due: survive(entropy, due.size))
+    require(k, lambda due: survive(entropy, due.size, x[due]))
+    require(np.ones(count, int), square)
+    return Sizes(k, x), is_kept
 
 
-def _geometric(entropy: Entropy) -> int:
-    """Return ``k`` with a chance proportional to ``exp(-k / 2)``."""
-    for k in range(_MOST_TURNS):
-        if not survives(entropy, None, entropy.coin):
-            return k
-    raise RuntimeError(NOT_RANDOM)
+def _geometric(entropy: Entropy, count: int) -> np.ndarray:
+    """Return each ``k`` with a chance proportional to ``exp(-k / 2)``."""
+    k, rising, tries = np.zeros(count, np.int64), np.arange(count), turns()
+    while rising.size:
+        k[rising] = next(tries)
+        rising = rising[survive(entropy, rising.size, gate=lambda x: entropy.coins(x.size))]
+    return k
 
 
-def survives(entropy: Entropy, x: Uniform | None, gate: Callable[[], bool] = lambda: True) -> bool:
+def survive(
+    entropy: Entropy, count: int, x: Uniforms | None = None, gate: Gate | None = None
+) -> np.ndarray:
     """Return true with chance ``exp(-p x)``, if ``gate`` does with chance ``p``. None means 1.
 
     Uniform numbers fall from ``x``, each passing the gate, at least ``n`` times in a row with
     chance ``(p x)^n / n!``. The alternating sum of those is the chance that the run is even.
     """
-    for length in range(_MOST_TURNS):
-        lower = Uniform(entropy)
-        if not (gate() and (x is None or lower < x)):
-            return length % 2 == 0
+    is_even, running, lengths = np.empty(count, bool), np.arange(count), turns()
+    while running.size:
+        is_even[running] = next(lengths) % 2 == 0
+        if gate is not None:
+            passes = gate(running)
+            running, x = running[passes], x and x[passes]
+        lower = entropy.uniforms(running.size)
+        if x is not None:
+            falls = lower < x
+            running, lower = running[falls], lower[falls]
         x = lower
-    raise RuntimeError(NOT_RANDOM)
+    return is_even
+
+
+class CubeSizes:
+    """One vector of l-infinity noise: uniform numbers, times a sum of one more exponentials."""
+
+    def __init__(self, entropy: Entropy, count: int) -> None:
+        self.terms, self.shares = exponential(entropy, count + 1), entropy.uniforms(count)
+
+    def __len__(self) -> int:
+        return len(self.terms) - 1
+
+    def bounds(self, which: np.ndarray, depth: int) -> Bounds:
+        count = len(self.terms)
+        terms, _, bits = self.terms.bounds(np.arange(count), depth)
+        radius, shares = terms.sum(), self.shares[which].ranks(depth)
+        return Bounds(radius * shares, radius + count * (shares + 1), 2 * bits)

@@ -26,17 +26,17 @@ from jaxcnd import (
     accounting,
     release,
 )
-from jaxcnd.exact import _release
 from jaxcnd.exact._polygon import Polygon
 from jaxcnd.exact._rational import polygon_for
 from tests import curves, oracles
 
+pytestmark = pytest.mark.filterwarnings("ignore:Without norm")
 HALF = Fraction(1, 2)
 
 
 @pytest.fixture
 def seeded(monkeypatch):
-    monkeypatch.setattr(_release.secrets, "randbits", random.Random(0).getrandbits)
+    monkeypatch.setattr(secrets, "randbits", random.Random(0).getrandbits)
 
 
 def power(knots, alpha):

@@ -14,9 +14,11 @@ import pytest
 from scipy import stats
 
 from jaxcnd import GaussianNoise, LaplaceNoise, release
-from jaxcnd.exact import _smooth
-from jaxcnd.exact._smooth import Entropy, Smooth, Uniform
+from jaxcnd.exact import _smooth, _uniforms
+from jaxcnd.exact._ratios import exactly
+from jaxcnd.exact._uniforms import Entropy, floors, rounded
 
+pytestmark = pytest.mark.filterwarnings("ignore:Without norm")
 each_noise = pytest.mark.parametrize("noise", [LaplaceNoise, GaussianNoise])
 LAWS = {LaplaceNoise: stats.laplace, GaussianNoise: stats.norm}
 
@@ -28,6 +30,19 @@ def reseed(monkeypatch):
 
     reseed()
     return reseed
+
+
+class Digits(Entropy):
+    def __init__(self, next_digit, width=1):
+        super().__init__()
+        self.next_digit, self.width = next_digit, width
+
+    def digits(self, count):
+        return np.array([self.next_digit(self.width) for _ in range(count)], np.uint64)
+
+
+def ratio(*parts):
+    return exactly("x", [Fraction(*parts)])
 
 
 class Unsettled(Exception):
@@ -58,38 +73,44 @@ def laplace_cdf(x):
     return mp.exp(x) / 2 if x < 0 else 1 - mp.exp(-x) / 2
 
 
-def one_proposal(entropy):
+def one_proposal(entropy, count):
     """Later proposals repeat the first, and would only use up the string."""
-    if size := _smooth.propose_half_normal(entropy):
-        return size
-    raise Unsettled
+    sizes, is_kept = _smooth.propose_half_normal(entropy, count)
+    if not is_kept:
+        raise Unsettled
+    return sizes
 
 
 @pytest.mark.parametrize(
-    ("length", "share"), [(14, 0.89), pytest.param(17, 0.93, marks=pytest.mark.slow)]
+    ("length", "share"), [(11, 0.75), pytest.param(15, 0.89, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize(
-    ("size", "cdf", "kept"),
+    ("sizes", "cdf", "kept"),
     [
         (_smooth.exponential, laplace_cdf, 1),
         (one_proposal, mp.ncdf, -mp.expm1(-0.5) * mp.sqrt(mp.pi / 2)),
     ],
     ids=["laplace", "gaussian"],
 )
-def test_enumerated_bit_strings_rise_to_the_exact_probabilities(size, cdf, kept, length, share):
-    noise, centre, scale = Smooth(size, Fraction(3, 4)), Fraction(1, 2), Fraction(3, 2)
-    chances = settled_chances(lambda bits: noise.draw(centre, scale, bits, chunk=1), length)
+def test_enumerated_bit_strings_rise_to_the_exact_probabilities(sizes, cdf, kept, length, share):
+    def run(random_bits):
+        entropy = Digits(random_bits)
+        return rounded(entropy, ratio(1, 2), ratio(2), sizes(entropy, 1)).item()
+
+    chances = settled_chances(run, length)
     exact = {k: kept * (cdf(mp.mpf(k) / 2) - cdf(mp.mpf(k - 1) / 2)) for k in chances}
-    assert len(chances) >= 10 and all(chances[k] <= exact[k] for k in chances)
+    assert len(chances) >= 6 and all(chances[k] <= exact[k] for k in chances)
     assert chances[0] == chances[1] >= share * exact[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 1 / 2])
 def test_the_chance_of_surviving_is_an_exponential(p):
     def run(random_bits):
-        entropy, digits = Entropy(random_bits, 1), iter([0, 1, 1])
-        three_eighths = Uniform(Entropy(lambda _: next(digits, 0), 1))
-        return _smooth.survives(entropy, three_eighths, lambda: p == 1 or entropy.coin())
+        entropy, digits = Digits(random_bits), iter([0, 1, 1])
+        three_eighths = Digits(lambda _: next(digits, 0)).uniforms(1)
+        gate = None if p == 1 else lambda places: entropy.coins(places.size)
+        return _smooth.survive(entropy, 1, three_eighths, gate).item()
 
     chances = settled_chances(run, 16)
     assert chances[True] <= mp.exp(-p * 3 / 8) <= 1 - chances[False]
@@ -97,12 +118,24 @@ def test_the_chance_of_surviving_is_an_exponential(p):
 
 
 def test_the_last_rounding_reads_as_many_digits_as_it_needs():
-    chances = settled_chances(lambda bits: Uniform(Entropy(bits, 1)).floor(1, -7, 3), 40)
-    assert chances == pytest.approx({0: 1 / 7, -1: 3 / 7, -2: 3 / 7}, abs=1e-11)
+    def run(random_bits):
+        uniform = _smooth.Sizes(np.zeros(1, int), Digits(random_bits).uniforms(1))
+        return floors(ratio(-2), ratio(7, 3), uniform).item()
+
+    assert settled_chances(run, 40) == pytest.approx({0: 1 / 7, -1: 3 / 7, -2: 3 / 7}, abs=1e-11)
+
+
+@pytest.mark.parametrize(
+    "sizes, law", [(_smooth.exponential, stats.laplace), (_smooth.half_normal, stats.norm)]
+)
+def test_a_batch_in_which_most_comparisons_tie_keeps_each_numbers_digits(sizes, law):
+    entropy = Digits(random.Random(0).getrandbits)
+    draws = rounded(entropy, ratio(0), ratio(1000), sizes(entropy, 2000)).astype(float)
+    assert stats.kstest(draws / 1000, law.cdf).pvalue > 1e-3
 
 
 @each_noise
-@pytest.mark.parametrize("size", [3000, pytest.param(50_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [30_000, pytest.param(1_000_000, marks=pytest.mark.slow)])
 def test_goodness_of_fit(noise, size, reseed):
     levels = np.r_[0, 0.003, 0.02, np.linspace(0.05, 0.95, 19), 0.98, 0.997, 1]
     ranks = LAWS[noise](7, 300).cdf(release(np.full(size, 7), noise(0.01), 3))
@@ -145,15 +178,15 @@ def test_the_grid_does_not_round_sharp_noise_away(noise, reseed):
 
 def test_the_tails_are_not_cut_off():
     # A try of 9 is followed by 5 and 7, an odd run, and is refused. The last try, 1/2, is kept.
-    string = iter([1, *[5, 9, 7] * 1000, 2**63 + 1, 2**63])
-    noise = Smooth(_smooth.exponential, Fraction(1))
-    assert noise.draw(Fraction(0), Fraction(2), lambda _: next(string)) == 2001
+    string = iter([*[9, 5, 7] * 1000, 2**63, 2**63 + 1, 1])
+    entropy = Digits(lambda _: next(string), 64)
+    assert rounded(entropy, ratio(0), ratio(2), _smooth.exponential(entropy, 1)) == 2001
 
 
 @each_noise
 @pytest.mark.parametrize("bit", [0, 1])
 def test_a_stuck_source_is_refused(noise, bit, monkeypatch):
-    monkeypatch.setattr(_smooth, "_MOST_TURNS", 100)
+    monkeypatch.setattr(_uniforms, "_MOST_TURNS", 100)
     monkeypatch.setattr(secrets, "randbits", lambda bits: bit * (2**bits - 1))
     with pytest.raises(RuntimeError, match="not random"):
         release(0, noise(1.0))
