@@ -50,7 +50,7 @@ def plan_test_of_tests(
             a NumPy vector of levels. It may be NaN where a part is too small.
         n: The number of records.
         noise: The noise that will be added to the count. For an integer release, its
-            ``DiscreteCND``.
+            whole noise.
         alpha: The private test's level.
 
     Returns:

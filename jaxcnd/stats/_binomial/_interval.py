@@ -28,6 +28,7 @@ from jaxcnd.stats._shared._arguments import (
     no_grad_if_whole,
     valid_count,
     valid_size,
+    warn_if_empty,
 )
 from jaxcnd.stats._shared._precision import precision_for, rounded_outward
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, noise_reach, tie_slack
@@ -58,8 +59,8 @@ def binomial_interval(
 
     Args:
         noisy_count: The count, with its noise.
-        n: The number of trials.
-        noise: The noise that was added to the count. For an integer release, its ``DiscreteCND``.
+        n: The number of trials. With none the interval is (0, 1).
+        noise: The noise that was added to the count. For an integer release, its whole noise.
         confidence: The least chance that the interval holds the true rate.
         alternative: "two-sided", or "less" for an upper bound, or "greater" for a lower one.
         method: "distance" or "unbiased", as in ``binomial_test``.
@@ -68,7 +69,7 @@ def binomial_interval(
     Returns:
         ``(low, high)``, the lowest and highest rates that ``binomial_test`` does not reject. If
         noise has carried the count so far outside [0, n] that every rate is rejected, both ends are
-        the nearer of 0 and 1.
+        the nearer of 0 and 1. Outside ``jit`` a warning says how many are so.
 
     Guarantee:
         The coverage is at least ``confidence`` at every rate and every fixed ``n``. Where the
@@ -85,7 +86,7 @@ def binomial_interval(
     """
     noise = check_noise(noise, sensitivity, alternative)
     check_method(method, noise)
-    z, n = real("noisy_count", noisy_count), check_size("n", n)
+    z, n = real("noisy_count", noisy_count), check_size("n", n, may_be_zero=True)
     broadcastable(noisy_count=z, n=n, noise=noise)
     confidence = LEVEL.check("confidence", confidence)
     check_counts([noise], noisy_count=(z, n))
@@ -93,7 +94,7 @@ def binomial_interval(
     args = z, n, noise, 1 - confidence
     budget = _NUMPY_BUDGET[method if alternative == "two-sided" else "distance"]
     most = numpy_batch(budget, lambda z, n: z * (1 - z / n), z, n, whole=True)
-    return entry.run(
+    ends = entry.run(
         _interval,
         *args,
         precision=precision_for(args, data=[z], sizes=[n], numpy_up_to=most),
@@ -103,6 +104,7 @@ def binomial_interval(
         method=method,
         batch_size=batch_size_for(n, BATCH // 8),
     )
+    return warn_if_empty(*ends)
 
 
 def _interval(
@@ -115,11 +117,11 @@ def _interval(
     batch_size: int | None,
 ) -> tuple[Array, Array]:
     tail = tail_of(noise, z)
-    ok = valid_size(n) & LEVEL.contains(alpha) & valid_count(tail, z)
+    ok = (valid_size(n) | (n == 0)) & LEVEL.contains(alpha) & valid_count(tail, z)
     safe = xp.where(valid_size(n), n, 1.0), xp.where(LEVEL.contains(alpha), alpha, 0.5)
     one = functools.partial(_invert, alternative=alternative, method=method)
     low, high = pytrees.map_members(one, tail, z, *safe, batch_size=batch_size, whole=True)
-    return poison(low, ok), poison(high, ok)
+    return poison(xp.where(n == 0, 0.0, low), ok), poison(xp.where(n == 0, 1.0, high), ok)
 
 
 class _Problem(NamedTuple):

@@ -47,7 +47,7 @@ def binomial_power(
         p: The rate under the null hypothesis.
         true_p: The true rate.
         noise: The noise that will be added to the count. For an integer release, its
-            ``DiscreteCND``.
+            whole noise.
         alpha: The test's level.
         alternative: "two-sided", or "less" or "greater" for a true rate below or above ``p``.
         sensitivity: The factor by which the noise will be multiplied, as in ``release``.

@@ -62,7 +62,7 @@ def binomial_sample_size(
         p: The rate under the null hypothesis.
         true_p: The true rate.
         noise: The noise that will be added to the count. For an integer release, its
-            ``DiscreteCND``.
+            whole noise.
         power: The least chance of rejecting.
         alpha: The test's level.
         alternative: "two-sided", or "less" or "greater" for a true rate below or above ``p``.

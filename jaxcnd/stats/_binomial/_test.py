@@ -27,7 +27,7 @@ from jaxcnd.stats._shared._arguments import (
     valid_size,
 )
 from jaxcnd.stats._shared._precision import eps_of, fold_rate, precision_for, rounded_result
-from jaxcnd.stats._shared._result import TestResult, result_of_sum
+from jaxcnd.stats._shared._result import TestResult, proportion, result_of_sum
 from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, pvalue_at
 
 Method = Literal["distance", "unbiased"]
@@ -51,9 +51,9 @@ def binomial_test(
 
     Args:
         noisy_count: The count, with its noise.
-        n: The number of trials.
+        n: The number of trials. With none the p-value is 1.
         p: The rate under the null hypothesis.
-        noise: The noise that was added to the count. For an integer release, its ``DiscreteCND``.
+        noise: The noise that was added to the count. For an integer release, its whole noise.
         alternative: "two-sided", or "less" or "greater" for a true rate below or above ``p``.
         method: For a two-sided test. "distance" gives ``P(|Z - np| >= |z - np|)``, for the observed
             count ``z`` and a noisy count ``Z`` under the null. "unbiased" moves the two critical
@@ -79,7 +79,8 @@ def binomial_test(
     """
     noise = check_noise(noise, sensitivity, alternative)
     check_method(method, noise)
-    z, n, p = real("noisy_count", noisy_count), check_size("n", n), PROBABILITY.check("p", p)
+    z, n = real("noisy_count", noisy_count), check_size("n", n, may_be_zero=True)
+    p = PROBABILITY.check("p", p)
     broadcastable(noisy_count=z, n=n, p=p, noise=noise)
     check_counts([noise], noisy_count=(z, n))
     z, n = no_grad_if_whole(noise, z), no_grad_if_whole(noise, n)
@@ -102,7 +103,7 @@ def binomial_test(
 def check_method(method: Method, noise: Noise) -> None:
     one_of("method", method, get_args(Method))
     if method == "unbiased" and is_whole(noise):
-        raise ValueError('method="unbiased" needs cuts between counts, so not a DiscreteCND.')
+        raise ValueError('method="unbiased" needs cuts between counts, so not whole noise.')
 
 
 def _log_power_slope(tail: Tail, n: Array, p: Array, cut: Array) -> Array:
@@ -165,8 +166,8 @@ def _test(
         return binomial_pvalue(null, xp.where(sign < 0, n - z, z), alternative, method)
 
     tail = tail_of(noise, z)
-    ok = valid_size(n) & PROBABILITY.contains(p) & valid_count(tail, z)
+    ok = (valid_size(n) | (n == 0)) & PROBABILITY.contains(p) & valid_count(tail, z)
     safe_n, safe_p = xp.where(valid_size(n), n, 1.0), xp.where(PROBABILITY.contains(p), p, 0.5)
     members = tail, z, safe_n, safe_p, sign
     pvalue = pytrees.map_members(one, *members, batch_size=batch_size, whole=True)
-    return result_of_sum(z / n, poison(pvalue, ok))
+    return result_of_sum(proportion(z, n), poison(xp.where(n == 0, 1.0, pvalue), ok))

@@ -52,7 +52,7 @@ def exchangeable_test(
     Args:
         noisy_count: The count, with its noise.
         null_pmf: The chance of each true count from 0 to n under the null, on a last axis.
-        noise: The noise that was added to the count. For an integer release, its ``DiscreteCND``.
+        noise: The noise that was added to the count. For an integer release, its whole noise.
         alternative: "two-sided", or "less" or "greater" for counts lower or higher than under the
             null.
         sensitivity: The factor by which the noise was multiplied, as in ``release``.
@@ -102,7 +102,7 @@ def exchangeable_rule(
     Args:
         null_pmf: The chance of each true count from 0 to n under the null, on a last axis.
         noise: The noise that will be added to the count. For an integer release, its
-            ``DiscreteCND``.
+            whole noise.
         alpha: The test's level.
         alternative: "two-sided", or "less" or "greater" for counts lower or higher than under the
             null.
@@ -151,7 +151,7 @@ def exchangeable_power(
         null_pmf: The chance of each true count from 0 to n under the null, on a last axis.
         true_pmf: The true chance of each count, on a last axis of the same length.
         noise: The noise that will be added to the count. For an integer release, its
-            ``DiscreteCND``.
+            whole noise.
         alpha: The test's level.
         alternative: "two-sided", or "less" or "greater" for counts lower or higher than under the
             null.

@@ -26,6 +26,8 @@ from jaxcnd.stats._shared._arguments import (
     check_counts,
     check_group_noise,
     check_groups,
+    stand_in_if_empty,
+    warn_if_empty,
 )
 from jaxcnd.stats._shared._precision import precision_for, rounded_outward
 from jaxcnd.stats._shared._thresholds import noise_reach
@@ -69,9 +71,9 @@ def two_proportion_interval(
         noisy_x: The first group's count, with its noise.
         n: The first group's size.
         noisy_y: The second group's count, with its noise.
-        m: The second group's size.
+        m: The second group's size. If either is 0, no value is ruled out.
         noise: The noise of which each count has its own draw, or a pair with one for each group.
-            For an integer release, its ``DiscreteCND``.
+            For an integer release, its whole noise.
         confidence: The intended chance that the interval holds the true value.
         alternative: "two-sided", or "less" for an upper bound, or "greater" for a lower one.
         measure: "difference" for the first rate minus the second, or "ratio" for the first over the
@@ -97,13 +99,13 @@ def two_proportion_interval(
     """
     noises = check_group_noise(noise, sensitivity, alternative)
     one_of("measure", measure, get_args(Measure))
-    x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
+    x, n, y, m = check_groups(noisy_x, n, noisy_y, m, may_be_zero=True)
     alpha = 1 - LEVEL.check("confidence", confidence)
     broadcastable(x=x, n=n, y=y, m=m, noise=noises, confidence=alpha)
     check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
     lopsided = is_traced(n, m) or bool(np.any((n > _LOPSIDED * m) | (m > _LOPSIDED * n)))
     args = x, n, y, m, noises, alpha
-    return entry.run(
+    ends = entry.run(
         _interval,
         *args,
         precision=precision_for(args, data=[x, y], sizes=[n, m], numpy_up_to=_NUMPY_BATCH),
@@ -113,6 +115,7 @@ def two_proportion_interval(
         measure=measure,
         may_be_lopsided=lopsided,
     )
+    return warn_if_empty(*ends)
 
 
 class _Problem(NamedTuple):
@@ -175,7 +178,9 @@ def _interval(
         low = xp.full_like(x, limits[0]) if alternative == "less" else ends[0]
         return low, xp.full_like(x, limits[1]) if alternative == "greater" else ends[-1]
 
-    (low, high), ok = for_each_design(one, noises, x, n, y, m, alpha)
+    groups, is_empty = (*stand_in_if_empty(x, n), *stand_in_if_empty(y, m)), (n == 0) | (m == 0)
+    (low, high), ok = for_each_design(one, noises, *groups, alpha)
+    low, high = xp.where(is_empty, limits[0], low), xp.where(is_empty, limits[1], high)
     return poison(low, ok), poison(high, ok)
 
 

@@ -67,7 +67,7 @@ def two_proportion_power(
         m: The second group's size.
         rate_y: The second group's true rate.
         noise: The noise of which each count has its own draw, or a pair with one for each group.
-            For an integer release, its ``DiscreteCND``.
+            For an integer release, its whole noise.
         alpha: The test's level, at least 1e-10.
         alternative: "two-sided", or "less" or "greater" for a true difference below or above
             ``difference``.
@@ -124,7 +124,7 @@ def two_proportion_sample_size(
         rate_x: The first group's true rate.
         rate_y: The second group's true rate.
         noise: The noise of which each count has its own draw, or a pair with one for each group.
-            For an integer release, its ``DiscreteCND``.
+            For an integer release, its whole noise.
         power: The least chance of rejecting. It must be above ``alpha``.
         alpha: The test's level, at least 1e-10.
         alternative: "two-sided", or "less" or "greater" for a true difference below or above

@@ -35,9 +35,10 @@ from jaxcnd.stats._shared._arguments import (
     check_counts,
     check_group_noise,
     check_groups,
+    stand_in_if_empty,
 )
 from jaxcnd.stats._shared._precision import precision_for, rounded_result
-from jaxcnd.stats._shared._result import TestResult
+from jaxcnd.stats._shared._result import TestResult, proportion
 from jaxcnd.stats._two_proportion._berger_boos import berger_boos
 
 Method = Literal["inversion", "berger-boos"]
@@ -68,9 +69,9 @@ def two_proportion_test(
         noisy_x: The first group's count, with its noise.
         n: The first group's size.
         noisy_y: The second group's count, with its noise.
-        m: The second group's size.
+        m: The second group's size. If either is 0, the p-value is 1.
         noise: The noise of which each count has its own draw, or a pair with one for each group.
-            For an integer release, its ``DiscreteCND``.
+            For an integer release, its whole noise.
         alternative: "two-sided", or "less" or "greater" for a true difference below or above
             ``difference``.
         method: "inversion" takes the exact distribution of the statistic at the pooled estimate of
@@ -100,7 +101,7 @@ def two_proportion_test(
     """
     noises = check_group_noise(noise, sensitivity, alternative)
     one_of("method", method, get_args(Method))
-    x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
+    x, n, y, m = check_groups(noisy_x, n, noisy_y, m, may_be_zero=True)
     gamma, difference = LEVEL.check("gamma", gamma), DIFFERENCE.check("difference", difference)
     broadcastable(x=x, n=n, y=y, m=m, noise=noises, gamma=gamma, difference=difference)
     check_counts(noises.both, noisy_x=(x, n), noisy_y=(y, m))
@@ -165,12 +166,14 @@ def _test(
         options=TailOptions(balanced, relative=method == "inversion"),
     )
     possible = DIFFERENCE.contains(difference)
-    arguments = noises, x, n, y, m, gamma, xp.where(possible, difference, 0.0)
+    groups, is_empty = (*stand_in_if_empty(x, n), *stand_in_if_empty(y, m)), (n == 0) | (m == 0)
+    arguments = noises, *groups, gamma, xp.where(possible, difference, 0.0)
     (pvalue, error), ok = for_each_design(lambda *a: tuple(fn(*a)), *arguments)
+    pvalue, error = xp.where(is_empty, 1.0, pvalue), xp.where(is_empty, 0.0, error)
     ok = xp.broadcast_to(ok & possible, pvalue.shape)
     judged = error / _WHOLE_SLACK if any(map(is_whole, noises.each)) else error
     converged = judged <= special.by_precision(x, *_ABSOLUTE_TOLERANCE)
     if method == "inversion" and x.dtype == xp.float64:
         converged &= (judged <= _RELATIVE_TOLERANCE * pvalue) | (pvalue + error < _SMALLEST_PVALUE)
-    statistic = xp.broadcast_to(x / n - y / m, ok.shape)
+    statistic = xp.broadcast_to(proportion(x, n) - proportion(y, m), ok.shape)
     return TestResult(statistic, poison(pvalue, ok), error, converged & ok)
