@@ -89,6 +89,11 @@ NOISES = {
     "LogConcaveCND": lambda x: jaxcnd.LogConcaveCND(curves.logistic_family, x).cdf(1.0),
     "LinfNoise": lambda x: jaxcnd.LinfNoise(1.0).logpdf(coin(x)),
     "Privatized": lambda x: Privatized(x, NOISE, 2.0).log_prob(1.2),
+    "whole noise": lambda x: [
+        (noise.pmf(1.0), noise.quantile(x), noise.variance(), noise.tradeoff(0.1))
+        for noise in (jaxcnd.DiscreteGaussian(4 * x), jaxcnd.DiscreteLaplace(x))
+    ],
+    "sum_of": lambda x: jaxcnd.sum_of(jaxcnd.DiscreteGaussian(2.0), times=3).quantile(x),
     "DiscreteCND": lambda x: [
         getattr(jaxcnd.DiscreteCND(GaussianDP(x), 2), name)(1.0) for name in ("pmf", "cdf", "sf")
     ],
@@ -154,6 +159,15 @@ KEYED = {
     "simulation_interval": lambda key, x: jnp.vectorize(
         lambda z: stats.simulation_interval(key, z, shifted, (-9, 9), replicates=19).low
     )(x),
+    "goodness_of_fit_test": lambda key, x: (
+        stats.goodness_of_fit_test(key, 9 * coin(x), [0.5, 0.5], NOISE, n=9, replicates=19).pvalue
+    ),
+    "independence_test": lambda key, x: (
+        stats.independence_test(key, 9 * coin(coin(x)), NOISE, replicates=19).pvalue
+    ),
+    "proportions_test": lambda key, x: (
+        stats.proportions_test(key, 9 * coin(x), 9, NOISE, replicates=19).pvalue
+    ),
     "privatize": lambda key, x: jaxcnd.privatize(key, x, NOISE),
     "free_statistic": lambda key, x: stats.free_statistic(key, x, NOISE),
     "nonprivate_umpu_test": lambda key, x: comparators.nonprivate_umpu_test(key, *groups(x)).pvalue,

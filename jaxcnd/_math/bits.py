@@ -25,10 +25,11 @@ _BY_FLAT_INDEX = ("threefry2x32", "threefry4x32", "philox2x32", "philox4x32", ch
 """Generators whose bits depend on an element's flat index, and not on the array's shape."""
 
 
-def _threefry(key_words: Array, high: Array, low: Array) -> tuple[Array, Array]:
+def threefry(key_words: Any, high: Any, low: Any) -> tuple[Array, Array]:
     """Threefry-2x32, unrolled so that it fuses with its consumer.
 
-    JAX keeps the rounds in a loop on CPU, which passes over memory each time.
+    JAX keeps the rounds in a loop on CPU, which passes over memory each time. This takes NumPy
+    arrays too.
     """
     words = (key_words[0], key_words[1], key_words[0] ^ key_words[1] ^ _PARITY)
     a, b = high + words[0], low + words[1]
@@ -61,7 +62,7 @@ def _word_pairs(key: Array, shape: Shape) -> tuple[Array, Array] | None:
     size = pytrees.known_size(shape)
     if not _is_threefry(key) or (size is not None and size >= 2**32):
         return None
-    return _threefry(jax.random.key_data(spent(key)), *flat_counters(shape))
+    return threefry(jax.random.key_data(spent(key)), *flat_counters(shape))
 
 
 def random_bits(key: Array, shape: Shape, width: int) -> Array:
@@ -131,10 +132,15 @@ def batchable_key(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
+def threefry_words(key: Array) -> Array:
+    """Use up a key of any kind, and return two words with which to call ``threefry``."""
+    return jax.random.key_data(spent(key)) if _is_threefry(key) else random_bits(key, (2,), 32)
+
+
 def indexed_keys(key: Array, high: Array, low: Array) -> Array:
     """Return one key for each 64-bit index, given as two arrays of 32-bit words."""
     if _is_threefry(key):
-        words = jnp.stack(_threefry(jax.random.key_data(key), high, low), axis=-1)
+        words = jnp.stack(threefry(jax.random.key_data(key), high, low), axis=-1)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
     return jax.vmap(lambda h, w: jax.random.fold_in(jax.random.fold_in(key, h), w))(high, low)
 

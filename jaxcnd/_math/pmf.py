@@ -29,6 +29,8 @@ _TABLED = 16
 """Below this count Stirling's series has not reached float64's rounding, so a table serves."""
 _NEAR_MEAN = 0.1
 """Within this relative distance of the mean the deviance cancels, and is summed as a series."""
+_WIDEST_WALK = 25.0
+"""From this variance on, four terms of the quantile's expansion have its cdf to within 7e-6."""
 _BULK_E_FOLDS = 13.0, 21.0
 """By precision, the tail that a sum leaves out: a tenth of its documented error or less."""
 
@@ -200,3 +202,29 @@ def binomial_quantile(u: Array, n: Array, p: Array) -> Array:
     left, count = xp.broadcast_arrays(u, first)
     count = xlax.while_loop(unfinished, step, (first, binomial_pmf(first, n, p), left, count))[3]
     return xp.where(mirrored, n - count, count)
+
+
+def quick_binomial_quantile(u: Array, n: Array, p: Array) -> Array:
+    """Like ``binomial_quantile``, in a time that does not grow with ``n``.
+
+    A wide count comes from the normal expansion of Giles and Beentjes, *Approximation of an Inverse
+    of the Incomplete Beta Function* (2024).
+    """
+    variance, skew, product = n * p * (1 - p), 1 - 2 * p, p * (1 - p)
+    is_wide = variance >= _WIDEST_WALK
+
+    def by_expansion() -> Array:
+        w, inverse = special.ndtri(u), special.rsqrt(xp.maximum(variance, _WIDEST_WALK))
+        terms = [
+            (2 + 2 * p + skew * w**2) / 6,
+            (14 * product - 2 - (1 + 2 * product) * w**2) * w / 72,
+            skew * (2 + product) * special.horner([-16, 7, 3], w**2) / 1620,
+        ]
+        count = n * p + variance * inverse * w + special.horner(terms, inverse)
+        return xp.clip(xp.floor(count), 0, n)
+
+    def by_walk() -> Array:
+        return binomial_quantile(u, xp.where(is_wide, 0.0, n), p)
+
+    wide = xlax.cond(loops.anywhere(is_wide), by_expansion, lambda: 0 * u)
+    return xp.where(is_wide, wide, xlax.cond(loops.anywhere(~is_wide), by_walk, lambda: 0 * u))

@@ -29,6 +29,7 @@ from jaxcnd.stats._simulation import (
     simulation_interval,
     simulation_test,
 )
+from jaxcnd.stats._tables._tests import goodness_of_fit_test, independence_test, proportions_test
 from jaxcnd.stats._test_of_tests import PartsPlan, plan_test_of_tests
 from jaxcnd.stats._two_proportion._interval import two_proportion_interval
 from jaxcnd.stats._two_proportion._power import two_proportion_power, two_proportion_sample_size
@@ -61,9 +62,12 @@ __all__ = [
     "free_pvalue",
     "free_statistic",
     "gil_pelaez",
+    "goodness_of_fit_test",
+    "independence_test",
     "is_private",
     "most_powerful_rule",
     "plan_test_of_tests",
+    "proportions_test",
     "simulation_interval",
     "simulation_test",
     "two_proportion_interval",

@@ -30,6 +30,7 @@ USES = {
     "free_statistic": lambda key: stats.free_statistic(key, 0.3, NOISE),
     "simulation_test": simulated(stats.simulation_test, drawn_early),
     "simulation_interval": simulated(stats.simulation_interval, drawn_late),
+    "proportions_test": lambda key: stats.proportions_test(key, [10, 19], 40, NOISE).pvalue,
     "nonprivate_umpu_test": lambda key: comparators.nonprivate_umpu_test(key, *GROUPS).pvalue,
     "semiprivate_test": lambda key: comparators.semiprivate_test(key, *GROUPS, NOISE).pvalue,
     "plugin_test": lambda key: comparators.plugin_test(key, *GROUPS, NOISE).pvalue,
@@ -39,7 +40,9 @@ SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in USES if name != "
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["free_statistic", "simulation_test", "bootstrap_test"])
+@pytest.mark.parametrize(
+    "name", ["free_statistic", "simulation_test", "bootstrap_test", "proportions_test"]
+)
 def test_one_use_keeps_its_draws_and_a_second_is_an_error(name):
     use = USES[name]
     unchecked = use(jax.random.key(1))

@@ -1,0 +1,1 @@
+"""Monte Carlo tests for tables of noisy counts."""
