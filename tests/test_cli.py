@@ -85,6 +85,32 @@ def test_a_ratio_a_margin_and_a_sensitivity(run):
     assert added[1] == pytest.approx(3 * added[0])
 
 
+def test_other_peoples_noise(run):
+    line = "test 40 500 --p 5% --alternative greater --noisy --noise discrete-gaussian"
+    assert "p-value: 0.004429" in run(line, "--sigma", 2)[1]
+    for rest, message in [
+        ("--scale 2", "takes --sigma"),
+        ("--sigma 0", "--sigma must be positive"),
+        ("--sigma 2 --epsilon 1", "not allowed with"),
+    ]:
+        assert message in run(f"{line} {rest}")[2]
+    assert "needs --noisy" in run("test 40 500 --noise laplace --scale 2")[2]
+    assert "whole number" in run("test 4.5 50 --noisy --noise discrete-laplace --scale 2")[2]
+    assert "goes with --noise" in run("test 40 500 --epsilon 1 --sigma 2")[2]
+    _, out, errors = run("test -9 30 --noisy --noise discrete-gaussian --sigma 2")
+    assert "a single point" in out and not errors
+
+
+def test_three_groups(run):
+    line = "test 20/100 31/110 36/120 --epsilon 30 --sensitivity 2"
+    status, out, errors = run(line, "--whole", "--json")
+    exact, report = stats.chi2_contingency([[20, 31, 36], [80, 79, 84]]).pvalue, json.loads(out)
+    assert (status, errors, len(report["groups"])) == (0, "", 3)
+    assert report["pvalue"] == pytest.approx(exact, abs=0.03)
+    assert "standard error" in run(line)[1]
+    assert "equal rates, without" in run(line, "--alternative", "less")[2]
+
+
 def test_plan(run, tmp_path):
     assert ": 181\n" in run("plan 0.4 --p 0.3 --epsilon 1")[1]
     line = f"plan 50% 60% --epsilon 0.1 --alternative less --power 0.503 --plot {tmp_path}/n.png"

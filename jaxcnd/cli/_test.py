@@ -1,22 +1,25 @@
-"""Test one proportion, or compare two, from counts that it privatizes."""
+"""Test one proportion, or compare several, from counts that it privatizes."""
 
 import argparse
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-from jaxcnd import DiscreteCND, Noise, stats
+from jaxcnd import Noise, Tradeoff, stats
 from jaxcnd._checks import LEVEL
-from jaxcnd.cli import _numbers, _options
+from jaxcnd.cli import _given_noise, _numbers, _options
+from jaxcnd.noise import WholeNoise
 from jaxcnd.stats import check_size
 
-_USAGE = "Give COUNT N or COUNT/N for one group, and the same again for a second."
+_USAGE = "Give COUNT N or COUNT/N for one group, and the same again for each further one."
 _NOISY_HINT = "For counts with noise, pass --noisy."
-_WHOLE_HINT = "For noise that was not rounded, leave out --whole."
+_WHOLE_HINT = "For noise that is not whole, leave out --whole, or name another --noise."
 _LOOKS_WHOLE = (
     "A noisy count is a whole number, which this noise almost never gives. If the noise or the "
-    "count was rounded, pass --whole, or the p-value may be too small."
+    "count was rounded, pass --whole or a discrete --noise, or the p-value may be too small."
 )
+_REPLICATES, _SIMULATION_SEED = 9999, 0
+"""For three or more groups. The simulation is no secret, and one seed gives one answer."""
 _NO_WIDTH = ", a single point because the noisy data are too extreme for any value in range"
 
 
@@ -26,9 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "numbers",
         nargs="+",
         metavar="COUNT N",
-        help="a count and its group's size, or COUNT/N, for one or two groups",
+        help="a count and its group's size, or COUNT/N, for each group",
     )
-    _options.add_guarantee(parser, None)
+    _given_noise.add_arguments(_options.add_guarantee(parser, None), parser)
     _options.add_hypothesis(parser)
     parser.add_argument("--confidence", type=_numbers.number, default=0.95, help="default 0.95")
     parser.add_argument(
@@ -40,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument(
         "--noisy",
         action="store_true",
-        help="the counts already carry this guarantee's canonical noise",
+        help="the counts already carry this guarantee's canonical noise, or --noise",
     )
     source.add_argument(
         "--seed", type=_numbers.whole_number, help="reproducible noise, which is not private"
@@ -50,46 +53,55 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     # Everything is checked before the release, so that a mistake spends no budget.
-    counts, sizes = _parse(args.numbers, args.noisy, args.whole)
+    named = _given_noise.noise_from(args)
+    is_whole = args.whole or isinstance(named, WholeNoise)
+    counts, sizes = _parse(args.numbers, args.noisy, is_whole)
     null = _options.null_value(args, len(sizes))
     if args.sensitivity < 1 and not args.noisy:
         raise ValueError("--sensitivity must be at least 1, the least by which a count can move.")
-    if args.berger_boos and len(sizes) == 1:
+    if args.berger_boos and len(sizes) != 2:
         raise ValueError("--berger-boos is for two groups. The test for one is already exact.")
     LEVEL.check("--confidence", args.confidence)
-    f = _options.guarantee(args)
-    noise, scale = _options.noise_on_counts(f, args.sensitivity, args.whole)
-    noisy = counts
-    if not args.noisy:
-        noisy = _options.noisy_counts(counts, f, args.seed, args.whole, args.sensitivity)
-    elif not args.whole and any(count.is_integer() for count in counts):
+    if args.noisy and not is_whole and any(count.is_integer() for count in counts):
         warnings.warn(_LOOKS_WHOLE, stacklevel=1)
-    change = "one person's outcome changes"
-    if args.sensitivity != 1:
-        change = f"one person moves one count by at most {args.sensitivity:g}"
-
-    report: dict[str, Any] = {
-        "guarantee": {"family": type(f).__name__, **vars(f)},
-        "neighbours": f"{change}; group sizes are public",
-        "sensitivity": args.sensitivity,
-        "whole": args.whole,
-    }
+    if named is None:
+        f = _options.guarantee(args)
+        noise, scale = _options.noise_on_counts(f, args.sensitivity, is_whole)
+        if not args.noisy:
+            counts = _options.noisy_counts(counts, f, args.seed, is_whole, args.sensitivity)
+        report, ending = _guarantee_in_words(f, args)
+    else:
+        noise, scale = named, {"sensitivity": args.sensitivity}
+        report = {"distribution": {"family": args.noise, "width": args.sigma or args.scale}}
+        ending = f"Noise assumed, with nothing more spent: {named}."
     report |= {
+        "sensitivity": args.sensitivity,
+        "whole": is_whole,
         "noise": "given" if args.noisy else "exact" if args.seed is None else "seeded",
         "private": args.seed is None,
     }
-    report |= _analyse(noisy, sizes, null, noise, scale, args)
+    with warnings.catch_warnings():
+        # The report says which intervals are empty.
+        warnings.filterwarnings("ignore", ".*intervals are empty")
+        report |= _analyse(counts, sizes, null, noise, scale, args)
     if args.json:
         _options.print_json(report | ({} if args.seed is None else {"warning": _options.SEEDED}))
-        return
-    _print_text(report)
-    if args.seed is not None:
-        print(f"Noise for {f}. {_options.SEEDED}")
     else:
-        print(
-            f"Guarantee {'assumed, with nothing more spent' if args.noisy else 'spent'}: {f}, "
-            f"where {report['neighbours']}."
-        )
+        _print_text(report)
+        print(ending)
+
+
+def _guarantee_in_words(f: Tradeoff, args: argparse.Namespace) -> tuple[dict[str, Any], str]:
+    """Return the report's first fields, and the text's last line."""
+    change = "one person's outcome changes"
+    if args.sensitivity != 1:
+        change = f"one person moves one count by at most {args.sensitivity:g}"
+    neighbours = f"{change}; group sizes are public"
+    fields = {"guarantee": {"family": type(f).__name__, **vars(f)}, "neighbours": neighbours}
+    if args.seed is not None:
+        return fields, f"Noise for {f}. {_options.SEEDED}"
+    status = "assumed, with nothing more spent" if args.noisy else "spent"
+    return fields, f"Guarantee {status}: {f}, where {neighbours}."
 
 
 def _read(name: str, reader: Callable[[str], Any], text: str, hint: str = "") -> Any:
@@ -106,7 +118,7 @@ def _parse(words: list[str], noisy: bool, whole: bool) -> tuple[list[Any], list[
         if word.count("/") > (len(numbers) % 2 == 0):
             raise ValueError(_USAGE)
         numbers += word.split("/")
-    if len(numbers) not in (2, 4):
+    if len(numbers) % 2:
         raise ValueError(_USAGE)
     if any("%" in text for text in numbers):
         raise ValueError("A count and its size cannot be percentages.")
@@ -125,7 +137,7 @@ def _analyse(
     noisy: list[float],
     sizes: list[int],
     null: float,
-    noise: Noise | DiscreteCND,
+    noise: Noise | WholeNoise,
     scale: dict[str, Any],
     args: argparse.Namespace,
 ) -> dict[str, Any]:
@@ -133,6 +145,10 @@ def _analyse(
     if len(sizes) == 1:
         result = stats.binomial_test(noisy[0], sizes[0], null, noise, args.alternative, **scale)
         report |= {"method": "binomial", "null_rate": null}
+    elif len(sizes) > 2:
+        key = _options.key_from(_SIMULATION_SEED)
+        result = stats.proportions_test(key, noisy, sizes, noise, replicates=_REPLICATES, **scale)
+        report |= {"method": "Monte Carlo chi-square", "replicates": _REPLICATES}
     else:
         data = noisy[0], sizes[0], noisy[1], sizes[1], noise
         method: Any = "berger-boos" if args.berger_boos else "inversion"
@@ -180,6 +196,8 @@ def _print_text(report: dict[str, Any]) -> None:
     if report.get("null_difference"):
         null = f"a difference of {report['null_difference']:.12g}"
     caveat = "" if report["converged"] else f", only accurate to {report['pvalue_error']:.1g}"
+    if "replicates" in report:
+        caveat = f", with a standard error of {report['pvalue_error']:.1g}"
     print(
         f"p-value: {report['pvalue']:.4g}{caveat} ({null}; {report['alternative']}; "
         f"{report['method']} test)"
