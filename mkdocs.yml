@@ -12,6 +12,8 @@ nav:
       - releases.md
   - Inference:
       - inference.md
+      - tables.md
+      - published.md
       - planning.md
       - recipes.md
       - repro.md
