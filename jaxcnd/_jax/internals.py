@@ -1,5 +1,6 @@
 """Every use of JAX below its stable interface. Look here first when a new JAX breaks something."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
@@ -143,44 +144,60 @@ class Work(NamedTuple):
     fixed: int
     largest_growing: int
     """In bytes."""
+    is_open_ended: bool
+    """Whether there is a ``while_loop``, which may run for any time."""
 
 
-_TRIPS = 8
-"""A guess at how often a ``while_loop`` runs."""
+_TRIPS, _CALLBACK_WORK = 8, 1 << 18
+"""Guesses at how often a ``while_loop`` runs, and at what Python does for each of a batch."""
 
 
 def work_of(jaxpr: Any, batch: int) -> Work:
     """Estimate the work of a program. An array grows if its size is a multiple of ``batch``."""
-    growing, fixed, largest = 1, 0, 1
+    growing, fixed, largest, is_open_ended = 1, 0, 1, False
     for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        growing += _CALLBACK_WORK * batch * name.endswith("callback")
+        is_open_ended |= name == "while"
         for kind in (var.aval for var in equation.outvars):
             if isinstance(kind, jax.core.ShapedArray) and kind.size % batch:
                 fixed += kind.size
             elif isinstance(kind, jax.core.ShapedArray):
                 growing += kind.size
                 largest = max(largest, kind.size * kind.dtype.itemsize)
-        trips = _TRIPS if equation.primitive.name == "while" else equation.params.get("length", 1)
+        trips = _TRIPS if name == "while" else equation.params.get("length", 1)
         for inner in (work_of(x, batch) for x in jaxprs_in_params(equation.params)):
             growing, fixed = growing + trips * inner.growing, fixed + trips * inner.fixed
             largest = max(largest, inner.largest_growing)
-    return Work(growing, fixed, largest)
+            is_open_ended |= inner.is_open_ended
+    return Work(growing, fixed, largest, is_open_ended)
 
 
 def outline(jaxpr: Any) -> list[Any]:
     """Return a program's constants, and one string for all its steps that has no address in it."""
     steps: list[Any] = []
-    constants = [*getattr(jaxpr, "consts", ())]
+    constants: list[Any] = []
 
-    def visit(jaxpr: Any) -> None:
-        numbers: dict[Any, int] = {}
+    def visit(program: Any) -> None:
+        constants.extend(getattr(program, "consts", ()))
+        jaxpr = program if isinstance(program, Jaxpr) else program.jaxpr
+        numbers = {x: i for i, x in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def place(x: Any) -> Any:
+            if not isinstance(x, Literal):
+                return numbers.setdefault(x, len(numbers)), x.aval.shape
+            constants.append(np.asarray(x.val))
+            return "literal"
+
         for equation in jaxpr.eqns:
-            constants.extend(np.asarray(x.val) for x in equation.invars if isinstance(x, Literal))
-            used = _variables([*equation.invars, *equation.outvars])
-            options = {name: x for name, x in equation.params.items() if _is_plain(x)}
-            places = [numbers.setdefault(variable, len(numbers)) for variable in used]
-            steps.append((equation.primitive.name, places, [x.aval.shape for x in used], options))
-            for inner in jaxprs_in_params(equation.params):
-                visit(inner)
+            options = {k: x for k, x in equation.params.items() if k != "name" and _is_plain(x)}
+            places = [*map(place, [*equation.invars, *equation.outvars])]
+            steps.append((equation.primitive.name, places, options))
+            for option in equation.params.values():
+                for inner in option if isinstance(option, tuple) else [option]:
+                    if isinstance(getattr(inner, "jaxpr", inner), Jaxpr):
+                        visit(inner)
+        steps.append([*map(place, jaxpr.outvars)])
 
     visit(jaxpr)
     return [repr(steps), *constants]
@@ -189,7 +206,7 @@ def outline(jaxpr: Any) -> list[Any]:
 def _is_plain(option: Any) -> bool:
     if isinstance(option, tuple):
         return all(map(_is_plain, option))
-    return isinstance(option, int | float | np.dtype)
+    return isinstance(option, int | float | str | np.dtype | enum.Enum)
 
 
 def _trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:

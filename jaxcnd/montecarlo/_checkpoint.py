@@ -4,13 +4,15 @@ Only the first process touches the file. It tells the others what it read, or wh
 """
 
 import contextlib
+import glob
 import io
 import json
 import math
 import os
 import pickle
+import secrets
+import shutil
 import sys
-import tempfile
 import time
 import warnings
 import zipfile
@@ -28,6 +30,8 @@ from jaxcnd._checks import describe
 T = TypeVar("T")
 _FORMAT, _VERSION = "jaxcnd_checkpoint", 1
 _SAVE_SECONDS = 5.0
+_OURS = ".jaxcnd"
+"""In the names of the files that we put beside a checkpoint, and delete."""
 _DAMAGE = OSError, EOFError, KeyError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error
 
 
@@ -41,7 +45,7 @@ class Checkpoint:
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file's path, got {describe(path)}.")
-        self.path, self.due = Path(os.path.realpath(path)), math.inf
+        self.path, self.due = Path(os.path.realpath(os.path.expanduser(path))), math.inf
 
     @contextlib.contextmanager
     def held(self) -> Iterator[Stored | None]:
@@ -50,7 +54,11 @@ class Checkpoint:
 
             def take() -> Stored | None:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(_locked(self.path))
+                if stack.enter_context(_locked(self.path)):
+                    for left in self.path.parent.glob(
+                        f"{glob.escape(self.path.name)}{_OURS}-*.tmp"
+                    ):
+                        left.unlink()
                 return self._read() if self.path.exists() else None
 
             yield _from_first_process(take)
@@ -64,9 +72,11 @@ class Checkpoint:
                 if version == _VERSION:
                     files = (io.BytesIO(archive.read(f"{name}.npy")) for name in Stored._fields[1:])
                     return Stored(header, *(np.load(file, allow_pickle=False) for file in files))
+                if type(version) is not int or version < _VERSION:
+                    raise ValueError
         except (*_DAMAGE, TypeError):
             raise self.refusal("is damaged, or is not a checkpoint") from None
-        raise self.refusal(f"has format version {version!r:.20}, so it needs a newer jaxcnd")
+        raise self.refusal(f"has format version {version}, so it needs a newer jaxcnd")
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -90,9 +100,11 @@ class Checkpoint:
 
     def _write(self, stored: Stored) -> None:
         self.due = time.monotonic() + _SAVE_SECONDS
-        handle, scratch = tempfile.mkstemp(".tmp", f"{self.path.name}.", self.path.parent)
+        scratch = self.path.with_name(f"{self.path.name}{_OURS}-{secrets.token_hex(8)}.tmp")
         try:
-            with open(handle, "wb") as file:
+            with scratch.open("xb") as file:
+                with contextlib.suppress(OSError):
+                    shutil.copymode(self.path, scratch)
                 with zipfile.ZipFile(file, "w") as archive:
                     archive.writestr("header.json", json.dumps({_FORMAT: _VERSION} | stored.header))
                     for name in Stored._fields[1:]:
@@ -102,25 +114,26 @@ class Checkpoint:
                 os.fsync(file.fileno())
             os.replace(scratch, self.path)
         finally:
-            Path(scratch).unlink(missing_ok=True)
+            scratch.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """The system frees the lock however its process ends. Without one, writes are still whole."""
-    lock = path.with_name(f"{path.name}.lock")
+def _locked(path: Path) -> Iterator[bool]:
+    """Yield whether there is a lock, which the system frees however its process ends."""
+    lock, is_held = path.with_name(f"{path.name}{_OURS}-lock"), False
     with lock.open("a") as file:
         if sys.platform != "win32":
             import fcntl
 
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                is_held = True
             except BlockingIOError:
                 raise RuntimeError(f"Another run is using the checkpoint {path}.") from None
             except OSError:
-                pass  # Some network file systems have no locks.
+                pass  # Some network file systems have no locks. Writes are still whole.
         try:
-            yield
+            yield is_held
         finally:
             with contextlib.suppress(OSError):
                 lock.unlink()

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -98,7 +99,8 @@ def histogram(
     run = Run(fn, prng_key(key), replicates, Grid({}), args, summary)
     run.finish(chunk_size, checkpoint, progress)
     counts = run.totals(run.table).swapaxes(1, 2).astype(np.int64)
-    return Histogram(*(run.unflattened(counts[..., part]) for part in (slice(1, -2), 0, -2, -1)))
+    parts = (run.unflattened(counts[..., part]) for part in (slice(1, -2), 0, -2, -1))
+    return jax.tree.map(np.asarray, Histogram(*parts))
 
 
 def ecdf(

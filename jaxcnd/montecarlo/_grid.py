@@ -64,7 +64,7 @@ def _by_form(name: str, values: list[Any]) -> list[_Alike]:
 def _stacked(name: str, column: tuple[np.ndarray, ...]) -> np.ndarray:
     given = np.stack(column)
     if given.dtype.kind not in "biufc":
-        raise TypeError(f"The arrays in {name} must hold numbers, got {given.dtype}.")
+        raise TypeError(f"{name} must hold numbers of 64 bits or less, got {given.dtype}.")
     held = given.astype(jax.dtypes.canonicalize_dtype(given.dtype))
     if given.dtype.kind in "iu" and not np.array_equal(given, held):
         raise ValueError(f"{name} has an integer too large for {held.dtype}. Give it as a float.")
@@ -110,9 +110,23 @@ class Grid:
 def _listed(name: Any, values: Any) -> list[Any]:
     if not isinstance(name, str):
         raise TypeError(f"The names in grid must be strings, got {describe(name)}.")
+    if hasattr(values, "columns"):
+        raise TypeError(f'grid[{name!r}] is a table. For its rows, pass .to_dict("records").')
     if isinstance(values, str | bytes | Mapping | Set) or not np.iterable(values):
         raise TypeError(f"grid[{name!r}] must be a list of values, got {describe(values)}.")
-    listed = list(np.asarray(values) if isinstance(values, jax.Array) else values)
+    listed = list(np.asarray(values) if _is_numeric_array(values) else values)
     if not listed:
         raise ValueError(f"grid[{name!r}] is empty, so the sweep would have no cells.")
-    return [x.item() if isinstance(x, np.str_ | np.bool_) else x for x in listed]
+    return [_plain(name, x) for x in listed]
+
+
+def _is_numeric_array(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array) and not _is_numeric_array(value):
+        raise TypeError(f"grid[{name!r}] holds keys. Pass seeds, and fold one into fn's key.")
+    if isinstance(value, jax.Array | np.ndarray) and not value.ndim:
+        value = np.asarray(value)[()]
+    return value.item() if isinstance(value, np.str_ | np.bool_) else value

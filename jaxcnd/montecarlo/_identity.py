@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcnd._jax import internals, shards
+from jaxcnd._jax import shards
 
 
 def digest(tree: Any) -> str:
@@ -31,12 +31,8 @@ def _bytes_of(leaf: Any) -> bytes:
     return str(getattr(leaf, "__qualname__", getattr(leaf, "name", type(leaf).__name__))).encode()
 
 
-def code_of(traces: list[Any]) -> str:
-    """Hash what ``fn`` computes. It is comparable only within one ``environment``."""
-    return digest([internals.outline(traced.jaxpr) for traced in traces])
-
-
 def environment() -> list[Any]:
+    """Two programs' outlines can be compared only if this is the same."""
     return [jax.__version__, jax.default_backend(), _own_source()]
 
 

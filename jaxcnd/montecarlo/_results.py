@@ -18,6 +18,8 @@ _COLUMNS = "output", "mean", "stderr", "low", "high", "replicates", "converged"
 
 
 def _intervals(mean: Any, stderr: Any, counts: Any, ones: Any, confidence: Any) -> tuple[Any, Any]:
+    if np.ndim(confidence):
+        raise ValueError(f"confidence must be one number, got shape {np.shape(confidence)}.")
     level = float(LEVEL.check("confidence", confidence))
 
     def ends(mean: Any, stderr: Any, ones: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -152,7 +154,10 @@ class Sweep:
             self.replicates.ravel()[cell],
             None if self.converged is None else self.converged.ravel()[cell],
         ]
-        settings = (pandas.Series(values) for values in self.grid.values())
+        settings = (
+            pandas.Series(x, dtype=object if any(v is None for v in x) else None)
+            for x in self.grid.values()
+        )
         columns = [x.take(i).reset_index(drop=True) for x, i in zip(settings, places, strict=True)]
         labelled = zip([*self.grid, *_COLUMNS], [*columns, *found], strict=True)
         return pandas.DataFrame({name: column for name, column in labelled if column is not None})

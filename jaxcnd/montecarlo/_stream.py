@@ -87,6 +87,9 @@ class Run:
         if chunk_size is not None:
             most = max(self.replicates, LARGEST_DEFAULT)
             chunk_size = min(static_count("chunk_size", chunk_size), most)
+        if not self.shapes:
+            self.table[:, 0] = self.replicates  # fn returns no numbers, so there is nothing to run.
+            return
         with self._resumed(checkpoint, chunk_size) as save_if_due:
             bar = ProgressBar(self._share_done, progress)
             try:
@@ -168,7 +171,7 @@ class Run:
         parts = {
             "kind of estimate": (self.summary.name, self.summary.edges),
             "key": (str(self.impl), self.keys),
-            "grid": [*self.grid.values.items()],
+            "grid": ([*self.grid.values.items()], [group.cells for group in self.grid.groups]),
             "args": self.args,
             "precision": np.dtype(precision.default_float()).name,
             "output": outputs,
@@ -177,7 +180,7 @@ class Run:
             "run": {name: _identity.digest(part) for name, part in parts.items()},
             "stderr": self.stderr,
             "environment": _identity.environment(),
-            "code": _identity.code_of([program.trial for program in self.programs]),
+            "code": _identity.digest([program.outline() for program in self.programs]),
         }
 
     def _probe(self) -> np.ndarray:

@@ -44,15 +44,22 @@ class Moments(NamedTuple):
 
 
 def _moments(values: Array, mask: Array, _: None) -> tuple[Array, ...]:
-    """Return a centre near the mean, sums of deviations from it and of squares, and two counts."""
+    """Return a centre near the mean, a unit, sums of deviations and of squares, and two counts.
+
+    The squares are in that unit, or those of tiny importance weights would underflow.
+    """
     few = slice(_CENTRE_SAMPLE)
     centre = jnp.sum(values[few], axis=0, where=mask[few]) / jnp.maximum(mask[few].sum(), 1)
     # A short binary centre keeps the deviations of counts and indicators exact.
-    short = lax.reduce_precision(centre, jnp.finfo(centre.dtype).nexp, _CENTRE_BITS)
+    kind = jnp.finfo(centre.dtype)
+    short = lax.reduce_precision(centre, kind.nexp, _CENTRE_BITS)
     centre = jnp.where(jnp.isfinite(centre), short, 0.0)
     deviations = jnp.where(mask, values - centre, 0.0)
     counts = ((mask & flag).sum(axis=0, dtype=np.int32) for flag in (values != 0, values == 1))
-    return centre, deviations.sum(axis=0), (deviations**2).sum(axis=0), *counts
+    largest = jnp.clip(jnp.abs(deviations).max(axis=0), kind.tiny, 1 / kind.tiny / 2)
+    unit = lax.reduce_precision(largest, kind.nexp, 0)
+    squares = ((deviations * (1 / unit)) ** 2).sum(axis=0)
+    return centre, unit, deviations.sum(axis=0), squares, *counts
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -64,8 +71,8 @@ def _merge_moments(
     def by_cell(x: np.ndarray) -> np.ndarray:
         return np.add.reduceat(x, firsts)
 
-    old, (centre, first, second, hits, ones) = Moments.of(totals), np.moveaxis(tiles, 1, 0)
-    counts, sizes = counts[:, None], sizes[:, None]
+    old, (centre, unit, first, second, hits, ones) = Moments.of(totals), np.moveaxis(tiles, 1, 0)
+    counts, sizes, second = counts[:, None], sizes[:, None], second * unit * unit
     total = old.total + by_cell(centre * sizes + first)
     mean = total / (counts + by_cell(sizes))
     gaps = centre + first / sizes - np.repeat(mean, np.diff(firsts, append=len(sizes)), axis=0)

@@ -11,6 +11,7 @@ import zipfile
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -101,6 +102,50 @@ def test_another_runs_checkpoint_is_refused_and_left(changes, message, tmp_path)
     with pytest.raises(ValueError, match=message):
         sweep(path, **changes)
     assert path.read_bytes() == before
+
+
+def rare(key):
+    return jax.random.normal(key)
+
+
+def with_table(cut):
+    table = np.array([cut, 9])
+    return jax.jit(lambda key, a, b: (jnp.stack([rare(key)] * 2) > table).any())
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [
+        (with_table(3.5), with_table(4.0)),
+        (lambda key, a, b: rare(key) > a, lambda key, a, b: rare(key) > b),
+        (lambda key, a, b: rare(key) - 0.1 > a, lambda key, a, b: 0.1 - rare(key) > a),
+    ],
+    ids=["an inner constant", "another argument", "a literal's place"],
+)
+def test_a_change_in_fn_that_its_first_results_do_not_show_is_refused(first, second, tmp_path):
+    options = {"args": (3.5, 4.0), "checkpoint": tmp_path / "run", "chunk_size": 100}
+    montecarlo.mean(first, KEY, 100, **options)
+    with pytest.raises(ValueError, match="its fn"):
+        montecarlo.mean(second, KEY, 100, **options)
+
+
+def test_functions_of_one_name_cannot_change_places(tmp_path):
+    f, g = (lambda x: x), (lambda x: x + 10)
+    run = functools.partial(sweep, tmp_path / "run", 10, lambda key, h: h(1.0), args=())
+    run(grid={"h": [f, g, f, g]})
+    with pytest.raises(ValueError, match="its grid"):
+        run(grid={"h": [f, f, g, g]})
+
+
+def test_the_file_keeps_its_mode_and_only_our_own_leftovers_go(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    sweep("~/run", 1000)
+    (tmp_path / "run").chmod(0o664)
+    for name in "run.lock", "run.jaxcnd-1f.tmp":
+        (tmp_path / name).touch()
+    sweep("~/run")
+    assert sorted(os.listdir(tmp_path)) == ["run", "run.lock"]
+    assert (tmp_path / "run").stat().st_mode & 0o777 == 0o664
 
 
 def test_after_an_upgrade_fn_is_known_by_its_first_results(tmp_path, monkeypatch):
@@ -213,3 +258,20 @@ def test_after_kill_9_it_resumes_on_any_devices(processes, devices, tmp_path):
     for child in started(path, replicates, processes, devices):
         printed = child.communicate(timeout=120)[0].splitlines()[-1]
         np.testing.assert_allclose(json.loads(printed), sweep(None, replicates).mean["u"], 1e-12)
+
+
+@slow
+def test_a_histogram_resumes_on_another_number_of_devices(tmp_path):
+    def run(path, replicates):
+        return montecarlo.histogram(rare, KEY, replicates, [-1, 0, 1], checkpoint=path).counts
+
+    script = f"""
+import jax, jaxcnd
+from tests.montecarlo.test_checkpoints import KEY, rare
+jaxcnd.montecarlo.histogram(rare, KEY, 999, [-1, 0, 1], checkpoint={str(tmp_path / "run")!r})
+"""
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_ENABLE_X64": "1"}
+    subprocess.run(
+        [sys.executable, "-c", script], env=env, cwd=Path(__file__).parents[2], check=True
+    )
+    assert np.array_equal(run(tmp_path / "run", 2000), run(None, 2000))

@@ -2,6 +2,7 @@ import pickle
 
 import jax
 import numpy as np
+import pandas
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
@@ -145,6 +146,30 @@ def test_a_table_and_a_plot():
     assert [label.get_text() for label in ax.get_xticklabels()] == ["up", "down"]
 
 
+def test_tiny_and_huge_float32_values_have_their_standard_errors(float32):
+    def scaled(key, scale):
+        return scale * jax.random.uniform(key)
+
+    scales = np.array([1e-30, 1, 1e30])
+    found = montecarlo.sweep(scaled, KEY, 1200, {"scale": scales}, chunk_size=500)
+    np.testing.assert_allclose(found.stderr, scales / 120, rtol=0.05)
+
+
+def test_a_small_run_calls_back_little_and_a_traced_shape_is_explained():
+    sizes = []
+
+    def on_host(key):
+        u = jax.random.uniform(key)
+        return jax.pure_callback(
+            lambda x: sizes.append(x.size) or x, u, u, vmap_method="expand_dims"
+        )
+
+    assert 0.4 < montecarlo.mean(on_host, KEY, 100).mean < 0.6 and sum(sizes) <= 1024
+    with pytest.raises(TypeError, match=r"put range\(n\) in the grid"):
+        montecarlo.sweep(lambda key, n: jax.random.uniform(key, (n,)), KEY, 10, {"n": [2, 3]})
+    assert montecarlo.mean(lambda key: None, KEY, 10) == (None, None)
+
+
 def test_a_range_sets_a_shape():
     def total(key, group):
         return jax.random.uniform(key, (len(group),)).sum()
@@ -161,6 +186,8 @@ def test_a_range_sets_a_shape():
         ([0.1], {}, TypeError, "must be a dict"),
         ({"p": 0.1}, {}, TypeError, "must be a list"),
         ({"p": "abc"}, {}, TypeError, "must be a list"),
+        ({"p": pandas.DataFrame({"a": [1]})}, {}, TypeError, "is a table"),
+        ({"p": jax.random.split(KEY)}, {}, TypeError, "holds keys"),
         ({"p": [{1}]}, {}, TypeError, "can be hashed"),
         ({"p": [2**40]}, {}, ValueError, "too large for int32"),
         ({"p": [0.1, np.zeros(2)]}, {}, ValueError, "same structure and shapes"),
