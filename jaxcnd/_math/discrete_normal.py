@@ -7,15 +7,15 @@ import math
 
 from jax import Array
 
-from jaxcnd._jax import xlax
+from jaxcnd._jax import batched, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.pytrees import Node
 from jaxcnd._math import special
 
-_NARROWEST = 0.02
-"""With this sigma every chance but that of 0 has underflowed, so a smaller one is held here."""
+_NARROWEST = 1e-9
+"""A smaller sigma is held here, so that the logs of its chances stay finite in float32."""
 _UNDERFLOW = 40.0
-"""And so has every chance this many sigmas out."""
+"""Every chance has underflowed this many sigmas out."""
 _TERMS, _E_FOLDS = 24, 32.0
 """A tail is summed directly if this many of its terms fall by this much."""
 _MIDPOINT_ERRORS = (
@@ -51,6 +51,18 @@ class DiscreteNormal(Node):
         tail = self.beyond(xp.where(k > 0, k - 1, -k))
         return xp.where(k > 0, 1 - tail, tail)
 
+    def log_below(self, k: Array) -> Array:
+        """Return the log of ``below``, also where that underflows."""
+        first = 1 + xp.maximum(-k, 0)
+        is_short, series, correction = self._expansions(first)
+        edge = (first - 0.5) / self.sigma
+        mills = xp.exp(special.log_ndtr(-edge) + special.LOG_SQRT_2PI + edge**2 / 2)
+        # Far out that cancels, and has a series.
+        mills = xp.where(edge > _UNDERFLOW, special.far_mills_ratio(xp.maximum(edge, 1.0)), mills)
+        ratio = xp.where(is_short, series, self.sigma * mills + correction)
+        log_tail = self.log_pmf(xp.where(is_short, first, first - 0.5)) + xp.log(ratio)
+        return xp.where(k > 0, xp.log(self.below(xp.maximum(k, 1))), log_tail)
+
     def locate(self, u: Array) -> tuple[Array, Array]:
         """Return the ``k >= 0`` and the share with ``u = beyond(k) + share * pmf(k)``.
 
@@ -71,20 +83,30 @@ class DiscreteNormal(Node):
 
     def _weight_from(self, k: Array) -> Array:
         """Sum the weights of ``k >= 1`` and all above it."""
-        k, curvature = special.at_most(k, _UNDERFLOW * self.sigma + 1), 1 / self.sigma**2
+        k = special.at_most(k, _UNDERFLOW * self.sigma + 1)
+        is_short, series, correction = self._expansions(k)
+        integral = math.sqrt(2 * math.pi) * self.sigma * special.ndtr((0.5 - k) / self.sigma)
+        weight = self._weight(xp.where(is_short, k, k - 0.5))
+        return xp.where(is_short, weight * series, integral + weight * correction)
+
+    def _expansions(self, k: Array) -> tuple[Array, Array, Array]:
+        """Return whether the sum from ``k`` is short, and that sum over its first term.
+
+        The third result is for a long sum: its excess over the integral from ``k - 1/2``, over the
+        weight there. That is Euler and Maclaurin's formula, with Hermite's polynomials.
+        """
+        curvature = 1 / self.sigma**2
         is_short = _TERMS * (k + _TERMS / 2) * curvature >= _E_FOLDS
         terms = [xp.exp(-j * j / 2 * curvature) for j in range(_TERMS)]
-        direct = self._weight(k) * special.horner(terms, xp.exp(-k * curvature))
-        return xp.where(is_short, direct, self._by_integral(k, xp.where(is_short, 0.0, curvature)))
-
-    def _by_integral(self, k: Array, curvature: Array) -> Array:
-        """Euler and Maclaurin's midpoint formula. The weight's derivatives are Hermite's."""
-        edge = k - 0.5
-        slope = edge * curvature
-        even, odd, correction = xp.ones_like(slope), slope, xp.zeros_like(slope)
+        series = special.horner(terms, xp.exp(-k * curvature))
+        correction = xp.zeros_like(series)
+        if batched.is_surely(is_short):
+            return is_short, series, correction
+        curvature = xp.where(is_short, 0.0, curvature)
+        slope = (k - 0.5) * curvature
+        even, odd = xp.ones_like(slope), slope
         for m, coefficient in enumerate(_MIDPOINT_ERRORS):
             correction = correction + coefficient * odd
             even = slope * odd - (2 * m + 1) * curvature * even
             odd = slope * even - (2 * m + 2) * curvature * odd
-        integral = math.sqrt(2 * math.pi) * self.sigma * special.ndtr(-edge / self.sigma)
-        return integral + self._weight(edge) * correction
+        return is_short, series, correction

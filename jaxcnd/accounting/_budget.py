@@ -103,8 +103,8 @@ class Budget:
         unit, limit = self._filter.unit, self._filter.limit
         if not math.isfinite(cost):
             return (
-                f"This budget adds up {unit}, and {f!r} has no finite {unit}, so nothing was "
-                f"spent. {self._filter.hint}"
+                f"This budget adds up {unit}, and {f!r} has no finite {unit} that is known, so "
+                f"nothing was spent. {self._filter.hint}"
             )
         return (
             f"{f!r} costs {cost:.6g} in {unit}, but only {max(limit - spent, 0):.6g} of the "

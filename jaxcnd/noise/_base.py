@@ -265,6 +265,8 @@ class _UsersTail(Tail):
 def require_noise(noise: Any) -> None:
     if reason := getattr(noise, "_why_not_scalar", None):
         raise TypeError(f"noise must be a Noise for one number. {reason}")
+    if hasattr(noise, "pmf"):
+        raise TypeError(f"noise must be a continuous Noise here, got {type(noise).__name__}.")
     instance("noise", noise, Noise, "Tulap(1.0) or CND(f)")
 
 

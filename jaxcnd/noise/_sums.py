@@ -36,7 +36,8 @@ def sum_of(*noises: Noise | WholeNoise, times: Real = 1) -> Any:
 
     Guarantee:
         A sum of whole noises is exact. With continuous noise the table's tails are within 0.1% down
-        to a chance of 1e-9. Adding up published cells is post-processing, so it spends no privacy.
+        to a chance of 1e-9, except near the ends of bounded noise, where they are too high. Adding
+        up published cells is post-processing, so it spends no privacy.
 
     References:
         Canonne, Kamath and Steinke, arXiv 2004.00010, for the discrete Gaussian.
@@ -99,6 +100,10 @@ class WholeSum(_Summed, WholeNoise):
         return Rounded(self._table, 1.0, is_flat=True)
 
     def _times(self, sensitivity: Array) -> WholeNoise:
+        if is_traced(self, sensitivity):
+            raise TypeError(
+                "A traced sum cannot take a sensitivity. Multiply its parts' parameters."
+            )
         return WholeSum(tuple(noise._times(sensitivity) for noise in self.noises), self.times)
 
 

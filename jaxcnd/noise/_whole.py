@@ -164,8 +164,11 @@ def _quantile(rounded: Rounded, u: Array) -> Array:
     # A ``u`` that is a value of the cdf must give its own ``k``, however either was rounded.
     lesser = special.at_least(jnp.minimum(u, 1 - u), special.tiny(u))
     slack = special.eps(u) * (u / 4 + _CDF_ROUNDING * lesser * (1 - jnp.log(lesser)))
-    is_past = (u > 0) & (u < 1) & (_cdf(rounded, k - 1) >= u - slack)
-    return _without_negative_zero(k - is_past)
+    before, at = _cdf(rounded, k - 1), _cdf(rounded, k)
+    least, is_inner = u - jnp.minimum(slack, (at - before) / 4), (u > 0) & (u < 1)
+    return _without_negative_zero(
+        k - (is_inner & (before >= least)) + (is_inner & (at < u - slack))
+    )
 
 
 def _variance(rounded: Rounded, like: Array) -> Array:

@@ -58,14 +58,17 @@ class DiscreteGaussianDP(Tradeoff):
         return self._moved(power, -1, reflect=False)
 
     def _profile(self, epsilon: Array) -> tuple[Array, Array]:
+        return (xp.exp(self._log_profile(epsilon)[0]),) * 2
+
+    def _log_profile(self, epsilon: Array) -> tuple[Array, Array]:
         """Canonne, Kamath and Steinke, arXiv 2004.00010, Theorem 7."""
         law, finite = DiscreteNormal(self.sigma), xp.where(xp.isinf(epsilon), 0.0, epsilon)
         cut = xlax.stop_gradient(xp.floor(finite * self.sigma**2 / self.shift - self.shift / 2))
-        first, second = law.below(-cut), law.below(-cut - self.shift)
-        e_folds = 1 - xp.log(special.at_least(first, special.tiny(first)))
-        rounding = xlax.stop_gradient(_ROUNDING_UNITS * special.eps(first) * e_folds * first)
-        delta = special.at_least(first - special.safe_exp(finite) * second, 0.0) + rounding
-        return (xp.where(xp.isinf(epsilon), 0.0, special.at_most(delta, 1.0)),) * 2
+        first, second = law.log_below(-cut), law.log_below(-cut - self.shift)
+        rounding = xlax.stop_gradient(_ROUNDING_UNITS * special.eps(first) * (1 - second))
+        share = -xp.expm1(special.at_most(finite + second - first, 0.0)) + rounding
+        log_delta = first + xp.log(special.at_most(share, 1.0))
+        return (xp.where(xp.isinf(epsilon) | xp.isinf(first), -xp.inf, log_delta),) * 2
 
     def _steepest_line(self) -> SteepestLine:
         zero = xp.zeros_like(self.sigma * self.shift)
@@ -83,4 +86,4 @@ class DiscreteGaussianDP(Tradeoff):
 
 def _log_excess(params: tuple[DiscreteGaussianDP, Array], epsilon: Array) -> Array:
     f, delta = params
-    return special.safe_log(f._delta_at(epsilon)) - xp.log(delta)
+    return f._log_profile(epsilon)[0] - xp.log(delta)

@@ -45,6 +45,7 @@ def test_the_discrete_normal_far_into_its_tail(sigma):
     with backend.in_numpy():
         law = DiscreteNormal(np.asarray(float(sigma)))
         np.testing.assert_allclose(law.beyond(k), beyond, rtol=2e-12)
+        np.testing.assert_allclose(law.log_below(-k), np.log(beyond), rtol=2e-12)
         for share in 1e-3, 0.499:
             found = law.locate(beyond + share * pmf[: k.size])
             np.testing.assert_allclose(found, [k, share + 0 * k], atol=1e-8)
@@ -136,6 +137,21 @@ def test_slopes_in_sigma_and_bad_traced_parameters():
         assert np.isnan(jax.jit(lambda x, k=kind: k(x).sample(KEY))(jnp.array([0.0, -1]))).all()
 
 
+@slow
+def test_renyi_divergences_past_where_delta_underflows():
+    f, orders = DiscreteGaussian(0.5).tradeoff, np.array([2, 32, 200])
+    np.testing.assert_allclose(accounting.renyi(f, orders), 2 * orders, rtol=2e-4)
+    k = np.arange(65)
+    exact = special.logsumexp(stats.binom.logpmf(k, 64, 0.01) + 2 * k * (k - 1)) / 63
+    assert exact * (1 - 1e-4) <= accounting.renyi(accounting.subsample(f, 0.01), 64) <= exact * 1.01
+
+
+@slow
+def test_quantiles_where_a_cell_holds_nearly_all_or_nearly_nothing(float32):
+    assert DiscreteGaussian(0.1).quantile(1e-18) == DiscreteLaplace(0.02).quantile(1e-18) == 0
+    assert DiscreteGaussian(1e6).quantile(np.float32(0.5)) == 0
+
+
 def test_a_batch_of_sums_shares_its_tables():
     sigma, times = np.array([[1.0], [2.0]]), np.tile([1, 4, 9], 1000)
     noise = sum_of(DiscreteGaussian(sigma), times=times)
@@ -173,6 +189,7 @@ def test_gaussians_add_up_to_a_gaussian():
         (lambda: sum_of(ApproxDP(1.0)), "must be a Noise"),
         (lambda: sum_of(Tulap(1.0), times=0.5), "times must be a positive whole"),
         (lambda: sum_of(DiscreteGaussian(1e6), times=2), "too wide"),
+        (lambda: sum_of(DiscreteGaussian(2), times=1e9), "too wide"),
         (lambda: jax.jit(lambda s: sum_of(DiscreteGaussian(s)))(1.0), "cannot be traced"),
         (lambda: NOISES["sum"][0].tradeoff, "no tradeoff"),
         (lambda: jaxcnd.release(1, NOISES["sum"][0]), "f must be"),

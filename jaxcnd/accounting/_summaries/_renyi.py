@@ -22,7 +22,7 @@ from jaxcnd.accounting._curves._from_renyi import RenyiBounded
 from jaxcnd.accounting._curves._pmfs import Pair
 from jaxcnd.accounting._curves._sampled import SampledProfile
 from jaxcnd.accounting._curves._worst import WorstOf
-from jaxcnd.tradeoffs import GaussianDP, Profile, SteepestLine, Tradeoff
+from jaxcnd.tradeoffs import DiscreteGaussianDP, GaussianDP, Profile, SteepestLine, Tradeoff
 
 _NODES = 1 << 17
 """Epsilons 0.06% apart, which put the integral within 1e-4 even across a kink."""
@@ -56,6 +56,10 @@ def _divergences(f: Profile, order: Array) -> Array:
     """Return the divergence in each direction."""
     if isinstance(f, GaussianDP):
         return jnp.full(2, order * f.mu**2 / 2)
+    if isinstance(f, DiscreteGaussianDP):
+        # Its zCDP bounds this, and is exact at whole orders.
+        bound = order * (f.shift / f.sigma) ** 2 / 2
+        return special.at_most(_by_quadrature(f, order, jnp.array(np.inf), bound), bound)
     if isinstance(f, Pair):
         return f._divergences(order)
     if isinstance(f, RenyiBounded):

@@ -74,6 +74,9 @@ class _Powers:
 
     def of(self, times: int) -> np.ndarray:
         if times not in self.known:
+            one = self.known[1]
+            variance = times * one @ (np.arange(one.size) - one.size // 2) ** 2
+            _require_short(2 * math.sqrt(-2 * math.log(_DEPTH) * variance))
             # A batch often has every count up to some limit, and one more draw is the least work.
             split = 1 if times - 1 in self.known else times // 2
             self.known[times] = _convolve(self.of(split), self.of(times - split))
@@ -95,8 +98,8 @@ def _lower_tail(pmf: np.ndarray) -> np.ndarray:
 def _require_short(length: float) -> int:
     if not length <= _LONGEST_PMF:
         raise ValueError(
-            f"This sum is too wide to tabulate in {_LONGEST_PMF:,} steps. A sum of very many cells "
-            "is close to the GaussianNoise that has its variance."
+            f"This sum is too wide to tabulate in {_LONGEST_PMF:,} steps. Wide whole noise is "
+            "close to its continuous kind, and a sum of very many cells to a GaussianNoise."
         )
     return int(length)
 
