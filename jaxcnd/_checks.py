@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import importlib
+import itertools
 import numbers
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -71,6 +72,9 @@ def _floating(name: str, value: Any) -> Any:
         return float(value)
     else:
         array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "reindex"):
+            # pandas' nullable types come out as objects.
+            array = np.array(array.tolist())
         if jnp.issubdtype(array.dtype, jnp.floating):
             return array[()]
         if array.dtype.kind in "biu":
@@ -143,6 +147,17 @@ class Pmf(NamedTuple):
     def contains(self, pmf: Array) -> Array:
         """Leave room for the rounding of a traced sum, so that all that was checked passes."""
         return (pmf >= 0).all(axis=-1) & (abs(pmf.sum(axis=-1) - 1) <= 4 * self.slack)
+
+
+def require_same_labels(**arguments: Any) -> None:
+    """Arrays are matched by position, so pandas' own matching by label must not differ from it."""
+    labelled = [(name, x) for name, x in arguments.items() if hasattr(x, "reindex")]
+    for (first, ours), (second, theirs) in itertools.pairwise(labelled):
+        for a, b in zip(ours.axes[::-1], theirs.axes[::-1], strict=False):
+            if not a.equals(b):
+                raise ValueError(
+                    f"{first} and {second} must have the same labels, in the same order."
+                )
 
 
 def finite_bounds(bounds: Any) -> tuple[Array, Array]:

@@ -44,6 +44,7 @@ def exactly(name: str, value: Any) -> Ratios:
     """Read numbers without rounding. No message shows one, since it may be confidential."""
     require_unmasked(name, value)
     # Going through objects keeps a list of large integers and floats from being rounded.
+    value = value.astype(object) if hasattr(value, "columns") else value
     given = np.array(np.asarray(value) if isinstance(value, jax.Array) else value, dtype=object)
     pairs = [(x, 1) if type(x) is int else _as_ratio(name, x) for x in given.flat]
     columns = np.array(pairs, object).reshape(-1, 2).T
@@ -61,4 +62,5 @@ def _as_ratio(name: str, x: Any) -> tuple[int, int]:
             )
     if x != x or abs(x) == math.inf:
         raise ValueError(f"{name} must be finite.")
-    return x.as_integer_ratio()
+    top, bottom = x.as_integer_ratio()
+    return int(top), int(bottom)

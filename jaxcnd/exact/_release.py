@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcnd._checks import Real, instance
+from jaxcnd._checks import Real, instance, require_same_labels
 from jaxcnd._jax import internals
 from jaxcnd.accounting import Budget
 from jaxcnd.exact._guarantee import guarantee_of, noise_under
@@ -26,6 +26,8 @@ _GRID_BITS = 32
 """The output's grid is fine enough to be invisible to any test, and fits in a float."""
 _SHARPEST_SHIFT = 2**12
 """Past this epsilon or mu the grid shrinks with the noise, which keeps a million cells a scale."""
+_TALLIES = "count", "proportion"
+"""The names that pandas gives the results of ``value_counts``."""
 _EACH_ELEMENT = (
     "Without norm, sensitivity bounds each element apart, and the guarantee is for each element "
     "alone: a record that moves several spends it on every one. For a bound on the whole array, "
@@ -48,7 +50,8 @@ def release(
     bits reveal nothing more. There is no key, and the call cannot be traced.
 
     Args:
-        value: The confidential number, or an array of them. A pandas table keeps its labels.
+        value: The confidential number, or an array of them. A pandas table keeps its labels,
+            so they and their order must be public.
         f: A guarantee or a noise. For a guarantee, ``N`` is from ``CND(f)``. With ``norm`` it is
             instead ``LaplaceNoise`` for pure DP under "l1", and ``GaussianNoise`` for
             ``GaussianDP``. For a real number under weak privacy, those two have far less variance
@@ -86,6 +89,8 @@ def release(
             "release cannot run under jit, vmap or grad, which would reuse one draw. "
             "Call it on concrete values, or use privatize for simulation."
         )
+    require_same_labels(value=value, sensitivity=sensitivity)
+    _warn_if_ranked(value)
     values, scales = exactly("value", value), exactly("sensitivity", sensitivity)
     if any(x <= 0 for x in scales.numerator.flat):
         raise ValueError(f"sensitivity must be positive, got {sensitivity}.")
@@ -133,7 +138,10 @@ def _floats(
     try:
         return (steps * spacing.numerator / spacing.denominator).astype(np.float64)
     except OverflowError:
-        raise ValueError("The result is too large for a float. Use whole=True.") from None
+        raise ValueError(
+            "The noisy result is too large for a float, and any budget has been charged. Use "
+            "whole=True."
+        ) from None
 
 
 def _spacing(top: int, bottom: int, width_top: int, width_bottom: int) -> tuple[int, int]:
@@ -142,6 +150,17 @@ def _spacing(top: int, bottom: int, width_top: int, width_bottom: int) -> tuple[
         top, bottom = top * width_top * _SHARPEST_SHIFT, bottom * width_bottom
     exponent = top.bit_length() - bottom.bit_length() - _GRID_BITS
     return 1 << max(exponent, 0), 1 << max(-exponent, 0)
+
+
+def _warn_if_ranked(value: Any) -> None:
+    is_tally = hasattr(value, "value_counts") and str(getattr(value, "name", "")) in _TALLIES
+    if is_tally and not value.index.is_monotonic_increasing:
+        warnings.warn(
+            "value_counts() orders its labels by their true counts and leaves out the empty ones, "
+            "and release would publish both. Use .reindex(public_labels, fill_value=0), with "
+            "sorted labels or another name for the Series.",
+            stacklevel=3,
+        )
 
 
 def _labelled_like(value: Any, noisy: np.ndarray) -> Any:

@@ -2,6 +2,7 @@
 
 import random
 import secrets
+from fractions import Fraction
 
 import numpy as np
 import pandas
@@ -188,3 +189,17 @@ def test_pandas_labels_are_kept_and_nothing_else():
     pandas.testing.assert_frame_equal(noisy, table)
     pandas.testing.assert_series_equal(release(table["u"], DiscreteLaplace(1e-3)), table["u"])
     assert not noisy.attrs
+
+
+def test_labels_that_would_leak_or_be_mismatched():
+    counts = pandas.Series([*"abbbcc"]).value_counts()
+    with pytest.warns(UserWarning, match="orders its labels by their true counts"):
+        release(counts, ApproxDP(1.0), norm="l1")
+    with pytest.raises(ValueError, match="same labels"):
+        release(counts.sort_index(), ApproxDP(1.0), counts)
+
+
+def test_no_number_is_rounded_on_the_way_in():
+    mixed = pandas.DataFrame({"a": [2**60 + 1], "b": [1.0]})
+    assert release(mixed, DiscreteLaplace(1e-3), norm="l1")["a"][0] == 2**60 + 1
+    assert release(Fraction(np.int64(1234), 10), LaplaceNoise(1e9)) == pytest.approx(123.4)

@@ -2,6 +2,7 @@ import itertools
 
 import jax
 import numpy as np
+import pandas
 import pytest
 from scipy import stats as scipy_stats
 
@@ -142,7 +143,7 @@ def test_negative_margins_empty_tables_and_nan_are_ordinary():
     found = stats.independence_test(KEY, tables, LAPLACE)
     assert np.all(found.pvalue[:2] > 0.2) and found.pvalue[2] == 0.001
     assert found.converged.tolist() == [True, True, True, False]
-    assert stats.independence_test(KEY, tables[2], LAPLACE, n=0).pvalue == 1
+    assert stats.independence_test(KEY, [[9, -4], [-3, 8]], LAPLACE, n=0).pvalue == 1
     assert stats.proportions_test(KEY, [9.0, -3.0], [0, 5], LAPLACE).pvalue == 1
     with_empty = stats.proportions_test(KEY, [12, 30, -5], [50, 60, 0], LAPLACE).statistic
     assert with_empty == stats.proportions_test(KEY, [12, 30], [50, 60], LAPLACE).statistic
@@ -169,6 +170,25 @@ def test_negative_margins_empty_tables_and_nan_are_ordinary():
 def test_bad_input(test, args, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         test(KEY, *args, **options)
+
+
+@slow
+def test_float32_keeps_the_small_cells_beside_a_huge_one(float32):
+    test = jax.jit(lambda x: stats.goodness_of_fit_test(KEY, x, [1 - 4e-8, 2e-8, 2e-8], LAPLACE))
+    found = test(np.array([[1e9, 60, 20], [1e9, 26, 15]], np.float32)).pvalue
+    np.testing.assert_allclose(found, [0.001, scipy_stats.chi2(2).sf(61 / 28)], rtol=0.2)
+
+
+def test_slips_draw_a_warning_or_an_error():
+    with pytest.warns(UserWarning, match="further from n"):
+        stats.independence_test(KEY, VOTES, LAPLACE, n=44)
+    with pytest.warns(UserWarning, match="count comes before the size"):
+        stats.proportions_test(KEY, [900, 1000], [12, 19], LAPLACE)
+    counts = pandas.Series([70, 30], ["b", "a"])
+    with pytest.raises(ValueError, match="same labels"):
+        stats.goodness_of_fit_test(KEY, counts, counts.sort_index() / 100, LAPLACE)
+    nullable = pandas.DataFrame(VOTES).convert_dtypes()
+    assert stats.independence_test(KEY, nullable, NONE) == stats.independence_test(KEY, VOTES, NONE)
 
 
 def test_there_is_no_derivative():

@@ -148,6 +148,12 @@ def warn_if_empty(low: Array, high: Array) -> tuple[Array, Array]:
     return low, high
 
 
+def plausible_reach(noise: Noise) -> np.ndarray:
+    """A count at the very edge of bounded noise may have been rounded past it."""
+    with internals.eval_context():
+        return np.asarray(reach_of(noise, _IMPLAUSIBLE)) * (1 + _REACH_ROUNDING)
+
+
 def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
     """Refuse a concrete count that its noise cannot give, and warn of one that it hardly can."""
     for noise, (name, group) in zip(noises, groups.items(), strict=True):
@@ -157,10 +163,7 @@ def check_counts(noises: Sequence[Noise], **groups: tuple[Array, Any]) -> None:
         count, size = map(np.asarray, group)
         if not ((count < 0) | (count > size)).any() or not precision.is_local(noise):
             continue
-        with internals.eval_context():
-            reach = np.asarray(reach_of(noise, _IMPLAUSIBLE))
-        # A count at the very edge of bounded noise may have been rounded past it.
-        slack = 4 * xp.finfo(count.dtype).eps * size + reach * (1 + _REACH_ROUNDING)
+        slack = 4 * xp.finfo(count.dtype).eps * size + plausible_reach(noise)
         if np.any((count < -slack) | (count > size + slack)):
             warnings.warn(
                 f"{name} lies so far outside the range from 0 to its group's size that this noise "

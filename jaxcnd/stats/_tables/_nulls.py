@@ -22,8 +22,9 @@ _SWEEPS = 2
 
 
 class Counts(NamedTuple):
-    """Each cell is binomial. If ``is_shared``, its trials are those that earlier cells left."""
+    """Binomial cells, in the ``order`` of their drawing. Shared trials are those that are left."""
 
+    order: Array
     trials: Array
     chances: Array
     is_shared: bool
@@ -101,7 +102,8 @@ class EqualRates(NamedTuple):
 
     def counts(self, cells: Array, noise: Array) -> Counts:
         rate = self._inside(self._weights_and_rate(cells, noise)[1])
-        return Counts(self.sizes[:, 0], (rate + 0 * self.sizes)[:, 0], is_shared=False)
+        sizes = self.sizes[:, 0]
+        return Counts(xp.arange(sizes.size), sizes, rate[0] + 0 * sizes, is_shared=False)
 
 
 Null = Fit | Independence | EqualRates
@@ -126,7 +128,9 @@ def _slope(y: Array, x: Array, weights: Array, axis: int) -> Array:
 
 
 def _multinomial(total: Array, shares: Array) -> Counts:
-    shares = shares[:, 0]
+    # With the small cells first no chance is near 1, where float32 would lose its complement.
+    order = xp.argsort(shares[:, 0], stable=True)
+    shares = shares[order, 0]
     rest = xp.cumsum(shares[::-1])[::-1]
     chances = xp.where(rest > shares, shares / xp.where(rest > 0, rest, 1.0), 1.0)
-    return Counts(xp.round(total) + 0 * shares, chances, is_shared=True)
+    return Counts(order, xp.round(total) + 0 * shares, chances, is_shared=True)

@@ -86,12 +86,13 @@ def _noisy_tables(
     radius = xlax.fori_loop(0, size + 1, add_exponential, zeros) if noise.is_joint else 1
 
     def add_cell(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (tables, taken), (first, second) = state, words(i)
+        (tables, taken), cell = state, counts.order[i]
+        first, second = words(cell)
         trials = counts.trials[i] - taken if counts.is_shared else counts.trials[i]
         count = pmf.quick_binomial_quantile(_uniform(first, dtype), trials, counts.chances[i])
-        drawn = radius * noise.draw(cells[i], _uniform(second, dtype) / 2)
+        drawn = radius * noise.draw(cells[cell], _uniform(second, dtype) / 2)
         noisy = count + xp.where(second & 1 == 1, -drawn, drawn)
-        return xlax.at(tables)[i].set(noisy), taken + count
+        return xlax.at(tables)[cell].set(noisy), taken + count
 
     return xlax.fori_loop(0, size, add_cell, (xp.zeros((size, numbers.size), dtype), zeros))[0]
 

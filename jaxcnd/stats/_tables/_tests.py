@@ -6,12 +6,21 @@ Runs in NumPy or JAX.
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, Literal
 
 import numpy as np
 from jax import Array
 
-from jaxcnd._checks import POSITIVE, Real, broadcastable, prng_key, real, static_count
+from jaxcnd._checks import (
+    POSITIVE,
+    Real,
+    broadcastable,
+    prng_key,
+    real,
+    require_same_labels,
+    static_count,
+)
 from jaxcnd._jax import derivatives, entry, precision, pytrees
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
@@ -20,8 +29,10 @@ from jaxcnd.noise import LinfNoise, Noise, as_added, cube_of, tail_of
 from jaxcnd.stats._shared._arguments import (
     PMF,
     CountNoise,
+    check_counts,
     check_size,
     check_whole,
+    plausible_reach,
     valid_count,
     valid_size,
 )
@@ -31,6 +42,10 @@ from jaxcnd.stats._tables._nulls import EqualRates, Fit, Independence, Null
 from jaxcnd.stats._tables._simulate import CellNoise, statistic_and_pvalue
 
 Hypothesis = Literal["fit", "independence", "equal rates"]
+_AXES = {"fit": (-1,), "independence": (-2, -1), "equal rates": (-1,)}
+_LARGEST_CELL = 1e12
+"""Past this, float32's rounding nears a count's spread."""
+_TOTAL_ROUNDING = 1e-6
 _FEWEST_REPLICATES, _MOST_REPLICATES = 19, 10**7
 """Fewer could never reject at 5%. More would pass the resolution of the uniform draws."""
 _NUMPY_CELLS, _NUMPY_OVERHEAD = 1 << 20, 1500
@@ -80,6 +95,7 @@ def goodness_of_fit_test(
         >>> print(f"{test(jax.random.key(0), counts, [0.5, 0.3, 0.2], noise, n=100).pvalue:.3f}")
         0.001
     """
+    require_same_labels(noisy_counts=noisy_counts, p=p)
     cells, p = _check_cells("noisy_counts", noisy_counts, 1), PMF.check("p", p)
     if np.shape(p)[-1] != cells.shape[-1]:
         raise ValueError(
@@ -169,6 +185,7 @@ def proportions_test(
         >>> print(f"{result.pvalue:.3f}")
         0.001
     """
+    require_same_labels(noisy_counts=noisy_counts, sizes=sizes)
     cells = _check_cells("noisy_counts", noisy_counts, 1)
     given = {"noisy_counts": cells, "sizes": check_size("sizes", sizes, may_be_zero=True)}
     return _run("equal rates", key, given, noise, sensitivity, replicates)
@@ -210,6 +227,8 @@ def _run(
     noise = as_added(noise, sensitivity)
     broadcastable(**given, noise=noise)
     check_whole(name, cells, noise)
+    if not is_joint:
+        _warn_if_implausible(hypothesis, given, noise)
     words: Any = bits.threefry_words(prng_key(key))
     words = np.asarray(words) if precision.is_local(words) else words
     args = derivatives.not_differentiable(
@@ -217,6 +236,8 @@ def _run(
     )
     most = _NUMPY_CELLS // (replicates + _NUMPY_OVERHEAD)
     sizes = [given[x] for x in ("n", "sizes") if x in given]
+    if precision.is_local(args):
+        sizes.append(np.nan_to_num(np.asarray(cells)))
     return entry.run(
         _test,
         *args,
@@ -226,6 +247,22 @@ def _run(
         is_joint=is_joint,
         replicates=replicates,
     )
+
+
+def _warn_if_implausible(hypothesis: Hypothesis, given: dict[str, Any], noise: Noise) -> None:
+    (name, cells), *_ = given.items()
+    if "sizes" in given:
+        check_counts([noise], **{name: (cells, given["sizes"])})
+    if "n" not in given or not precision.is_local(given, noise):
+        return
+    cells, reach = np.broadcast_arrays(np.asarray(cells, np.float64), plausible_reach(noise))
+    total, most = (x.sum(_AXES[hypothesis], keepdims=True) for x in (cells, reach))
+    if np.any(abs(total - given["n"]) > most + _TOTAL_ROUNDING * abs(total)):
+        warnings.warn(
+            f"The total of {name} is further from n than this noise can explain. Check that n is "
+            "the true total, and that this is the noise that was added.",
+            stacklevel=4,
+        )
 
 
 def _test(
@@ -238,13 +275,13 @@ def _test(
     is_joint: bool,
     replicates: int,
 ) -> TestResult:
-    shape, axes = pytrees.batch_shape(noise, cells, *rest), 1 + (hypothesis == "independence")
+    shape, axes = pytrees.batch_shape(noise, cells, *rest), len(_AXES[hypothesis])
     batch, size = shape[:-axes], math.prod(shape[-axes:])
     if not math.prod(batch):
         nothing = xp.zeros(batch, cells.dtype)
         return TestResult(nothing, nothing, nothing, nothing > 0)
     tail = tail_of(noise, cells)
-    is_valid = valid_count(tail, cells) & xp.isfinite(cells)
+    is_valid = valid_count(tail, cells) & (xp.abs(cells) <= _LARGEST_CELL)
     rows = [xp.broadcast_to(x, shape).reshape(-1, size) for x in (is_valid, cells, *rest)]
     cell_noise, key = CellNoise(tail, shape, is_joint), (first_word, second_word)
 
