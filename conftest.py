@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples."""
 
+import gc
 import os
 import tempfile
 
@@ -34,6 +35,12 @@ def pytest_configure(config):
     jax.config.update("jax_numpy_rank_promotion", "raise")
     # One worker may read an entry that another is still writing, and then compiles it too.
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each collection would walk all that was imported again."""
+    gc.freeze()
+    gc.set_threshold(200_000)
 
 
 def pytest_itemcollected(item):

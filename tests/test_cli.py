@@ -102,12 +102,13 @@ def test_other_peoples_noise(run):
 
 
 def test_three_groups(run):
-    line = "test 20/100 31/110 36/120 --epsilon 30 --sensitivity 2"
+    line = "test 20/100 31/110 36/120 --epsilon 30"
     status, out, errors = run(line, "--whole", "--json")
     exact, report = stats.chi2_contingency([[20, 31, 36], [80, 79, 84]]).pvalue, json.loads(out)
     assert (status, errors, len(report["groups"])) == (0, "", 3)
     assert report["pvalue"] == pytest.approx(exact, abs=0.03)
-    assert "standard error" in run(line)[1]
+    _, out, errors = run(line, "--sensitivity", 2)
+    assert "standard error" in out and not errors
     assert "equal rates, without" in run(line, "--alternative", "less")[2]
 
 

@@ -17,12 +17,12 @@ from jax.sharding import AxisType
 
 from jaxcnd import GaussianDP, Tulap, accounting, stats
 from jaxcnd.stats import comparators
-from tests import surface
+from tests import surface, unoptimised
 
 pytestmark = [
     pytest.mark.slow,
     # What is tested is how XLA splits a program, not the machine code, which takes it far longer.
-    pytest.mark.devices(4, xla_flags="--xla_backend_optimization_level=0"),
+    pytest.mark.devices(4, xla_flags=unoptimised.FLAGS),
     pytest.mark.usefixtures("float32"),
 ]
 POINTS, ROWS, KEY = np.linspace(0.05, 0.95, 8, dtype=np.float32), jax.P("rows"), jax.random.key(0)

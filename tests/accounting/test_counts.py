@@ -62,6 +62,7 @@ def test_the_slope_in_the_batch_size():
     assert slope == pytest.approx(0.00161, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_fractional_count_lies_between_the_whole_ones():
     @jax.jit
     @jax.value_and_grad

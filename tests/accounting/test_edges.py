@@ -274,6 +274,7 @@ def test_renyi_of_the_curve_of_a_sampled_group():
     assert jaxcnd.accounting.renyi(f, 2) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_one_sampled_group_on_the_grid_is_what_its_tangents_say():
     step = jaxcnd.accounting.subsample(jaxcnd.ApproxDP(1.0).group(2), 0.1)
     assert_tight(jaxcnd.accounting.compose(step).delta_at(0.2), step.delta_at(0.2), below=1e-9)

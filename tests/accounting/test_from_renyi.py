@@ -46,6 +46,7 @@ def test_small_deltas_at_every_scale():
 
 
 @pytest.mark.parametrize("rho", [0.001, 0.5])
+@pytest.mark.slow
 def test_the_whole_curve_is_the_best_one(rho):
     alpha, few = np.array([1e-9, 1e-3, 0.05, 0.2, 0.45, 0.8]), np.array([8, 1.5, 64, 2.0])
     dense = 1 + np.geomspace(1e-6, 1e4, 4000)

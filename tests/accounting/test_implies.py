@@ -11,6 +11,7 @@ from tests import curves
 NEAR = np.array([1 - 1e-6, 1 + 1e-6])
 
 
+@pytest.mark.slow
 def test_pure_dp_implies_gaussian_dp_from_where_its_corner_touches():
     mu = -2 * stats.norm.ppf(1 / (1 + np.e))
     assert implies(ApproxDP(1.0), GaussianDP(mu * NEAR)).tolist() == [False, True]

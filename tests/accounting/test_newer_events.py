@@ -34,6 +34,7 @@ def test_events_that_state_their_epsilon(event, delta):
     assert_tight(epsilon, optimal_composition(0.5, 10, 1e-3, delta))
 
 
+@pytest.mark.slow
 def test_discrete_gaussian_noise_has_its_curve_for_a_count_and_zcdp_for_a_vector():
     peer = privacy_loss_distribution.from_discrete_gaussian_mechanism(
         3.0, 2, value_discretization_interval=1e-6

@@ -74,6 +74,7 @@ def test_a_nan_inside_the_accountant_reads_as_no_privacy():
     assert f.epsilon_at(1e-5) == np.inf and f.delta_at(1) == 1
 
 
+@pytest.mark.slow
 def test_the_best_of_several_runs_at_the_extremes():
     def epsilon(*events):
         best = dp.dp_event.RepeatAndSelectDpEvent(dp.ComposedDpEvent(list(events)), 10, 1)

@@ -77,6 +77,7 @@ def test_after_ctrl_c_the_same_call_does_only_the_rest(call, tmp_path, launches)
     assert launches.replicates < whole - 5000 and os.listdir(path.parent) == ["run"]
 
 
+@slow
 def test_more_replicates_or_more_precision_extend_a_run(tmp_path):
     sweep(tmp_path / "a", 1234)
     assert_same(sweep(tmp_path / "a", chunk_size=77), sweep(None))
@@ -122,6 +123,7 @@ def with_table(cut):
     ],
     ids=["an inner constant", "another argument", "a literal's place"],
 )
+@slow
 def test_a_change_in_fn_that_its_first_results_do_not_show_is_refused(first, second, tmp_path):
     options = {"args": (3.5, 4.0), "checkpoint": tmp_path / "run", "chunk_size": 100}
     montecarlo.mean(first, KEY, 100, **options)
@@ -148,6 +150,7 @@ def test_the_file_keeps_its_mode_and_only_our_own_leftovers_go(tmp_path, monkeyp
     assert (tmp_path / "run").stat().st_mode & 0o777 == 0o664
 
 
+@slow
 def test_after_an_upgrade_fn_is_known_by_its_first_results(tmp_path, monkeypatch):
     sweep(path := tmp_path / "run")
     monkeypatch.setattr(jax, "__version__", "99")

@@ -92,6 +92,7 @@ def test_a_nan_replicate_shows():
     ]
 
 
+@pytest.mark.slow
 def test_a_heavy_replicate_gets_a_smaller_chunk_from_the_first(monkeypatch):
     compile_, needed = jax.stages.Lowered.compile, []
 
@@ -124,6 +125,7 @@ def test_progress_shows_on_a_terminal_only(terminal, monkeypatch):
 
 
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+@pytest.mark.slow
 def test_rbg_keys_give_one_answer_for_any_chunk_size(impl):
     key = jax.random.key(0, impl=impl)
     small, large = (montecarlo.mean(jax.random.normal, key, 999, chunk_size=n) for n in (7, 500))

@@ -71,6 +71,7 @@ def test_an_indicators_interval_is_clopper_and_pearsons():
         np.testing.assert_allclose(ends, truth, rtol=1e-7)
 
 
+@slow
 def test_an_estimate_unpacks_as_two_and_has_intervals():
     draws = np.asarray(jax.vmap(jax.random.normal)(jax.random.split(KEY, 30)))
     mean, stderr = found = pickle.loads(pickle.dumps(montecarlo.mean(jax.random.normal, KEY, 30)))
@@ -146,6 +147,7 @@ def test_a_table_and_a_plot():
     assert [label.get_text() for label in ax.get_xticklabels()] == ["up", "down"]
 
 
+@slow
 def test_tiny_and_huge_float32_values_have_their_standard_errors(float32):
     def scaled(key, scale):
         return scale * jax.random.uniform(key)
@@ -170,6 +172,7 @@ def test_a_small_run_calls_back_little_and_a_traced_shape_is_explained():
     assert montecarlo.mean(lambda key: None, KEY, 10) == (None, None)
 
 
+@slow
 def test_a_range_sets_a_shape():
     def total(key, group):
         return jax.random.uniform(key, (len(group),)).sum()

@@ -50,6 +50,7 @@ def test_gradient_and_hessian(build, oracle, method, at):
     np.testing.assert_allclose(push, hessian, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_forward_mode_through_the_kernel_and_a_closure():
     expected = float(mp.diff(lambda s: oracles.cdf(oracles.logistic_dp(s), -2.3), 0.7, h=1e-10))
 

@@ -74,6 +74,7 @@ def test_the_far_tail_is_never_too_light():
     assert abs(excess[0]) < 1e-9 and 0 < excess[1] < excess[2] < np.inf
 
 
+@pytest.mark.slow
 def test_the_characteristic_function():
     t = np.array([0.01, 0.3, 2])
     found = LogConcaveCND(curves.logistic_family, 1.0).cf(t)

@@ -48,6 +48,7 @@ def test_a_table_has_every_method():
     assert exact.logcdf(-30.0) < table.logcdf(-30.0) < -200
 
 
+@pytest.mark.slow
 def test_tolerance_is_met_or_reported(float32):
     noise = CND(GaussianDP(1.0))
     table = noise.tabulate()

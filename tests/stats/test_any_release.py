@@ -79,6 +79,7 @@ def test_whole_noise_counts_ties_as_extreme(noise, cdf, alternative):
         assert stats.exchangeable_power(null, truth, noise, 0.05, alternative) == power
 
 
+@pytest.mark.slow
 def test_a_whole_release_keeps_its_level_when_traced_in_float32(float32):
     values, pmf = noisy_count(100, 0.01, lambda x: direct.tulap_cdf(x, 5.0))
     test = jax.jit(lambda z: stats.binomial_test(z, 100, 0.01, DiscreteCND(ApproxDP(5.0))).pvalue)

@@ -234,6 +234,7 @@ def test_bad_arguments(call, message):
 
 
 @pytest.mark.parametrize("p, count, inward", [(0.0, 0, 1), (1.0, 30, -1)])
+@pytest.mark.slow
 def test_the_slope_at_a_rate_of_zero_or_one(p, count, inward):
     z = count + 1.3 * inward
     found = jax.grad(lambda p: stats.binomial_test(z, 30, p, Tulap(1.0), "less").pvalue)(p)

@@ -142,6 +142,7 @@ def test_a_curve_that_is_symmetric_in_float32_only_still_serves():
         lambda: comparators.normal_test(11037, 104, 10.3, 30, N),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*intervals are empty")
 def test_a_count_that_the_noise_cannot_explain_draws_a_warning(call):
     with pytest.warns(UserWarning, match="count comes before the size") as caught:
         call()

@@ -52,6 +52,7 @@ def test_a_sliver_beyond_the_other_accepted_values_is_found():
     assert stats.simulation_interval(key, 21.3, count, (0, 1)).low <= accepted[0]
 
 
+@pytest.mark.slow
 def test_a_box_that_stands_in_for_no_bounds_loses_nothing():
     def clamped(key, theta):
         return jnp.clip(theta + 0.1 * jax.random.normal(key, (10,)), 0, 3).mean()
