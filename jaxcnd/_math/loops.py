@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcnd._jax import backend, xlax
+from jaxcnd._jax import backend, platforms, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.promotion import custom_jvp
 
@@ -41,6 +41,21 @@ def anywhere(flag: Array) -> Array:
     A loop that stops on this keeps its counter, and all that depends on it, unbatched.
     """
     return xp.any(flag) if backend.is_numpy() else _anywhere(flag)
+
+
+def stored(x: Array) -> Array:
+    """Return ``x``, computed once. A CPU would otherwise redo it, draws and all, for each use.
+
+    XLA drops an ``optimization_barrier`` before it fuses, but not a branch that it cannot foresee.
+    """
+    if not x.size:
+        return x
+
+    def through_a_branch() -> Array:
+        has_nan = anywhere(jnp.isnan(x.ravel()[0]))
+        return xlax.cond(has_nan, lambda: jnp.where(jnp.isnan(x), jnp.nan, x), lambda: x)
+
+    return platforms.by_platform(through_a_branch, lambda: x)
 
 
 def map_sum(fn: Callable[[Any], State], xs: Any) -> State:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcnd._jax import derivatives, pytrees
 from jaxcnd._jax.derivatives import poison
-from jaxcnd._math import bits, pmf, special
+from jaxcnd._math import bits, loops, pmf, special
 from jaxcnd.noise import Noise, Tail, draw, tail_of
 from jaxcnd.stats._shared._arguments import (
     Alternative,
@@ -99,7 +99,7 @@ def by_bootstrap(
     def one(noise: Noise, index: Array, x: Array, n: Array, y: Array, m: Array) -> Array:
         counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
         u = bits.uniform(counts_key, (2, replicates), draw_dtype).astype(x.dtype)
-        added = draw(noise, noise_key, (2, replicates), draw_dtype).astype(x.dtype)
+        added = loops.stored(draw(noise, noise_key, (2, replicates), draw_dtype).astype(x.dtype))
         estimate = _pooled(x, n, y, m)
 
         def simulate(group: int, rate: Array) -> Array:
