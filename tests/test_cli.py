@@ -237,6 +237,7 @@ def test_a_study_of_uniform_pvalues_is_reported_as_such(run, tmp_path, monkeypat
         return types.SimpleNamespace(mean=np.tile(levels, (1, 1, len(keys), 1)))
 
     monkeypatch.setattr(montecarlo, "sweep_with_own_keys", uniform)
+    monkeypatch.setattr(montecarlo, "compile_sweep", lambda *_: None)
     status, out, _ = run("study --quick --replicates 400 --output", tmp_path)
     verdicts = {row.split(" | ")[0]: row.endswith("yes |") for row in out.splitlines()}
     assert status == 0 and len(list(tmp_path.glob("*.png"))) == 5

@@ -1,8 +1,11 @@
 """Simulate every test of two proportions: its type I error, its p-values and its power."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +28,7 @@ from jaxcnd import (
     stats,
 )
 from jaxcnd._checks import COUNT, PROBABILITY
+from jaxcnd._jax import precision
 from jaxcnd._math import bits, pmf
 from jaxcnd.stats import check_size, comparators
 
@@ -152,12 +156,9 @@ def _replicate(
     return jnp.where(jnp.isnan(found), jnp.nan, (found <= LEVELS).astype(found.dtype))
 
 
-def run_all(
-    settings: Settings, key: Array, checkpoints: Path, announce: Callable[[str], None]
-) -> list[Result]:
-    """Run a sweep for each experiment and test, which resumes from its file in ``checkpoints``."""
+def _experiments(settings: Settings) -> dict[str, tuple[list[Design], Tests]]:
     approximate, bounds, extra = _tests(settings)
-    plans = {
+    return {
         "type I error": (
             [Design(*settings.null_sizes, r, r) for r in settings.null_rates],
             approximate | extra,
@@ -171,20 +172,59 @@ def run_all(
             approximate | bounds | extra,
         ),
     }
-    results = []
-    for index, (experiment, (designs, tests)) in enumerate(plans.items()):
-        replicates = settings.replicates[index]
-        # The designs are independent, as the paper's counts of rates outside a band assume.
-        cells = np.arange(len(designs), dtype=np.uint32)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, index), cells)
-        settled = [Design(*map(float, design)) for design in designs]
-        for number, (name, (pvalue, noise)) in enumerate(tests.items()):
-            announce(f"{experiment}: {name}")
-            grid = {"pvalue": [pvalue], "noise": [noise], "design": settled}
-            checkpoint = checkpoints / f"{index}-{number}"
-            found = montecarlo.sweep_with_own_keys(_replicate, keys, replicates, grid, checkpoint)
-            for design, rejected in zip(designs, found.mean[0, 0], strict=True):
-                results.append(Result(experiment, name, design, replicates, rejected))
+
+
+def _grid(test: tuple[Any, Any], designs: list[Design]) -> dict[str, list[Any]]:
+    return {
+        "pvalue": [test[0]],
+        "noise": [test[1]],
+        "design": [Design(*map(float, d)) for d in designs],
+    }
+
+
+@contextlib.contextmanager
+def _compiling_ahead(
+    grids: list[dict[str, list[Any]]], key: Array
+) -> Iterator[dict[Any, Future[None]]]:
+    """Compiling is half of the work and uses one core, so other threads do it while tests run."""
+    pool, is_float64 = ThreadPoolExecutor(os.cpu_count()), precision.default_float() == np.float64
+
+    def compile_one(grid: dict[str, list[Any]]) -> None:
+        with jax.enable_x64(is_float64):
+            montecarlo.compile_sweep(_replicate, key[None], grid)
+
+    try:
+        distinct = {_program_of(grid): grid for grid in grids}
+        yield {program: pool.submit(compile_one, grid) for program, grid in distinct.items()}
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _program_of(grid: dict[str, list[Any]]) -> Any:
+    return grid["pvalue"][0], type(grid["noise"][0])
+
+
+def run_all(
+    settings: Settings, key: Array, checkpoints: Path, announce: Callable[[str], None]
+) -> list[Result]:
+    """Run a sweep for each experiment and test, which resumes from its file in ``checkpoints``."""
+    experiments, results = _experiments(settings), []
+    grids = [
+        _grid(test, designs) for designs, tests in experiments.values() for test in tests.values()
+    ]
+    with _compiling_ahead(grids, key) as compiled:
+        for index, (experiment, (designs, tests)) in enumerate(experiments.items()):
+            replicates = settings.replicates[index]
+            # The designs are independent, as the paper's counts of rates outside a band assume.
+            cells = np.arange(len(designs), dtype=np.uint32)
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, index), cells)
+            for number, (name, test) in enumerate(tests.items()):
+                announce(f"{experiment}: {name}")
+                grid, file = _grid(test, designs), checkpoints / f"{index}-{number}"
+                compiled[_program_of(grid)].result()
+                found = montecarlo.sweep_with_own_keys(_replicate, keys, replicates, grid, file)
+                for design, rejected in zip(designs, found.mean[0, 0], strict=True):
+                    results.append(Result(experiment, name, design, replicates, rejected))
     return results
 
 

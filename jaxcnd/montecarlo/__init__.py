@@ -12,6 +12,7 @@ from jaxcnd.montecarlo._sweep import sweep
 # isort: split
 # For the packages above this one. They are not public.
 from jaxcnd.montecarlo._results import by_output as by_output
+from jaxcnd.montecarlo._sweep import compile_sweep as compile_sweep
 from jaxcnd.montecarlo._sweep import sweep_with_own_keys as sweep_with_own_keys
 
 __all__ = ["Estimate", "Histogram", "Sweep", "ecdf", "histogram", "mean", "sweep"]

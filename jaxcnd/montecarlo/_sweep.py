@@ -81,6 +81,12 @@ def sweep_with_own_keys(
     return _result(run)
 
 
+def compile_sweep(fn: Callable[..., Any], keys: Array, grid: Mapping[str, Any]) -> None:
+    """Leave a later sweep's programs in JAX's caches. It runs nothing, so any thread may do it."""
+    for program in Run(fn, keys, 1, Grid(grid), (), MOMENTS).programs:
+        program.compile(None)
+
+
 def _result(run: Run) -> Sweep:
     found, shape = Moments.of(run.totals(run.table)), run.grid.shape
     mean, stderr = map(run.unflattened, mean_and_stderr(run.counts, found))
