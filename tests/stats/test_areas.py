@@ -49,6 +49,17 @@ def test_intervals_powers_and_two_groups_against_direct_sums(name):
     assert found == pytest.approx(exact, abs=4e-6)
 
 
+@pytest.mark.parametrize("name", ["gaussian", "narrow gaussian", "laplace"])
+def test_two_sided_intervals_hold_just_the_rates_that_a_direct_sum_accepts(name):
+    (noise, pmf), n, rates = NOISES[name], 40, np.linspace(0, 1, 801)
+    chances = np.array([noisy_pmf(n, p, pmf) for p in rates])
+    distances, counts = abs(K - n * rates[:, None]), np.arange(n + 1)
+    for z, *ends in zip(counts, *np.array(stats.binomial_interval(counts, n, noise)), strict=True):
+        is_extreme = distances >= abs(z - n * rates[:, None]) - 1e-9
+        inside = rates[np.sum(chances, axis=1, where=is_extreme) > 0.05][[0, -1]]
+        assert -1e-9 <= inside[0] - ends[0] < 1 / 799 and -1e-9 <= ends[1] - inside[1] < 1 / 799
+
+
 @pytest.mark.parametrize("wrap", [lambda fn: fn, pytest.param(jax.jit, marks=slow)])
 def test_an_area_with_no_records_says_nothing_and_leaves_the_rest(wrap):
     def everything(z, n):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -161,6 +161,8 @@ def _invert(
     if alternative == "less":
         return xp.zeros_like(z), roots.solve(acceptance, problem, high, low, problem.tolerance)[0]
     outermost = functools.partial(_outermost_crossing, acceptance, problem, (low, high))
+    if tail.is_whole:
+        outermost = functools.partial(_outermost_on_lattice, acceptance, problem)
     ends = xlax.vmap(outermost)(xp.stack([low, high]))
     return ends[0], ends[1]
 
@@ -175,15 +177,11 @@ def _outermost_crossing(
     (tail, z, n, _), tolerance = problem, problem.tolerance
     estimate = xp.clip(z / n, 0, 1)
     first = xlax.stop_gradient(roots.solve(acceptance, problem, outer, estimate, tolerance)[0])
-    rates = _rates_to_scan(problem, first, outer)
-
-    def scan() -> Array:
-        return xlax.map(functools.partial(acceptance, xlax.stop_gradient(problem)), rates[:-1])
-
-    sharp = tail.is_whole | (tail.log_density(0 * z) > xp.log(_BLUNT_PEAK))
+    reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
+    rates = first + reach * xp.arange(1, _SCAN_POINTS + 2, dtype=first.dtype) / _SCAN_POINTS
+    sharp = tail.log_density(0 * z) > xp.log(_BLUNT_PEAK)
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
-    may_have_teeth = loops.anywhere(sharp | narrow)
-    accepted = xlax.cond(may_have_teeth, scan, lambda: xp.zeros_like(rates[:-1])) > 0
+    accepted = _accepted_among(acceptance, problem, rates[:-1], sharp | narrow)
     if batched.is_surely(~accepted):
         return first
     last = _SCAN_POINTS - 1 - xp.argmax(accepted[::-1])
@@ -193,22 +191,43 @@ def _outermost_crossing(
     just_inside = xp.clip(first - xp.sign(outer - first) * 4 * resolution, 0, 1)
     rejected = xp.where(accepted.any(), xp.clip(rates[last + 1], *limits), first)
     inner = xp.where(accepted.any(), rates[last], just_inside)
-    end = roots.solve(acceptance, problem, rejected, inner, tolerance)[0]
-    if not tail.is_whole:
-        return end
-    # An end where the p-value jumps stays there as the noise or the level changes.
-    beside = tie_slack(problem.null(end), z - n * end) + 8 * n * resolution
-    is_at_jump = xp.abs(2 * n * end - xp.round(2 * n * end)) <= beside
-    return xp.where(is_at_jump, xlax.stop_gradient(end), end)
+    return roots.solve(acceptance, problem, rejected, inner, tolerance)[0]
 
 
-def _rates_to_scan(problem: _Problem, first: Array, outer: Array) -> Array:
-    """Return rates on the way from ``first`` to ``outer``, and one more to bracket the last."""
-    n, steps = problem.n, xp.arange(1, _SCAN_POINTS + 2, dtype=first.dtype)
-    if not problem.tail.is_whole:
-        reach = xp.clip(outer - first, -_SCAN_COUNTS / n, _SCAN_COUNTS / n)
-        return first + reach * steps / _SCAN_POINTS
-    # A tooth peaks where the count's mirror image is whole, and may be accepted only there.
-    side = xp.sign(outer - first)
-    ties = side * (xp.floor(side * 2 * n * first) + steps) / (2 * n)
-    return xp.clip(ties, xp.minimum(first, outer), xp.maximum(first, outer))
+def _accepted_among(
+    acceptance: _Acceptance, problem: _Problem, rates: Array, is_needed: Any
+) -> Array:
+    def scan() -> Array:
+        return xlax.map(functools.partial(acceptance, xlax.stop_gradient(problem)), rates)
+
+    return xlax.cond(loops.anywhere(is_needed), scan, lambda: xp.zeros_like(rates)) > 0
+
+
+def _outermost_on_lattice(acceptance: _Acceptance, problem: _Problem, outer: Array) -> Array:
+    """For whole noise, whose p-value drops wherever the count's mirror image passes a whole number.
+
+    Those rates are the *peaks*. Between two of them the p-value is highest at an end, so the search
+    finds the last accepted peak, and only then looks just beyond it.
+    """
+    _, z, n, _ = fixed = xlax.stop_gradient(problem)
+    estimate = xp.clip(z / n, 0, 1)
+    first, has_crossing = roots.solve(acceptance, fixed, outer, estimate, 0.25 / n)
+    side, ends = (
+        xp.sign(outer - estimate),
+        (xp.minimum(estimate, outer), xp.maximum(estimate, outer)),
+    )
+
+    def peak(steps: Any) -> Array:
+        return xp.clip(side * (xp.floor(side * 2 * n * first) + steps) / (2 * n), *ends)
+
+    steps, is_outside = xp.arange(_SCAN_POINTS + 1, dtype=first.dtype), (z < 0) | (z > n)
+    beside = _accepted_among(acceptance, problem, peak(steps[:2]), has_crossing | is_outside)
+    # The peaks fall steadily, unless the noise has carried the count out of its range.
+    may_go_on = beside[1] | is_outside
+    further = _accepted_among(acceptance, problem, peak(steps[2:]), may_go_on) & may_go_on
+    accepted = xp.concatenate([beside, further])
+    last = xp.max(xp.where(accepted, steps, -1.0))
+    inner = peak(last)
+    beyond = xp.clip(inner + side * tie_slack(fixed.null(inner), z - n * inner) / n, *ends)
+    end = roots.solve(acceptance, problem, peak(last + 1), beyond, problem.tolerance)[0]
+    return xp.where(has_crossing | (last >= 0), end, first)
