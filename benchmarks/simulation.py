@@ -99,7 +99,7 @@ def checkpoints():
 
     heading("A billion replicates with a checkpoint", "cells", "s", "over none", "target")
     for cells in 1000, 100_000:
-        saved, plain, _ = race(partial(run, cells, True), partial(run, cells, None), rounds=2)
+        saved, plain, _ = race(partial(run, cells, True), partial(run, cells, None), rounds=1)
         row(cells, saved, saved / plain, at_most(saved / plain, 1.05))
 
 

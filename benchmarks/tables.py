@@ -42,7 +42,7 @@ def releases():
         ours, theirs, _ = race(
             lambda f=f, x=values, norm=norm: release(x, f, norm=norm),
             lambda peer=peer, x=values.tolist(): peer(x),  # noqa: B008
-            rounds=3,
+            rounds=1,
         )
         row(name, ours, ours / theirs, at_most(ours / theirs, 1))
 
@@ -65,7 +65,7 @@ def intervals():
     ours, theirs, compiling = race(
         lambda: stats.binomial_interval(noisy, sizes, noise),
         lambda: [*map(scipy_interval, noisy[:200], sizes[:200])],
-        rounds=2,
+        rounds=1,
     )
     ratio = theirs / 200 * sizes.size / ours
     row(ours, ours + compiling, ratio, at_least(ratio, 10))
@@ -109,7 +109,7 @@ def speed():
         ours, theirs, compiling = race(
             lambda x=given: stats.independence_test(KEY, x, noise),
             lambda: [*map(plain_test, tables)],
-            rounds=2,
+            rounds=1,
         )
         row(given.dtype, ours, ours + compiling, ours / theirs, at_most(ours / theirs, 1))
     command = [sys.executable, "-c", FIRST_CALL]
@@ -135,7 +135,7 @@ def power():
     row("plain", *(float(np.mean([plain_test(x) <= 0.05 for x in y])) for y in tables), "")
 
 
-def size(count=10_000, replicates=99):
+def size(count=10_000, replicates=39):
     """Few replicates change a Monte Carlo test's power, and hardly its size."""
     even, lopsided = np.ones(4), np.array([90.0, 7, 2, 1])
     shapes = {

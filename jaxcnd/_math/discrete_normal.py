@@ -14,7 +14,7 @@ from jaxcnd._math import special
 
 _NARROWEST = 1e-9
 """A smaller sigma is held here, so that the logs of its chances stay finite in float32."""
-_UNDERFLOW = 40.0
+UNDERFLOW = 40.0
 """Every chance has underflowed this many sigmas out."""
 _TERMS, _E_FOLDS = 24, 32.0
 """A tail is summed directly if this many of its terms fall by this much."""
@@ -58,7 +58,7 @@ class DiscreteNormal(Node):
         edge = (first - 0.5) / self.sigma
         mills = xp.exp(special.log_ndtr(-edge) + special.LOG_SQRT_2PI + edge**2 / 2)
         # Far out that cancels, and has a series.
-        mills = xp.where(edge > _UNDERFLOW, special.far_mills_ratio(xp.maximum(edge, 1.0)), mills)
+        mills = xp.where(edge > UNDERFLOW, special.far_mills_ratio(xp.maximum(edge, 1.0)), mills)
         ratio = xp.where(is_short, series, self.sigma * mills + correction)
         log_tail = self.log_pmf(xp.where(is_short, first, first - 0.5)) + xp.log(ratio)
         return xp.where(k > 0, xp.log(self.below(xp.maximum(k, 1))), log_tail)
@@ -78,12 +78,12 @@ class DiscreteNormal(Node):
 
     def _weight(self, k: Array) -> Array:
         return xp.exp(
-            -((special.at_most(xp.abs(k), _UNDERFLOW * self.sigma + 1) / self.sigma) ** 2) / 2
+            -((special.at_most(xp.abs(k), UNDERFLOW * self.sigma + 1) / self.sigma) ** 2) / 2
         )
 
     def _weight_from(self, k: Array) -> Array:
         """Sum the weights of ``k >= 1`` and all above it."""
-        k = special.at_most(k, _UNDERFLOW * self.sigma + 1)
+        k = special.at_most(k, UNDERFLOW * self.sigma + 1)
         is_short, series, correction = self._expansions(k)
         integral = math.sqrt(2 * math.pi) * self.sigma * special.ndtr((0.5 - k) / self.sigma)
         weight = self._weight(xp.where(is_short, k, k - 0.5))

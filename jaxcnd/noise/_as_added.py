@@ -29,7 +29,7 @@ def as_added(noise: Noise | WholeNoise, sensitivity: Real) -> Noise:
     is_one = isinstance(sensitivity, float) and sensitivity == 1
     if isinstance(noise, WholeNoise):
         broadcastable(noise=noise, sensitivity=sensitivity)
-        return (noise if is_one else noise._times(sensitivity))._rounded()
+        return (noise if is_one else noise._times(sensitivity))._for_inference()
     require_noise(noise)
     if isinstance(noise, GaussianNoise | LaplaceNoise) and _is_noiseless(noise):
         warnings.warn(

@@ -12,12 +12,15 @@ from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._canonical import CND, Tulap
-from jaxcnd.noise._rounded import Rounded
+from jaxcnd.noise._rounded import FromTail, Rounded
 from jaxcnd.noise._smooth import reciprocal
 from jaxcnd.noise._tails._base import Tail
-from jaxcnd.noise._tails._discrete_gaussian import DiscreteGaussianTail
+from jaxcnd.noise._tails._discrete_gaussian import DiscreteGaussianTail, tabulated
 from jaxcnd.noise._whole import WholeNoise
 from jaxcnd.tradeoffs import ApproxDP, DiscreteGaussianDP, Tradeoff
+
+_WIDEST_TABLE = 200.0
+"""Up to this sigma a table takes about a millisecond to build, and halves the time of a test."""
 
 
 class DiscreteCND(WholeNoise):
@@ -150,6 +153,15 @@ class DiscreteGaussian(WholeNoise):
 
     def _rounded(self) -> Rounded:
         return Rounded(_SpreadGaussian(self.sigma), 1.0, is_flat=True)
+
+    def _for_inference(self) -> Rounded:
+        if (
+            self._shape
+            or not precision.is_local(self)
+            or not 0 < float(self.sigma) <= _WIDEST_TABLE
+        ):
+            return self._rounded()
+        return Rounded(FromTail(tabulated(float(self.sigma))), 1.0, is_flat=True)
 
     def _times(self, sensitivity: Array) -> WholeNoise:
         return DiscreteGaussian(_widened(self.sigma, sensitivity))

@@ -16,6 +16,19 @@ from jaxcnd.noise._tails._base import Mgf, Tail
 from jaxcnd.noise._tails._histogram import HistogramMgf
 
 
+class FromTail(Noise):
+    """Noise whose tail has been built already."""
+
+    tail: Tail
+    _runs_in_numpy = True
+
+    def __init__(self, tail: Tail) -> None:
+        self.tail = tail
+
+    def _tail(self, like: Array) -> Tail:
+        return self.tail
+
+
 class Rescaled(Noise):
     noise: Noise
     scale: Array

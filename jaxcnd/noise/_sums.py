@@ -11,7 +11,7 @@ from jaxcnd._checks import COUNT, Domain, Real, broadcastable
 from jaxcnd._jax.promotion import usual_promotion
 from jaxcnd._jax.pytrees import is_traced
 from jaxcnd.noise._base import Noise, require_noise
-from jaxcnd.noise._rounded import Rounded
+from jaxcnd.noise._rounded import FromTail, Rounded
 from jaxcnd.noise._smooth import GaussianNoise
 from jaxcnd.noise._tabulate._convolve import convolved
 from jaxcnd.noise._tails._base import Tail
@@ -69,11 +69,11 @@ def sum_of(*noises: Noise | WholeNoise, times: Real = 1) -> Any:
 class _Summed:
     noises: list[Any]
     times: Array
-    _table: _Tabled
+    _table: FromTail
 
     def __init__(self, noises: tuple[Any, ...], times: Array) -> None:
         self.noises, self.times = list(noises), times
-        self._table = _Tabled(convolved(noises, np.asarray(times)))
+        self._table = FromTail(convolved(noises, np.asarray(times)))
 
     def __repr__(self) -> str:
         return f"sum_of({', '.join(map(repr, self.noises))}, times={self.times!r})"
@@ -105,14 +105,3 @@ class WholeSum(_Summed, WholeNoise):
                 "A traced sum cannot take a sensitivity. Multiply its parts' parameters."
             )
         return WholeSum(tuple(noise._times(sensitivity) for noise in self.noises), self.times)
-
-
-class _Tabled(Noise):
-    tail: Tail
-    _runs_in_numpy = True
-
-    def __init__(self, tail: Tail) -> None:
-        self.tail = tail
-
-    def _tail(self, like: Array) -> Tail:
-        return self.tail

@@ -121,6 +121,10 @@ class WholeNoise(Node):
     def _rounded(self) -> Rounded:
         raise NotImplementedError
 
+    def _for_inference(self) -> Rounded:
+        """Return the same noise, in the form whose cdf is quickest."""
+        return self._rounded()
+
     def _times(self, sensitivity: Array) -> WholeNoise:
         """Return the noise that ``release`` adds for a sensitivity other than 1."""
         raise NotImplementedError

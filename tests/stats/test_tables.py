@@ -123,7 +123,7 @@ def test_compiled_and_in_float32_it_simulates_the_same_tables(noise, float32):
 def test_noise_by_recursion_is_simulated_like_its_closed_form():
     noises = CND(CustomTradeoff(lambda a: ApproxDP(0.5)(a))), Tulap(0.5)
     first, second = (stats.independence_test(KEY, VOTES, noise).pvalue for noise in noises)
-    assert first == pytest.approx(second, abs=0.005)
+    assert first == pytest.approx(float(second), abs=0.005)
     assert (
         0.05
         < stats.independence_test(

@@ -47,7 +47,7 @@ def test_every_guarantee_and_noise_has_a_kind_or_a_reason_not_to():
     concrete = {c for c in classes if c.__module__.startswith("jaxcnd.") and not c.__subclasses__()}
     holds_code = {"CustomTradeoff"}
     never_returned = {"_Prepared", "_TangentTable", "AllocationTable", "RecursiveCND", "Rounded"}
-    never_returned |= {"_CheckedCND", "_CheckedLogConcave", "_SpreadGaussian", "_Tabled"}
+    never_returned |= {"_CheckedCND", "_CheckedLogConcave", "_SpreadGaussian", "FromTail"}
     assert {c.__name__ for c in concrete - _BY_CLASS.keys()} == holds_code | never_returned
 
 
