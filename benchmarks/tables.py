@@ -132,7 +132,6 @@ def power():
             rejected(stats.independence_test(KEY, x, LaplaceNoise(scale=2), n=n)) for x in tables
         ]
         row(f"n={n}", *found, at_least(found[1], 0.53))
-    row("plain", *(float(np.mean([plain_test(x) <= 0.05 for x in y])) for y in tables), "")
 
 
 def size(count=10_000, replicates=39):

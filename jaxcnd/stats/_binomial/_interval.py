@@ -35,6 +35,8 @@ from jaxcnd.stats._shared._thresholds import BATCH, batch_size_for, noise_reach,
 
 _SCAN_POINTS, _SCAN_COUNTS = 12, 1.5
 """The teeth of a saw-toothed p-value are a count apart. The scan covers more, in eighths."""
+_MOST_PEAKS = 64
+"""Only a count that its noise could hardly give has accepted peaks this far past a crossing."""
 _BLUNT_PEAK, _WIDE_VARIANCE = 0.5, 100
 """With a lower peak density and a higher variance than these, the p-value has no teeth."""
 _BRACKET_SHARE = {"distance": 4, "unbiased": 400}
@@ -181,7 +183,13 @@ def _outermost_crossing(
     rates = first + reach * xp.arange(1, _SCAN_POINTS + 2, dtype=first.dtype) / _SCAN_POINTS
     sharp = tail.log_density(0 * z) > xp.log(_BLUNT_PEAK)
     narrow = n * first * (1 - first) < _WIDE_VARIANCE
-    accepted = _accepted_among(acceptance, problem, rates[:-1], sharp | narrow)
+
+    def scan() -> Array:
+        return xlax.map(functools.partial(acceptance, xlax.stop_gradient(problem)), rates[:-1])
+
+    accepted = (
+        xlax.cond(loops.anywhere(sharp | narrow), scan, lambda: xp.zeros_like(rates[:-1])) > 0
+    )
     if batched.is_surely(~accepted):
         return first
     last = _SCAN_POINTS - 1 - xp.argmax(accepted[::-1])
@@ -192,15 +200,6 @@ def _outermost_crossing(
     rejected = xp.where(accepted.any(), xp.clip(rates[last + 1], *limits), first)
     inner = xp.where(accepted.any(), rates[last], just_inside)
     return roots.solve(acceptance, problem, rejected, inner, tolerance)[0]
-
-
-def _accepted_among(
-    acceptance: _Acceptance, problem: _Problem, rates: Array, is_needed: Any
-) -> Array:
-    def scan() -> Array:
-        return xlax.map(functools.partial(acceptance, xlax.stop_gradient(problem)), rates)
-
-    return xlax.cond(loops.anywhere(is_needed), scan, lambda: xp.zeros_like(rates)) > 0
 
 
 def _outermost_on_lattice(acceptance: _Acceptance, problem: _Problem, outer: Array) -> Array:
@@ -220,13 +219,20 @@ def _outermost_on_lattice(acceptance: _Acceptance, problem: _Problem, outer: Arr
     def peak(steps: Any) -> Array:
         return xp.clip(side * (xp.floor(side * 2 * n * first) + steps) / (2 * n), *ends)
 
-    steps, is_outside = xp.arange(_SCAN_POINTS + 1, dtype=first.dtype), (z < 0) | (z > n)
-    beside = _accepted_among(acceptance, problem, peak(steps[:2]), has_crossing | is_outside)
     # The peaks fall steadily, unless the noise has carried the count out of its range.
-    may_go_on = beside[1] | is_outside
-    further = _accepted_among(acceptance, problem, peak(steps[2:]), may_go_on) & may_go_on
-    accepted = xp.concatenate([beside, further])
-    last = xp.max(xp.where(accepted, steps, -1.0))
+    patience = xp.where((z < 0) | (z > n), _SCAN_POINTS, 1)
+
+    def is_worth_trying(state: tuple[Array, Array]) -> Array:
+        steps, last = state
+        return (steps <= xp.maximum(last, 0) + patience) & (steps < _MOST_PEAKS) & (first != outer)
+
+    def try_peak(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        steps, last = state
+        is_accepted = is_worth_trying(state) & (acceptance(fixed, peak(steps)) > 0)
+        return steps + 1, xp.where(is_accepted, steps, last)
+
+    start = xp.zeros((), z.dtype), xp.full_like(first, -1)
+    _, last = xlax.while_loop(lambda state: loops.anywhere(is_worth_trying(state)), try_peak, start)
     inner = peak(last)
     beyond = xp.clip(inner + side * tie_slack(fixed.null(inner), z - n * inner) / n, *ends)
     end = roots.solve(acceptance, problem, peak(last + 1), beyond, problem.tolerance)[0]
