@@ -19,7 +19,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcnd._jax import internals, platforms, shards
 from jaxcnd._jax.promotion import usual_promotion
-from jaxcnd._math import bits
+from jaxcnd._math import bits, loops
 from jaxcnd.montecarlo._grid import Form, Group
 from jaxcnd.montecarlo._summaries import Summary
 
@@ -69,7 +69,7 @@ def _tile(static: _Static, size: int, own: Any, args: Any, edges: Any) -> Any:
             raise TypeError("fn must return real numbers. Return the two parts separately.")
         kept = values.dtype if values.dtype in (np.float32, np.float64) else float
         mask = (offset < span[2]).reshape(-1, *[1] * (values.ndim - 1))
-        return _Reduced(static.reduce(lax.optimization_barrier(values.astype(kept)), mask, edges))
+        return _Reduced(static.reduce(loops.stored(values.astype(kept)), mask, edges))
 
     return jax.tree.map(summarise, jax.vmap(lambda key: static.fn(key, *args, **setting))(keys))
 
