@@ -85,15 +85,14 @@ def _chunk(static: _Static, size: int, mesh: Mesh | None, *operands: Any) -> Any
         def unless_empty(own: Any) -> Any:
             block = functools.partial(_each, tile, jax.vmap, own)
             nothing = functools.partial(jax.tree.map, jnp.zeros_like, jax.eval_shape(block))
-            return lax.cond(own[1][0, 2] > 0, block, nothing)
+            _, spans, _ = own
+            return lax.cond(spans[0, -1] > 0, block, nothing)
 
         own = jax.tree.map(lambda x: x[:, device], own)
         found = _each(unless_empty, lambda fn: functools.partial(lax.map, fn), own)
-        return (
-            found
-            if mesh is None
-            else lax.all_gather(found, shards.REPLICATES_AXIS, axis=1, tiled=True)
-        )
+        if mesh is None:
+            return found
+        return lax.all_gather(found, shards.REPLICATES_AXIS, axis=1, tiled=True)
 
     if mesh is not None:
         whole = PartitionSpec()
@@ -159,11 +158,8 @@ class Program:
         if wanted < _FEWEST_TO_RETRACE:
             wanted = min(_TRIAL, _TRIAL * speed * _MOST_WORK // work.growing)
         setting_bytes = sum(x.nbytes for x in jax.tree.leaves(self._one))
-        room = (
-            _TRIAL
-            * _CHUNK_BYTES
-            // (2 * max(work.largest_growing, setting_bytes * _TRIAL // _TILE))
-        )
+        largest = max(work.largest_growing, setting_bytes * _TRIAL // _TILE)
+        room = _TRIAL * _CHUNK_BYTES // (2 * largest)
         total = 1 << (max(min(wanted, room, LARGEST_DEFAULT), 1).bit_length() - 1)
         lanes = min(total, speed * (_OPEN_ENDED_BLOCK if work.is_open_ended else _BLOCK))
         return lanes, min(total // lanes, _MOST_BLOCKS)

@@ -56,8 +56,8 @@ def _moments(values: Array, mask: Array, _: None) -> tuple[Array, ...]:
     centre = jnp.where(jnp.isfinite(centre), short, 0.0)
     deviations = jnp.where(mask, values - centre, 0.0)
     counts = ((mask & flag).sum(axis=0, dtype=np.int32) for flag in (values != 0, values == 1))
-    largest = jnp.clip(jnp.abs(deviations).max(axis=0), kind.tiny, 1 / kind.tiny / 2)
-    unit = lax.reduce_precision(largest, kind.nexp, 0)
+    size = jnp.clip(jnp.abs(deviations).sum(axis=0), kind.tiny, 1 / kind.tiny / 2)
+    unit = lax.reduce_precision(size, kind.nexp, 0)
     squares = ((deviations * (1 / unit)) ** 2).sum(axis=0)
     return centre, unit, deviations.sum(axis=0), squares, *counts
 
