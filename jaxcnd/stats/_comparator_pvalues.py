@@ -11,7 +11,7 @@ from jax import Array
 from jaxcnd._jax import derivatives, pytrees
 from jaxcnd._jax.derivatives import poison
 from jaxcnd._math import bits, loops, pmf, special
-from jaxcnd.noise import Noise, Tail, draw, tail_of
+from jaxcnd.noise import Noise, Tail, draw, is_whole, tail_of
 from jaxcnd.stats._shared._arguments import (
     Alternative,
     valid_size,
@@ -100,7 +100,7 @@ def by_bootstrap(
         counts_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
         u = bits.uniform(counts_key, (2, replicates), draw_dtype).astype(x.dtype)
         added = loops.stored(draw(noise, noise_key, (2, replicates), draw_dtype).astype(x.dtype))
-        estimate = _pooled(x, n, y, m)
+        added, estimate = jnp.round(added) if is_whole(noise) else added, _pooled(x, n, y, m)
 
         def simulate(group: int, rate: Array) -> Array:
             return pmf.binomial_quantile(u[group], (n, m)[group], rate) + added[group]

@@ -28,8 +28,10 @@ from jaxcnd.stats._comparator_pvalues import (
 from jaxcnd.stats._shared._arguments import (
     ALTERNATIVES,
     Alternative,
+    CountNoise,
     check_counts,
     check_groups,
+    check_noise,
     check_test,
 )
 from jaxcnd.stats._shared._precision import precision_for, rounded_result
@@ -81,7 +83,7 @@ def normal_test(
     n: Real,
     noisy_y: Real,
     m: Real,
-    noise: Noise,
+    noise: CountNoise,
     alternative: Alternative = "two-sided",
 ) -> TestResult:
     """Run the z-test on noisy counts, with the noise's variance added to that of the counts.
@@ -110,9 +112,9 @@ def normal_test(
         >>> print(f"{result.pvalue:.3f}")
         0.031
     """
-    check_test(noise, alternative)
+    added = check_noise(noise, 1, alternative)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
-    check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))
+    check_counts([added] * 2, noisy_x=(x, n), noisy_y=(y, m))
     return _run(by_normal_approximation, x, n, y, m, noise, alternative=alternative)
 
 
@@ -241,7 +243,7 @@ def bootstrap_test(
     n: Real,
     noisy_y: Real,
     m: Real,
-    noise: Noise,
+    noise: CountNoise,
     alternative: Alternative = "two-sided",
     *,
     replicates: int = 999,
@@ -279,7 +281,7 @@ def bootstrap_test(
         >>> print(f"{result.pvalue:.3f}")
         0.012
     """
-    check_test(noise, alternative)
+    noise = check_noise(noise, 1, alternative)
     replicates = static_count("replicates", replicates, most=10**7)
     x, n, y, m = check_groups(noisy_x, n, noisy_y, m)
     check_counts([noise] * 2, noisy_x=(x, n), noisy_y=(y, m))

@@ -60,6 +60,16 @@ def test_two_sided_intervals_hold_just_the_rates_that_a_direct_sum_accepts(name)
         assert -1e-9 <= inside[0] - ends[0] < 1 / 799 and -1e-9 <= ends[1] - inside[1] < 1 / 799
 
 
+@slow
+def test_the_comparators_that_read_noisy_counts_take_whole_noise():
+    noise, key = DiscreteGaussian(2), jax.random.key(0)
+    found = stats.comparators.normal_test(50, 100, 30, 100, noise, "greater").pvalue
+    assert found == pytest.approx(scipy_stats.norm.sf(20 / np.sqrt(48 + 8)))
+    # With counts of zero and no noise, every replicate ties with the data.
+    tied = stats.comparators.bootstrap_test(key, 0, 9, 0, 9, DiscreteGaussian(0.1), "less")
+    assert tied.pvalue == 1
+
+
 @pytest.mark.parametrize("wrap", [lambda fn: fn, pytest.param(jax.jit, marks=slow)])
 def test_an_area_with_no_records_says_nothing_and_leaves_the_rest(wrap):
     def everything(z, n):
