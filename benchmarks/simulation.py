@@ -31,7 +31,7 @@ def streaming():
         return lambda: [bare(KEY) for _ in range(chunks)]
 
     rivals = lambda: montecarlo.mean(draw, KEY, 10**9), repeated(plain), repeated(fused)
-    streamed, *bare_times, _ = race(*rivals, rounds=3)
+    streamed, *bare_times, _ = race(*rivals, rounds=2)
     streamed /= 1e9
     heading(
         f"A billion streamed draws, at {1e9 * streamed:.2f} ns each",
