@@ -156,6 +156,7 @@ def test_a_bare_callable():
     assert_tight(ours, GaussianDP(0.05 * np.sqrt(60)).epsilon_at(0.002))
 
 
+@pytest.mark.slow
 def test_few_knots_and_asymmetry():
     # The pair behind this curve has likelihood ratios 2 and 1/3.
     k = np.arange(6)

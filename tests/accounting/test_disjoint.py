@@ -7,6 +7,7 @@ from jaxcnd.accounting import compose, disjoint, dp_sgd, from_pmfs, from_zcdp, r
 from tests.accounting.peers import assert_tight, jointly, pair_epsilon, sgd_pld
 
 
+@pytest.mark.slow
 def test_the_worse_part_decides_at_each_delta():
     pure, gaussian, deltas = ApproxDP(1.0), GaussianDP(0.6), np.array([1e-5, 0.1, 0.3])
     truth = np.maximum(pure.epsilon_at(deltas), gaussian.epsilon_at(deltas))

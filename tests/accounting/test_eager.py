@@ -45,6 +45,7 @@ def test_the_grid_is_not_compiled(monkeypatch):
     assert jax.grad(lambda mu: gaussians(mu, 17).epsilon_at(1e-5))(0.25) > 0
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_calibrated_parameter(precision):
     def mu(delta, target):
         return calibrate(lambda mu: gaussians(mu).epsilon_at(delta), target, (0.1, 0.5))

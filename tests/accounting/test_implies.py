@@ -17,6 +17,7 @@ def test_pure_dp_implies_gaussian_dp_from_where_its_corner_touches():
     assert implies(ApproxDP(1.0), GaussianDP(mu * NEAR)).tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_gaussian_dp_implies_a_pair_from_its_own_delta_and_never_pure_dp(precision):
     delta = stats.norm.cdf(-1.5) - np.exp(2) * stats.norm.cdf(-2.5)
     assert implies(GaussianDP(1.0), ApproxDP(2.0, delta * NEAR)).tolist() == [False, True]

@@ -56,6 +56,7 @@ def test_advantage():
     assert advantage(GaussianDP(1.0)) == pytest.approx(2 * stats.norm.cdf(0.5) - 1)
 
 
+@pytest.mark.slow
 def test_gaussian_mu():
     def exact_mu(epsilon):
         return -2 * stats.norm.ppf(1 / (1 + np.exp(epsilon)))

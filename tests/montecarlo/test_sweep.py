@@ -53,6 +53,7 @@ def test_each_cell_against_numpy(precision, compilations, usual_promotion):
             np.testing.assert_allclose(found.stderr[name][cell], stats.sem(values), rtol=1e-5)
 
 
+@slow
 def test_other_replicates_and_other_numbers_compile_nothing(compilations):
     def fresh(key, p):
         return coin(key, p)

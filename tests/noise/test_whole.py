@@ -61,10 +61,10 @@ NOISES = {
         summed(*[pmf_of(2, 2), pmf_of(0.7, 1)] * 3),
     ),
 }
-EACH = ["gaussian", *(pytest.param(name, marks=slow) for name in [*NOISES][1:])]
 
 
-@pytest.mark.parametrize("name", EACH)
+@pytest.mark.parametrize("name", NOISES)
+@slow
 def test_a_distribution_against_its_pmf(name):
     noise, pmf = NOISES[name]
     k, cdf = K[pmf > 1e-25], np.cumsum(pmf)[pmf > 1e-25]
