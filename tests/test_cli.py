@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import re
 import runpy
 import signal
@@ -270,7 +271,7 @@ def test_the_quick_study(run, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_leaves_nothing_behind(tmp_path):
+def test_ctrl_c_leaves_only_a_checkpoint(tmp_path):
     # A background job inherits an ignored SIGINT, so the child restores the usual handler.
     launcher = "import runpy, signal; signal.signal(2, signal.default_int_handler)\n"
     launcher += "runpy.run_module('jaxcnd', run_name='__main__')"
@@ -287,18 +288,16 @@ def test_ctrl_c_leaves_nothing_behind(tmp_path):
     ]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
-            while not list(tmp_path.iterdir()) and process.poll() is None:
+            while not list(tmp_path.glob("*/0-0")) and process.poll() is None:
                 time.sleep(0.05)
             time.sleep(3)
             process.send_signal(signal.SIGINT)
             errors = process.communicate(timeout=60)[1]
         finally:
             process.kill()
-    assert (
-        process.returncode == 130
-        and errors.endswith("jaxcnd: interrupted\n")
-        and not list(tmp_path.iterdir())
-    )
+    assert process.returncode == 130 and errors.endswith("jaxcnd: interrupted\n")
+    (folder,) = tmp_path.iterdir()
+    assert folder.name.startswith(".unfinished-") and os.listdir(folder) == ["0-0"]
 
 
 @pytest.mark.parametrize(

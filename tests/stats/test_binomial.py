@@ -97,7 +97,8 @@ def test_two_sided_intervals_hold_every_accepted_rate(batch_route):
     z = np.array([18.4, 0.3, -5.0, 35.0, 0.7, -0.4, 1.2, 3.1, 8.9])
     n = np.array([30, 100, 10, 10, 1, 20, 12, 25, 10])
     epsilon = np.array([1, 1, 1, 1, 0.5, 3, 6, 6, 6])
-    low, high = stats.binomial_interval(z, n, Tulap(epsilon))
+    with pytest.warns(UserWarning, match="2 of 9 intervals are empty"):
+        low, high = stats.binomial_interval(z, n, Tulap(epsilon))
     np.testing.assert_allclose(
         [low[:4], high[:4]], [[0.415826, 0, 0, 1], [0.785524, 0.055406, 0, 1]], atol=1e-6
     )
@@ -212,9 +213,9 @@ def test_extreme_empty_and_traced_bad_input():
     [
         (
             lambda: stats.binomial_test(1, 2.5, 0.5, Tulap(1)),
-            "n must be a positive whole number, got 2.5",
+            "n must be a positive whole number or 0, got 2.5",
         ),
-        (lambda: stats.binomial_test(1, 0, 0.5, Tulap(1)), "n must be a positive whole"),
+        (lambda: stats.binomial_test(1, -1, 0.5, Tulap(1)), "n must be a positive whole"),
         (lambda: stats.binomial_test(1, 1e13, 0.5, Tulap(1)), "n must be at most"),
         (lambda: stats.binomial_test(1, 5, 0.5, Tulap(1), "bigger"), "alternative must be one of"),
         (lambda: stats.binomial_interval(1, 5, Tulap(1), 95), "confidence must lie strictly"),
