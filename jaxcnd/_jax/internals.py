@@ -16,7 +16,6 @@ from jax.extend.core import (
     find_top_trace,
     jaxpr_as_fun,
     jaxprs_in_params,
-    subjaxprs,
 )
 from jax.extend.random import define_prng_impl
 from jax.interpreters import mlir
@@ -128,13 +127,6 @@ _by_target.multiple_results = True
 _by_target.def_impl(lambda *arrays, local, elsewhere: jaxpr_as_fun(local)(*arrays))
 _by_target.def_abstract_eval(lambda *arrays, local, elsewhere: local.out_avals)
 mlir.register_lowering(_by_target, _lower_by_target)
-
-
-def largest_array(jaxpr: Any) -> int:
-    """Return the bytes of the largest array that a program makes."""
-    types = (var.aval for equation in jaxpr.eqns for var in equation.outvars)
-    sizes = (t.size * t.dtype.itemsize for t in types if isinstance(t, jax.core.ShapedArray))
-    return max([1, *sizes, *map(largest_array, subjaxprs(jaxpr))])
 
 
 class Work(NamedTuple):

@@ -61,9 +61,9 @@ def tail_of(noise: Noise, like: Array) -> Tail:
 
 def reach_of(noise: Noise, chance: float) -> Array:
     """Return the distance that a draw exceeds with this chance, or NaN if that is past a limit."""
-    return entry.run(_reach, noise, chance, numpy_up_to=np.inf)
+    return entry.run(reach, noise, chance, numpy_up_to=np.inf)
 
 
-def _reach(noise: Noise, chance: Array) -> Array:
+def reach(noise: Noise, chance: Array) -> Array:
     tail = tail_of(noise, chance)
     return poison(-tail.quantile(xp.broadcast_to(chance, noise._shape)), tail.valid())

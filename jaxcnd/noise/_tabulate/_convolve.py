@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._jax import backend, entry, pytrees
-from jaxcnd._jax.derivatives import poison
-from jaxcnd.noise._as_added import as_added, is_whole, tail_of
+from jaxcnd.noise._as_added import as_added, is_whole, reach, tail_of
 from jaxcnd.noise._base import Noise
 from jaxcnd.noise._tails._steps import Rows, StepsTail
 
@@ -55,7 +54,7 @@ class _Powers:
     """The pmf of one draw of each noise, on multiples of ``step``, and those of several."""
 
     def __init__(self, parts: list[Noise]) -> None:
-        quartiles = [_read(_reach, part, _QUARTILE) for part in parts if not is_whole(part)]
+        quartiles = [_read(reach, part, _QUARTILE) for part in parts if not is_whole(part)]
         wanted = max(quartiles, default=0.0) / _STEPS_IN_QUARTILE or 1.0
         if any(map(is_whole, parts)):
             wanted = min(wanted, 1.0)
@@ -65,7 +64,7 @@ class _Powers:
             self.known[1] = _convolve(self.known[1], self._pmf(part))
 
     def _pmf(self, part: Noise) -> np.ndarray:
-        count = _require_short(2 * (_read(_reach, part, _DEPTH) + 1) / self.step) // 2 + 1
+        count = _require_short(2 * (_read(reach, part, _DEPTH) + 1) / self.step) // 2 + 1
         edges = (np.arange(count) + 0.5) * self.step
         # The cdf of whole noise is its own only halfway between whole numbers.
         beyond = _read(_mass, part, -np.floor(edges) - 0.5 if is_whole(part) else -edges)
@@ -106,11 +105,6 @@ def _require_short(length: float) -> int:
 
 def _read(fn: Any, noise: Noise, x: Any) -> Any:
     return np.asarray(entry.run(fn, noise, x, precision="float64", numpy_up_to=np.inf))[()]
-
-
-def _reach(noise: Noise, chance: Array) -> Array:
-    tail = tail_of(noise, chance)
-    return poison(-tail.quantile(chance), tail.valid())
 
 
 def _mass(noise: Noise, x: Array) -> Array:

@@ -92,7 +92,7 @@ class Model(NamedTuple):
         """Return a fit for each point, given on a last axis."""
         flat = points.reshape(-1, points.shape[-1])
         first, count = jax.tree.map(lambda x: x[0], self.draws), len(jax.tree.leaves(self.draws)[0])
-        each = internals.largest_array(jax.make_jaxpr(self.release)(first, self.low))
+        each = internals.work_of(jax.make_jaxpr(self.release)(first, self.low), 1).largest_growing
         batch_size = _divisor(len(flat), min(_BATCH, _MOST_BYTES // each))
 
         def fit_all(batch: Array) -> Fit:
