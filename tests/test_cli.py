@@ -9,13 +9,16 @@ import sys
 import time
 import types
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxcnd
 from jaxcnd import montecarlo
+from jaxcnd._study import experiments
 from jaxcnd.cli import main
+from jaxcnd.montecarlo import _program
 from tests.stats import direct, whole
 
 
@@ -248,6 +251,40 @@ def test_a_study_of_uniform_pvalues_is_reported_as_such(run, tmp_path, monkeypat
     with (tmp_path / "power.csv").open() as file:
         cells = {(row["rejected"], row["stderr"]) for row in csv.DictReader(file)}
     assert cells == {("0.05", f"{(0.05 * 0.95 / 400) ** 0.5:.6f}")}
+
+
+@pytest.mark.slow
+def test_an_interrupted_study_resumes_and_writes_the_same_tables(run, tmp_path, monkeypatch):
+    launches, launch, grid = [], _program.Program.launch, experiments._grid
+
+    def interruptible(program, *tiles):
+        launches.append(tiles)
+        if len(launches) == last:
+            raise KeyboardInterrupt
+        return launch(program, *tiles)
+
+    def study(folder):
+        launches.clear()
+        status = run("study --quick --no-figures --output", tmp_path / folder)[0]
+        return status, len(launches)
+
+    def coins(key, pvalue, noise, design):
+        return jax.random.uniform(key) <= experiments.LEVELS
+
+    monkeypatch.setattr(_program.Program, "launch", interruptible)
+    monkeypatch.setattr(experiments, "_replicate", coins)
+    # With no test or noise in the grid, every sweep shares one program.
+    monkeypatch.setattr(experiments, "_grid", lambda _, designs: grid((None, None), designs))
+    last = None
+    _, in_all = study("unbroken")
+    last = in_all // 2
+    assert study("broken") == (130, last)
+    last = None
+    status, remaining = study("broken")
+    assert status == 0 and remaining < in_all
+    assert sorted(os.listdir(tmp_path / "broken")) == sorted(os.listdir(tmp_path / "unbroken"))
+    for table in (tmp_path / "unbroken").glob("*.csv"):
+        assert (tmp_path / "broken" / table.name).read_text() == table.read_text()
 
 
 @pytest.mark.slow

@@ -218,7 +218,7 @@ SCRIPT = """
 import sys, jax
 path, replicates, address, index = sys.argv[1:]
 if address:
-    jax.distributed.initialize(address, 2, int(index))
+    jax.distributed.initialize(address, 2, int(index), heartbeat_timeout_seconds=10)
 from jaxcnd.montecarlo import _checkpoint
 from tests.montecarlo.test_checkpoints import sweep
 _checkpoint._SAVE_SECONDS = 0.01
@@ -252,6 +252,9 @@ def test_after_kill_9_it_resumes_on_any_devices(processes, devices, tmp_path):
         while not done and time.monotonic() < deadline:
             time.sleep(0.05)
             done = path.exists() and _checkpoint.Checkpoint(path)._read().table[0, 0]
+        # A process whose partner has died must fail, and not wait for ever.
+        children[-1].kill()
+        assert all(child.wait(timeout=60) for child in children)
     finally:
         for child in reversed(children):
             child.kill()
