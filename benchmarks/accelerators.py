@@ -38,8 +38,8 @@ from jaxcnd.accounting._grid._plan import LARGE
 from tests import curves, surface
 
 DRAWS, BATCH, PARAMETERS, EXAMPLES = 1 << 24, 1 << 16, 1 << 20, 32
-FEW, COSTLY = 64, ("simulation", "plan_")
-"""Each element of these is thousands of simulations or powers."""
+FEW, COSTLY = 64, ("simulation", "plan_", "a traced fit", "goodness", "independence", "proportions")
+"""Each element of these is thousands of simulations, powers or points of a curve."""
 STUDIES, LEAST_WIDTH = 1024, 4
 LARGE_AXES = {LARGE // 2 + 1, *range(LARGE - 2, LARGE + 1)}
 PLANS = (
