@@ -177,7 +177,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys([np.real, np.imag, np.broadcast_arrays], elementwise),
     **dict.fromkeys([np.zeros_like, np.ones_like, np.full_like], elementwise),
     **dict.fromkeys([np.sum, np.prod, np.min, np.max, np.any], _reduce),
-    **dict.fromkeys([np.nanmin, np.argmin, np.argmax], _reduce),
+    **dict.fromkeys([np.nanmin, np.argmin, np.argmax, np.cumprod], _reduce),
     **dict.fromkeys([np.stack, np.concatenate], _join),
     **dict.fromkeys([np.shape, np.ndim, np.size, np.iscomplexobj], _of_shape_and_type),
     np.broadcast_to: _broadcast_to,

@@ -10,13 +10,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxcnd._jax import backend, batched, xlax
 from jaxcnd._jax.backend import xp
 from jaxcnd._jax.derivatives import poison
-from jaxcnd._jax.promotion import usual_promotion
+from jaxcnd._jax.promotion import custom_jvp, usual_promotion
 from jaxcnd._math import loops, special
 
 _BLOCK, _WALK = 32, 8
@@ -72,7 +73,7 @@ def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
     excess = deviation(x, size, rate)
     exponent = _stirling_error(xp.maximum(n, 1)) - _stirling_error(x) - _stirling_error(size - x)
     exponent -= _deviance(x, size * rate, excess) + _deviance(size - x, size * (1 - rate), -excess)
-    interior = xp.exp(exponent) * special.rsqrt(2 * math.pi * x * (1 - x / size))
+    interior = xp.exp(exponent) * special.rsqrt(2 * math.pi * x * ((size - x) / size))
 
     none = xp.where(p < 1, xp.exp(n * xp.log1p(-xp.where(p < 1, p, 0.0))), n == 0)
     every = xp.where(p > 0, xp.exp(n * xp.log(xp.where(p > 0, p, 1.0))), n == 0)
@@ -85,19 +86,25 @@ def binomial_pmf(count: Array, n: Array, p: Array) -> Array:
     return xp.where(inner, interior, at_ends)
 
 
+@custom_jvp
+@usual_promotion()
 def binomial_pmf_outward(counts: Array, n: Array, p: Array) -> Array:
     """Like ``binomial_pmf``, for the counts of ``sum_around``: a run upward, then one downward.
 
-    NumPy fuses nothing, so a batch is far quicker by the ratios of neighbours, which only shrink.
+    All but the first of each run come from the ratios of neighbours, which only shrink.
     """
-    if not isinstance(counts, batched.Batched):
-        return binomial_pmf(counts, n, p)
     runs = counts.reshape(2, -1)
     first, up, down = binomial_pmf(runs[:, 0], n, p), runs[0, 1:], runs[1, 1:]
     rises = xp.where(up > n, 0.0, (n + 1 - up) / up * (p / (1 - p)))
     falls = xp.where(down < 0, 0.0, (down + 1) / (n - down) * ((1 - p) / p))
     ratios = xp.concatenate([first[:1], rises, first[1:], falls])
-    return batched.elementwise(np.cumprod, ratios.reshape(2, -1), axis=-1).ravel()
+    return xp.cumprod(ratios.reshape(2, -1), axis=-1).ravel()
+
+
+@binomial_pmf_outward.defjvp
+def _outward_jvp(primals: Any, tangents: Any) -> Any:
+    # The ratios have no slope at a rate of 0 or 1, and that of their product is slow to compile.
+    return jax.jvp(functools.partial(binomial_pmf, primals[0]), primals[1:], tangents[1:])
 
 
 def hypergeometric_pmf(count: Array, m: Array, n: Array, total: Array) -> Array:

@@ -31,6 +31,15 @@ def test_pmf_at_a_billion_against_mpmath():
     np.testing.assert_allclose(got, [float(v) for v in exact], rtol=1e-9)
 
 
+@pytest.mark.parametrize("n", [1, 7, 1000, 10**6])
+def test_pmf_by_ratios_against_scipy(n, precision):
+    p = np.array([0, 1e-30, 2**-12, 0.25, 0.5, 1 - 2**-12, 1])
+    counts = np.round(n * p)[:, None] + np.r_[0:32, -1:-33:-1]
+    got = jax.jit(jax.vmap(pmf.binomial_pmf_outward, (0, None, 0)))(counts, float(n), p)
+    exact = scipy_stats.binom.pmf(counts, n, p[:, None])
+    np.testing.assert_allclose(got, exact, rtol=1e-5 if precision == 32 else 1e-12, atol=1e-36)
+
+
 def test_binomial_quantile_against_scipy():
     rng = np.random.default_rng(0)
     u, n = rng.uniform(size=3000), rng.choice([1.0, 30, 5000], 3000)
