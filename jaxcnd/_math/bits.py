@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcnd._jax import meshes, platforms, pytrees
 from jaxcnd._jax.pytrees import Shape
-from jaxcnd._math import chacha
+from jaxcnd._math import chacha, loops
 from jaxcnd._math.counters import flat_counters
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -90,27 +90,12 @@ def _is_long_on_one_device(key: Array, shape: Shape) -> bool:
     return is_long and is_indexed and not meshes.is_on_mesh(key)
 
 
-def _unfused(compute: Callable[[Array], Array], key: Array) -> Array:
-    """Keep XLA from fusing a result into its consumers, by a branch that it cannot foresee."""
-
-    def from_words(words: Array) -> Array:
-        return compute(jax.random.wrap_key_data(words, impl=jax.random.key_impl(key)))
-
-    # Under vmap both branches run, so handing them the key itself would count as reusing it.
-    words = jax.random.key_data(spent(key))
-    return lax.cond(words[0] > 0, from_words, from_words, words)
-
-
 def stored_signed_mass(key: Array, shape: Shape, dtype: Any) -> tuple[Array, Array]:
     """Like ``signed_mass``, for a consumer with lookups, before each of which XLA would redraw."""
+    positive, mass = signed_mass(key, shape, dtype)
     if not _is_long_on_one_device(key, shape):
-        return signed_mass(key, shape, dtype)
-
-    def signed(key: Array) -> Array:
-        positive, mass = signed_mass(key, shape, dtype)
-        return jnp.where(positive, mass, -mass)
-
-    stored = platforms.by_platform(lambda: _unfused(signed, key), lambda: signed(key))
+        return positive, mass
+    stored = loops.stored(jnp.where(positive, mass, -mass))
     return stored > 0, jnp.abs(stored)
 
 
@@ -118,9 +103,16 @@ def in_even_rows(draw: Callable[[Array, Shape], Array], key: Array, shape: Shape
     """Return ``draw(key, shape)``, made on a CPU as long rows. A draw depends on its flat index."""
     size = math.prod(shape)
 
+    def rows(words: Array) -> Array:
+        own_key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+        return draw(own_key, (-(-size // _ROW), _ROW))
+
     def padded() -> Array:
-        draws = _unfused(lambda key: draw(key, (-(-size // _ROW), _ROW)), key)
-        return draws.ravel()[:size].reshape(shape)
+        # Under vmap both branches run, so handing them the key itself would count as reusing it.
+        words = jax.random.key_data(spent(key))
+        # A branch keeps XLA from fusing the rows into the slice. Drawing outside it, as
+        # ``loops.stored`` would, takes another buffer and up to twice the time.
+        return lax.cond(words[0] > 0, rows, rows, words).ravel()[:size].reshape(shape)
 
     return platforms.by_platform(padded, lambda: draw(key, shape))
 
