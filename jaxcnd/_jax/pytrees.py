@@ -277,3 +277,8 @@ def _first(arg: Any) -> Any:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, internals.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: Any) -> Any:
+    """Return ``jax.numpy`` if a leaf is traced, and otherwise NumPy, which keeps float64."""
+    return jnp if is_traced(*trees) else np

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,7 +11,7 @@ from jaxcnd._checks import Real, instance
 from jaxcnd._jax import pytrees
 from jaxcnd._jax.derivatives import poison_outside
 from jaxcnd._jax.promotion import usual_promotion
-from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._jax.pytrees import array_module, is_traced
 from jaxcnd.accounting._composition._composed import Composed, deepened
 from jaxcnd.accounting._composition._rounds import (
     FRACTION_HINT,
@@ -135,7 +133,7 @@ def _added_up(parts: Sequence[tuple[Tradeoff, Array]], schedule: bool) -> list[T
 
 @np.errstate(over="ignore")
 def _root_sum_square(gaussians: list[tuple[Array, Array]], schedule: bool) -> Array:
-    arrays: Any = jnp if is_traced(gaussians) else np
+    arrays = array_module(gaussians)
 
     def square(mu: Array) -> Array:
         # A tiny mu must not square to no loss, nor a negative traced one into a valid one.

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcnd._checks import LEVEL, PROBABILITY, Real, describe, static_count
 from jaxcnd._jax import entry, pytrees
 from jaxcnd._jax.derivatives import poison
-from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._jax.pytrees import array_module
 from jaxcnd.stats._binomial._power import binomial_power
 from jaxcnd.stats._shared._arguments import CountNoise, check_noise
 
@@ -81,7 +81,7 @@ def plan_test_of_tests(
     tried = np.geomspace(1, min(n, _MOST_PARTS), _CHOICES).round().astype(np.int64)
     parts = np.unique(n // (n // tried))
     rows = [_powers(power, int(size)) for size in n // parts]
-    arrays: Any = jnp if is_traced(rows) else np
+    arrays = array_module(rows)
     batch = (1,) * len(pytrees.batch_shape(noise, alpha))
     counts, levels = (x.reshape(-1, *batch) for x in np.meshgrid(parts, _LEVELS, indexing="ij"))
     chances = arrays.stack(rows).reshape(-1, *batch)

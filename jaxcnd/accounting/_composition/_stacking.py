@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxcnd._jax import entry, precision, pytrees
-from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._jax.pytrees import array_module, is_traced
 from jaxcnd.accounting._composition._blocks import is_elementwise
 from jaxcnd.accounting._composition._rounds import Rounds
 from jaxcnd.tradeoffs import Profile
 
 
 def _stack(leaves: Sequence[Any]) -> Any:
-    return (jnp if is_traced(leaves) else np).stack(leaves)
+    return array_module(leaves).stack(leaves)
 
 
 def group_alike(guarantees: Sequence[Profile], times: Array | float) -> list[Rounds]:
@@ -39,7 +39,7 @@ def joined(rounds: Sequence[Rounds]) -> list[Rounds]:
         groups.setdefault((structure, tuple(x.shape[1:] for x in leaves)), []).append(r)
 
     def join(*leaves: Any) -> Any:
-        return (jnp if is_traced(leaves) else np).concatenate(leaves)
+        return array_module(leaves).concatenate(leaves)
 
     return [jax.tree.map(join, *alike) if alike[1:] else alike[0] for alike in groups.values()]
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcnd._checks import NON_NEGATIVE, Domain, Real
 from jaxcnd._jax import entry, meshes, precision, pytrees
-from jaxcnd._jax.pytrees import Node, is_traced
+from jaxcnd._jax.pytrees import Node, array_module, is_traced
 from jaxcnd._math import special
 from jaxcnd.accounting._curves._lines import FromLines, Lines
 from jaxcnd.accounting._curves._renyi_tangents import concentrated_lines, listed_lines
@@ -48,7 +48,7 @@ def from_zcdp(rho: Real) -> Tradeoff:
 def concentrated(rho: Real, xi: Real) -> Tradeoff:
     """Return the guarantee of the bound ``xi + rho * order``."""
     costs = NON_NEGATIVE.check("rho", rho), NON_NEGATIVE.check("xi", xi)
-    arrays: Any = jnp if is_traced(costs) else np
+    arrays = array_module(costs)
     both = meshes.laid_out_alike(
         lambda *c: arrays.stack(arrays.broadcast_arrays(*c), axis=-1), *costs
     )
@@ -80,7 +80,7 @@ def from_renyi(orders: Real, divergences: Real) -> Tradeoff:
         raise TypeError("orders must be concrete. Only the divergences can be traced.")
     listed = np.atleast_1d(np.asarray(_ORDER.check("orders", orders), np.float64))
     bounds = NON_NEGATIVE.check("divergences", divergences)
-    bounds = (jnp if is_traced(bounds) else np).atleast_1d(bounds)
+    bounds = array_module(bounds).atleast_1d(bounds)
     if listed.ndim != 1 or not listed.size or bounds.shape[-1] != listed.size:
         raise ValueError(
             "orders must be a vector as long as the last axis of divergences, got shapes "
@@ -178,7 +178,7 @@ def add_up(parts: Sequence[tuple[RenyiBounded, Array]], schedule: bool) -> list[
 
     @np.errstate(over="ignore")
     def summed(alike: list[tuple[_Bounds, Array]]) -> RenyiBounded:
-        arrays: Any = jnp if is_traced(alike) else np
+        arrays = array_module(alike)
 
         def cost(bounds: _Bounds, times: Array) -> Array:
             # A negative traced cost must not be made up for by the others.

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcnd._checks import COUNT, NON_NEGATIVE, PROBABILITY, static_count
-from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._jax.pytrees import array_module, is_traced
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composition._composed import as_guarantee
 from jaxcnd.accounting._curves._envelope import LARGEST_EPSILON
@@ -43,7 +42,7 @@ def laplace(event: Any, neighbours: str) -> Tradeoff:
 
 def discrete_laplace(event: Any, neighbours: str) -> Tradeoff:
     decay = NON_NEGATIVE.check("noise_parameter", event.noise_parameter)
-    arrays: Any = jnp if is_traced(decay) else np
+    arrays = array_module(decay)
     # As with every other event of dp_accounting's, a parameter of 0 stands for no noise.
     decay = arrays.where(decay == 0, np.inf, decay)[()]
     if is_zero(event.sensitivity):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, Literal, NamedTuple, get_args
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,7 +20,7 @@ from jaxcnd._checks import (
 from jaxcnd._jax import derivatives
 from jaxcnd._jax.derivatives import poison_outside
 from jaxcnd._jax.promotion import usual_promotion
-from jaxcnd._jax.pytrees import is_traced
+from jaxcnd._jax.pytrees import array_module, is_traced
 from jaxcnd.accounting._allocate import allocate_several
 from jaxcnd.accounting._compose import compose
 from jaxcnd.accounting._composition._composed import as_guarantee
@@ -163,7 +162,7 @@ class Scheme(NamedTuple):
             return with_relation(allocate_several(f, steps, _epochs(rate, steps)), self.relation)
         # A run of under one step is one step that sees that share of its examples.
         if is_traced(steps) or not np.all(steps):
-            arrays: Any = jnp if is_traced(steps, f) else np
+            arrays = array_module(steps, f)
             is_short = (steps >= 0) & (steps < 1)
             share, steps = (
                 arrays.where(is_short, steps, 1.0)[()],
