@@ -15,6 +15,7 @@ from jaxcnd import CND, GaussianDP, Tulap, accounting, kernels, stats, training
 from jaxcnd.numpyro import Privatized
 from jaxcnd.stats import comparators
 from tests import curves
+from tests.events import unchecked
 
 SMOOTH = jaxcnd.CustomTradeoff(curves.logistic, 0.7)
 POLYGON = jaxcnd.PiecewiseLinear([0, 0.25, 1], [1, 0.25, 0])
@@ -142,7 +143,9 @@ ACCOUNTING = {
     "from_profile": lambda x: accounting.from_profile([0.5, 1.0], [0.1, 0.01])(x),
     "from_zcdp": lambda x: accounting.from_zcdp(x).epsilon_at(1e-3),
     "from_renyi": lambda x: accounting.from_renyi([2, 4], jnp.stack([x, 2 * x], -1)).delta_at(1.0),
-    "from_event": lambda x: accounting.from_event(dp_accounting.GaussianDpEvent(1 + x)).delta_at(1),
+    "from_event": lambda x: accounting.from_event(
+        unchecked(dp_accounting.GaussianDpEvent, 1 + x)
+    ).delta_at(1),
     "epsilon_error": lambda x: accounting.epsilon_error(accounting.dp_sgd(1 + x, 0.1, 10), 1e-3),
     "training.guarantee": lambda x: training.guarantee(jaxcnd.GaussianNoise(x), 1.0, 4).delta_at(1),
     "renyi": lambda x: accounting.renyi(jaxcnd.LaplaceDP(x), 2),

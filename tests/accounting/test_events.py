@@ -10,6 +10,7 @@ from dp_accounting import dp_event as events
 
 from jaxcnd.accounting import PrivacyAccountant, dp_sgd, from_event, from_zcdp
 from tests.accounting.peers import assert_tight, pair_epsilon
+from tests.events import unchecked
 
 ADD, REPLACE, ZERO = dp.NeighboringRelation
 GAUSSIAN, LAPLACE = dp.GaussianDpEvent(2.0), dp.LaplaceDpEvent(3.0)
@@ -92,7 +93,7 @@ def test_no_noise_endless_noise_and_a_huge_shift():
     for event, relation in bare:
         assert float(from_event(event, neighbours=relation).delta_at(1)) == pytest.approx(1e-7)
     drowned = dp.PoissonSampledDpEvent(0.1, dp.GaussianDpEvent(np.inf))
-    for event in drowned, dp.SingleEpochTreeAggregationDpEvent(1.0, []):
+    for event in drowned, unchecked(dp.SingleEpochTreeAggregationDpEvent, 1.0, []):
         assert from_event(event, neighbours=REPLACE).epsilon_at(0) == 0
     assert from_event(events.DiscreteLaplaceDpEvent(1.0, 1000)).epsilon_at(0) == 1000
 
@@ -158,15 +159,15 @@ def test_any_kind_of_number_counts_inside_repeat_and_select(number, float32):
     [
         None,
         "gaussian",
-        dp.GaussianDpEvent(-1.0),
-        dp.GaussianDpEvent(None),
-        dp.GaussianDpEvent(np.array([1.0, 2.0])),
+        unchecked(dp.GaussianDpEvent, -1.0),
+        unchecked(dp.GaussianDpEvent, None),
+        unchecked(dp.GaussianDpEvent, np.array([1.0, 2.0])),
         dp.ComposedDpEvent(None),
-        dp.PoissonSampledDpEvent(2.0, GAUSSIAN),
+        unchecked(dp.PoissonSampledDpEvent, 2.0, GAUSSIAN),
         dp.SelfComposedDpEvent(SAMPLED, 10**10),
         dp.SelfComposedDpEvent(SAMPLED, 2.5),
-        events.RepeatAndSelectDpEvent(SAMPLED, 0.5, 1),
-        events.RepeatAndSelectDpEvent(dp.SelfComposedDpEvent(SAMPLED, -3), 10, 1),
+        unchecked(events.RepeatAndSelectDpEvent, SAMPLED, 0.5, 1),
+        events.RepeatAndSelectDpEvent(unchecked(dp.SelfComposedDpEvent, SAMPLED, -3), 10, 1),
         events.RepeatAndSelectDpEvent(dp.PoissonSampledDpEvent(0.1, LAPLACE), 10, 1),
     ],
     ids=lambda event: repr(event)[:40],
@@ -187,14 +188,16 @@ def test_counts_are_checked_as_the_ledger_adds_them_up():
         with pytest.raises(ValueError, match="1e9"):
             accountant.compose(faint, count)
     assert accountant.tradeoff.mu == pytest.approx(0.2)
-    assert not jax.jit(lambda sigma: accountant.supports(dp.GaussianDpEvent(sigma)))(1.0)
+    assert not jax.jit(lambda sigma: accountant.supports(unchecked(dp.GaussianDpEvent, sigma)))(1.0)
 
 
 def test_a_discrete_laplace_parameter_of_zero_is_no_noise_as_for_the_peer():
     event = events.DiscreteLaplaceDpEvent(0, 1)
     for accountant in PrivacyAccountant(), dp.pld.PLDAccountant():
         assert accountant.supports(event) and accountant.compose(event).get_epsilon(0.5) == np.inf
-    traced = jax.jit(lambda a: from_event(events.DiscreteLaplaceDpEvent(a, 1)).epsilon_at(0.0))
+    traced = jax.jit(
+        lambda a: from_event(unchecked(events.DiscreteLaplaceDpEvent, a, 1)).epsilon_at(0.0)
+    )
     np.testing.assert_allclose([traced(a) for a in (0.0, 0.5, -0.5)], [np.inf, 0.5, np.nan])
 
 

@@ -24,6 +24,7 @@ from jaxcnd.accounting import (
 from jaxcnd.accounting._composition._composed import Composed
 from jaxcnd.accounting._grid import _pools
 from tests.accounting.peers import assert_tight, sgd_pld
+from tests.events import unchecked
 
 SLOW = pytest.mark.slow
 RANDOM = np.random.default_rng(0).uniform(size=(2, 40))
@@ -87,7 +88,7 @@ def test_the_slopes_of_a_long_schedule(others):
 
 
 def step(sigma, rate=0.02):
-    return dp.PoissonSampledDpEvent(rate, dp.GaussianDpEvent(sigma))
+    return unchecked(dp.PoissonSampledDpEvent, rate, unchecked(dp.GaussianDpEvent, sigma))
 
 
 @SLOW

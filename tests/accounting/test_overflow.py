@@ -12,10 +12,11 @@ from jaxcnd.accounting import compose, dp_sgd, from_event
 from jaxcnd.accounting._composition._composed import as_guarantee
 from jaxcnd.accounting._curves._base import Step
 from jaxcnd.tradeoffs import SteepestLine
+from tests.events import unchecked
 
 
 def mixture(sigma):
-    step = dp.dp_event.MixtureOfGaussiansDpEvent(sigma, [0.0, 1.0, 2.0], [0.5, 0.25, 0.25])
+    step = unchecked(dp.MixtureOfGaussiansDpEvent, sigma, [0.0, 1.0, 2.0], [0.5, 0.25, 0.25])
     return from_event(dp.SelfComposedDpEvent(step, 2))
 
 

@@ -20,6 +20,7 @@ from jaxcnd.accounting import (
     subsample,
 )
 from tests import curves
+from tests.events import unchecked
 
 
 def coin(p):
@@ -27,7 +28,8 @@ def coin(p):
 
 
 def sampled_event(sigma, rate, count):
-    return dp.SelfComposedDpEvent(dp.PoissonSampledDpEvent(rate, dp.GaussianDpEvent(sigma)), count)
+    step = unchecked(dp.PoissonSampledDpEvent, rate, unchecked(dp.GaussianDpEvent, sigma))
+    return unchecked(dp.SelfComposedDpEvent, step, count)
 
 
 CLOSED_FORMS = {

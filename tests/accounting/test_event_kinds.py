@@ -1,6 +1,5 @@
-"""Events that dp_accounting 0.6 lacks, built here from their names and fields."""
+"""The events and readings that came with dp_accounting 0.7."""
 
-import attr
 import dp_accounting as dp
 import numpy as np
 import pytest
@@ -10,24 +9,16 @@ from scipy import stats
 from jaxcnd import ApproxDP
 from jaxcnd.accounting import PrivacyAccountant, from_event, from_zcdp
 from tests.accounting.peers import assert_tight, optimal_composition, pair_epsilon, sgd_pld
-
-
-def event_class(name, fields):
-    made = attr.make_class(name, fields.split(), (dp.DpEvent,), frozen=True)
-    return getattr(dp.dp_event, name, made)
-
-
-EpsilonDelta = event_class("EpsilonDeltaDpEvent", "epsilon delta")
-Exponential = event_class("ExponentialMechanismDpEvent", "epsilon")
-PermuteAndFlip = event_class("PermuteAndFlipDpEvent", "epsilon")
-DiscreteGaussian = event_class("DiscreteGaussianDpEvent", "sigma sensitivity dimension")
-Allocation = event_class("RandomAllocationDpEvent", "event num_selected num_steps")
-Parallel = event_class("ParallelComposedDpEvent", "events")
+from tests.events import unchecked
 
 
 @pytest.mark.parametrize(
     "event, delta",
-    [(EpsilonDelta(0.5, 1e-7), 1e-7), (Exponential(0.5), 0), (PermuteAndFlip(0.5), 0)],
+    [
+        (dp.EpsilonDeltaDpEvent(0.5, 1e-7), 1e-7),
+        (dp.ExponentialMechanismDpEvent(0.5), 0),
+        (dp.PermuteAndFlipDpEvent(0.5), 0),
+    ],
 )
 def test_events_that_state_their_epsilon(event, delta):
     epsilon = PrivacyAccountant("replace").compose(event, 10).get_epsilon(1e-3)
@@ -39,23 +30,29 @@ def test_discrete_gaussian_noise_has_its_curve_for_a_count_and_zcdp_for_a_vector
     peer = privacy_loss_distribution.from_discrete_gaussian_mechanism(
         3.0, 2, value_discretization_interval=1e-6
     )
-    count, vector = (from_event(DiscreteGaussian(3.0, 2, size)) for size in (1, None))
+    count, vector = (from_event(dp.DiscreteGaussianDpEvent(3.0, 2, size)) for size in (1, None))
     assert count.epsilon_at(1e-6) == pytest.approx(peer.get_epsilon_for_delta(1e-6), abs=2e-6)
     assert vector.epsilon_at(1e-6) == pytest.approx(from_zcdp(2 / 9).epsilon_at(1e-6))
-    assert from_event(DiscreteGaussian(0.0, 1, 1)).epsilon_at(0.5) == np.inf
-    assert from_event(DiscreteGaussian(3.0, 0, 1)).epsilon_at(0) == 0
+    assert from_event(dp.DiscreteGaussianDpEvent(0.0, 1, 1)).epsilon_at(0.5) == np.inf
+    assert from_event(dp.DiscreteGaussianDpEvent(3.0, 0, 1)).epsilon_at(0) == 0
 
 
 def test_random_allocation():
-    accountant = PrivacyAccountant().compose(Allocation(dp.GaussianDpEvent(2.0), 10, 1000))
+    accountant = PrivacyAccountant().compose(
+        dp.RandomAllocationDpEvent(dp.GaussianDpEvent(2.0), 10, 1000)
+    )
     assert_tight(accountant.get_epsilon(1e-5), 0.60305)
-    assert from_event(Allocation(dp.GaussianDpEvent(2.0), 0, 10)).epsilon_at(0) == 0
-    assert not accountant.supports(Allocation(dp.GaussianDpEvent(2.0), 11, 10))
-    assert not PrivacyAccountant("replace").supports(Allocation(dp.GaussianDpEvent(2.0), 1, 10))
+    assert from_event(dp.RandomAllocationDpEvent(dp.GaussianDpEvent(2.0), 0, 10)).epsilon_at(0) == 0
+    assert not accountant.supports(
+        unchecked(dp.RandomAllocationDpEvent, dp.GaussianDpEvent(2.0), 11, 10)
+    )
+    assert not PrivacyAccountant("replace").supports(
+        dp.RandomAllocationDpEvent(dp.GaussianDpEvent(2.0), 1, 10)
+    )
 
 
 def test_parallel_events():
-    event = Parallel([dp.GaussianDpEvent(2.0), dp.GaussianDpEvent(4.0)])
+    event = dp.ParallelComposedDpEvent([dp.GaussianDpEvent(2.0), dp.GaussianDpEvent(4.0)])
     assert from_event(dp.SelfComposedDpEvent(event, 4)).mu == 1
     assert not PrivacyAccountant("replace").supports(event)
 
@@ -71,7 +68,7 @@ def test_any_event_on_a_sample_of_fixed_size():
 
 @pytest.mark.slow
 def test_a_composition_on_a_sample_of_fixed_size():
-    inner = dp.SelfComposedDpEvent(EpsilonDelta(0.5, 0.0), 10)
+    inner = dp.SelfComposedDpEvent(dp.EpsilonDeltaDpEvent(0.5, 0.0), 10)
     f = from_event(dp.SampledWithoutReplacementDpEvent(100, 10, inner), neighbours="replace")
     assert_tight(f.epsilon_at(1e-4), np.log1p(0.1 * np.expm1(optimal_composition(0.5, 10, 1e-3))))
 
@@ -87,7 +84,7 @@ def test_attack_rates_and_mu_of_gaussian_noise(precision):
 
 
 def test_a_chance_of_disclosure_above_the_least_rate_leaves_no_mu():
-    accountant = PrivacyAccountant().compose(EpsilonDelta(1.0, 1e-6))
+    accountant = PrivacyAccountant().compose(dp.EpsilonDeltaDpEvent(1.0, 1e-6))
     assert accountant.get_gdp_parameter_estimate() == np.inf
     mu = stats.norm.ppf(ApproxDP(1.0, 1e-6).power(0.1)) - stats.norm.ppf(0.1)
     assert accountant.get_gdp_parameter_estimate([0.1]) == pytest.approx(mu)
