@@ -37,6 +37,22 @@ def test_discrete_gaussian_noise_has_its_curve_for_a_count_and_zcdp_for_a_vector
     assert from_event(dp.DiscreteGaussianDpEvent(3.0, 0, 1)).epsilon_at(0) == 0
 
 
+@pytest.mark.parametrize("relation", dp.NeighboringRelation)
+def test_a_discrete_gaussian_sensitivity_already_allows_for_the_relation(relation):
+    event = dp.DiscreteGaussianDpEvent(3.0, 2)
+    peer = dp.rdp.RdpAccountant(neighboring_relation=relation).compose(event, 3)
+    ours = PrivacyAccountant(relation).compose(event, 3)
+    assert ours.get_epsilon(1e-5) == pytest.approx(peer.get_epsilon(1e-5), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chosen", [1, 3])
+def test_random_allocation_is_just_below_the_peers_bound(chosen):
+    event = dp.RandomAllocationDpEvent(dp.GaussianDpEvent(2.0), chosen, 20)
+    peer = dp.pld.PLDAccountant(value_discretization_interval=1e-3).compose(event)
+    assert 0.99 < from_event(event).epsilon_at(1e-5) / peer.get_epsilon(1e-5) < 1
+
+
 def test_random_allocation():
     accountant = PrivacyAccountant().compose(
         dp.RandomAllocationDpEvent(dp.GaussianDpEvent(2.0), 10, 1000)

@@ -29,6 +29,8 @@ TRUNCATED = events.TruncatedSubsampledGaussianDpEvent(100, 0.1, 12, 3.0)
         (TRUNCATED, ADD),
         (TRUNCATED, REPLACE),
         (dp.PoissonSampledDpEvent(0.2, LAPLACE), ADD),
+        (dp.PoissonSampledDpEvent(0.1, dp.EpsilonDeltaDpEvent(1.0, 1e-7)), ADD),
+        (dp.PoissonSampledDpEvent(0.2, SAMPLED), ADD),
         (events.DiscreteLaplaceDpEvent(0.1, 3), ADD),
         (events.MixtureOfGaussiansDpEvent(3.0, [0, 2.5, 1], [0.6, 0.1, 0.3]), ADD),
         (dp.ComposedDpEvent([LAPLACE, dp.NoOpDpEvent(), dp.SelfComposedDpEvent(SAMPLED, 9)]), ADD),

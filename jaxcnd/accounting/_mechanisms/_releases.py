@@ -63,7 +63,8 @@ def discrete_laplace(event: Any, neighbours: str) -> Tradeoff:
 def discrete_gaussian(event: Any, neighbours: str) -> Tradeoff:
     """One count has the curve of its pmf. A vector is only known to have zCDP."""
     sigma = NON_NEGATIVE.check("sigma", event.sigma)
-    moved = NON_NEGATIVE.check("sensitivity", event.sensitivity) * (1 + (neighbours == "replace"))
+    # Unlike a noise multiplier's norm, this is defined as how far a neighbour moves the result.
+    moved = NON_NEGATIVE.check("sensitivity", event.sensitivity)
     is_count = event.dimension is not None and static_count("dimension", event.dimension) == 1
     if is_zero(moved):
         return GaussianDP(0.0)
