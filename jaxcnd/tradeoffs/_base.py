@@ -185,7 +185,13 @@ class Tradeoff(Curve, Related):
 
     def _steepest_line(self) -> SteepestLine:
         floor = self._delta_at(jnp.full(self._shape, jnp.inf, precision.common_float(self)))
-        return SteepestLine(self._epsilon_at(lax.stop_gradient(floor)), floor)
+        # XLA may round the floor differently each time it is found, and below it epsilon is inf.
+        raised = special.at_most(floor * (1 + _tangents.FORGIVEN), 1.0)
+        on_it, above_it = self._epsilon_at(lax.stop_gradient(jnp.stack([floor, raised])))
+        fell_short = jnp.isinf(on_it) & jnp.isfinite(above_it)
+        return SteepestLine(
+            jnp.where(fell_short, above_it, on_it), jnp.where(fell_short, raised, floor)
+        )
 
     # A user's subclass reaches the internal interface through its public methods.
 

@@ -1,12 +1,22 @@
 import dp_accounting
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from jax.scipy.special import ndtr, ndtri
 from scipy import optimize, stats
 
-from jaxcnd import CND, ApproxDP, CustomTradeoff, GaussianDP, LaplaceDP, Tulap, check_tradeoff
+from jaxcnd import (
+    CND,
+    ApproxDP,
+    CustomTradeoff,
+    GaussianDP,
+    LaplaceDP,
+    Tradeoff,
+    Tulap,
+    check_tradeoff,
+)
 from jaxcnd.accounting import (
     advantage,
     calibrate,
@@ -103,6 +113,26 @@ def test_renyi_against_closed_forms_and_the_peer():
 
 def hand_written_gaussian(mu):
     return CustomTradeoff(curves.gaussian, mu, power=lambda a, mu: ndtr(ndtri(a) + mu))
+
+
+@pytest.mark.slow
+def test_a_floor_that_is_rounded_down_still_has_its_line():
+    class RoundedDown(Tradeoff):
+        def __call__(self, alpha):
+            return curves.gaussian(alpha, 1.0)
+
+        def power(self, alpha):
+            return ndtr(ndtri(alpha) + 1)
+
+        def _delta_at(self, epsilon):
+            return super()._delta_at(epsilon) * (1 - 1e-12)
+
+    epsilon, delta = jax.jit(RoundedDown()._steepest_line)()
+    assert 30 < epsilon < 33
+    with mpmath.workdps(50):
+        e = mpmath.mpf(float(epsilon))
+        truth = mpmath.ncdf(0.5 - e) - mpmath.exp(e) * mpmath.ncdf(-0.5 - e)
+    assert float(delta / float(truth)) == pytest.approx(1, abs=1e-6)
 
 
 @pytest.mark.slow
