@@ -151,7 +151,8 @@ class PrivacyAccountant:
         f = from_event(event, neighbours=self._neighbours)
         if f._shape or is_traced(event.to_named_tuple()):
             raise UnsupportedEvent(
-                "An accountant takes one concrete event. Use compose to batch or trace."
+                "An accountant takes one concrete event. To batch or trace, build the guarantee "
+                "with jaxcnd.accounting.dp_sgd or jaxcnd.accounting.compose."
             )
 
     def get_epsilon(self, target_delta: float) -> float:
